@@ -1,0 +1,1 @@
+"""Facts about a solution: Morse index, error estimate, asymmetry, extrema."""

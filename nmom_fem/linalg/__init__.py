@@ -1,0 +1,1 @@
+"""Assembled operators: the H-inner product, its Riesz map and eigenpairs."""

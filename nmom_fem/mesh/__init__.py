@@ -1,0 +1,1 @@
+"""Built-in domains, mesh files, refinement and point evaluation."""

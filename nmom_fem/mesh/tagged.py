@@ -1,0 +1,87 @@
+"""A DOLFINx mesh that remembers its named parts and where it came from."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices, meshtags
+
+from nmom_fem.parallel import Array, Indices
+
+
+@dataclass(frozen=True)
+class Labels:
+    """What is known of a mesh beyond its cells; the same on every rank."""
+
+    source: dict[str, Any] = field(default_factory=dict)  # plain JSON: the file, or the domain
+    boundaries: dict[str, int] = field(default_factory=dict)  # name -> facet group
+    regions: dict[str, int] = field(default_factory=dict)  # name -> cell tag
+    notes: tuple[str, ...] = ()  # repairs that the user should hear of
+
+
+@dataclass(frozen=True)
+class Curving:
+    """The exact shape of a built-in curved domain, as the image of a straight mesh."""
+
+    flat: Mesh  # shares its topology with the curved mesh
+    wall_map: Callable[[Array], Array]  # (n, 3) flat points -> (n, 3) true points
+
+
+class TaggedMesh(Mesh):
+    """A `dolfinx.mesh.Mesh` with cell tags, facet groups and their names.
+
+    `facet_groups` maps each number to sorted local facets, ghosts included. Groups may
+    overlap, and every rank has every key.
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        labels: Labels | None = None,
+        facet_groups: dict[int, Indices] | None = None,
+        cell_tags: MeshTags | None = None,
+        curving: Curving | None = None,
+    ) -> None:
+        super().__init__(mesh._cpp_object, mesh.ufl_domain())
+        self.labels = labels or Labels()
+        self.facet_groups = facet_groups or {}
+        self.cell_tags = cell_tags
+        self.curving = curving
+
+    @property
+    def boundaries(self) -> dict[str, int]:
+        return self.labels.boundaries
+
+    @property
+    def regions(self) -> dict[str, int]:
+        return self.labels.regions
+
+    @cached_property
+    def facet_tags(self) -> MeshTags | None:
+        """The groups as tags for `ufl.ds`; a facet in several takes the lowest number."""
+        if not self.facet_groups:
+            return None
+        groups = sorted(self.facet_groups.items())
+        numbers = np.concatenate([np.full(len(facets), n, np.int32) for n, facets in groups])
+        facets, first = np.unique(np.concatenate([f for _, f in groups]), return_index=True)
+        return meshtags(self, self.topology.dim - 1, facets.astype(np.int32), numbers[first])
+
+
+def tagged(mesh: Mesh) -> TaggedMesh:
+    return mesh if isinstance(mesh, TaggedMesh) else TaggedMesh(mesh)
+
+
+def boundary_facets(mesh: Mesh) -> Indices:
+    """The exterior facets that this rank owns."""
+    mesh.topology.create_connectivity(mesh.topology.dim - 1, mesh.topology.dim)
+    return exterior_facet_indices(mesh.topology)
+
+
+def owned_cells(mesh: Mesh) -> int:
+    return mesh.topology.index_map(mesh.topology.dim).size_local
+
+
+def global_cells(mesh: Mesh) -> int:
+    return mesh.topology.index_map(mesh.topology.dim).size_global

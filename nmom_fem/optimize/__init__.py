@@ -1,0 +1,1 @@
+"""The manifolds, directions and step rules, and the one loop that joins them."""

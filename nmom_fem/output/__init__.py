@@ -1,0 +1,1 @@
+"""Result folders: XDMF, stored states, tables and pictures."""

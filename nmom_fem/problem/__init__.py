@@ -1,0 +1,1 @@
+"""What is solved: all the physics, in UFL."""

@@ -1,0 +1,1 @@
+"""What users ask for: a ground state, a sweep, a critical value, excited states."""
