@@ -1,0 +1,89 @@
+"""Values of a distributed Lagrange function at arbitrary points."""
+
+from collections.abc import Callable
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from scipy.spatial import cKDTree
+
+from nmom_fem.errors import InputError
+from nmom_fem.mesh.boxtree import Positions
+from nmom_fem.mesh.cellsearch import CellSearch, Matches
+from nmom_fem.mesh.cellwise import basis, components
+from nmom_fem.mesh.reference import batches
+from nmom_fem.mesh.routing import Route
+from nmom_fem.parallel import Array, anywhere
+
+_LANDMARKS_PER_RANK = 32
+
+
+class Locator:
+    """Evaluates functions on one mesh. Building and using it are collective."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        self._comm = mesh.comm
+        self._search = search = CellSearch(mesh)
+        box = (search.lower.min(axis=0, initial=np.inf), search.upper.max(axis=0, initial=-np.inf))
+        self._rank_boxes = self._comm.allgather(box)
+        landmarks = search.centres[:: len(search.centres) // _LANDMARKS_PER_RANK + 1]
+        self._landmarks = cKDTree(np.concatenate(self._comm.allgather(landmarks)))
+
+    def evaluate(self, u: fem.Function, points: Array) -> tuple[Array, Array]:
+        """Values, (n, components), and distances from the mesh, (n,), at this rank's points.
+
+        A point outside the mesh takes the value at the nearest point of a near cell, and its
+        distance is to that cell. The ghost values of `u` must be up to date.
+        """
+        points = np.asarray(points, dtype=np.float64).reshape(-1, 3)
+        if anywhere(self._comm, not np.isfinite(points).all()):
+            raise InputError("cannot evaluate a function at a point that is not finite")
+        values, distances = self._ask(u, points, np.zeros(len(points)), self._search.holding)
+        far = np.flatnonzero(np.isinf(distances))
+        if anywhere(self._comm, len(far) > 0):
+            # No rank beyond the nearest landmark can own the nearest centre.
+            reach = self._landmarks.query(points[far])[0]
+            values[far], distances[far] = self._ask(u, points[far], reach, self._search.nearest)
+        return values, distances
+
+    def _ask(
+        self, u: fem.Function, points: Array, reach: Array, search: Callable[[Array], Matches]
+    ) -> tuple[Array, Array]:
+        """Let each rank within reach of a point search for it, and keep the best answer."""
+        if self._comm.size == 1:
+            matches = search(points)
+            return _values(u, matches), matches.distances
+        rows, ranks = self._ranks_within(points, reach)
+        route = Route(self._comm, ranks)
+        matches = search(route.send(points[rows]))
+        answers = route.reply(
+            np.column_stack([matches.scores, matches.distances, _values(u, matches)])
+        )
+        best = np.full((len(points), answers.shape[1]), np.inf)
+        np.minimum.at(best[:, 0], rows, answers[:, 0])
+        winners = answers[:, 0] == best[rows, 0]
+        best[rows[winners]] = answers[winners]
+        return best[:, 2:], best[:, 1]
+
+    def _ranks_within(self, points: Array, reach: Array) -> tuple[Positions, Positions]:
+        """Pairs (point, rank) for which the rank's box is within reach along every axis."""
+        low, high = points - reach[:, None], points + reach[:, None]
+        lowest, highest = low.min(axis=0, initial=np.inf), high.max(axis=0, initial=-np.inf)
+        rows = [
+            np.flatnonzero(((low <= upper) & (lower <= high)).all(axis=1))
+            if np.all((lowest <= upper) & (lower <= highest))
+            else np.empty(0, np.intp)
+            for lower, upper in self._rank_boxes
+        ]
+        return np.concatenate(rows), np.repeat(np.arange(len(rows)), [len(r) for r in rows])
+
+
+def _values(u: fem.Function, matches: Matches) -> Array:
+    parts = components(u.function_space)
+    values = np.zeros((len(matches.cells), len(parts)))
+    for column, part in enumerate(parts):
+        for rows in batches(len(values), part.element.dim):
+            weights = u.x.array[part.dofs.take(matches.cells[rows], axis=0)]
+            table = basis(part.element, matches.reference_points[rows])
+            values[rows, column] = np.einsum("ni,ni->n", weights, table)
+    return values

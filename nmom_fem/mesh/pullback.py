@@ -1,0 +1,88 @@
+"""From physical points to reference coordinates, for many (point, cell) pairs at once."""
+
+from collections.abc import Callable
+
+import numpy as np
+from dolfinx.mesh import Mesh
+from numpy.typing import NDArray
+
+from nmom_fem.mesh import reference
+from nmom_fem.mesh.cellwise import geometry
+from nmom_fem.parallel import Array
+
+type Step = Callable[[Array, Array, Array], Array]
+
+_MAX_STEPS = 30
+_SETTLED = 1e-10  # in reference coordinates; Newton's next step would be below rounding
+
+
+class CellMaps:
+    """The maps from the reference cell to the cells of a mesh."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        shape = geometry(mesh)
+        self._element, self._nodes = shape.element, shape.dofs
+        self._x = np.ascontiguousarray(mesh.geometry.x, dtype=np.float64)
+        self._cell = shape.element.cell_type
+        self._dimension = mesh.topology.dim
+        self._fills_space = mesh.topology.dim == mesh.geometry.dim
+        self.affine = shape.element.degree == 1 and reference.is_simplex(self._cell)
+
+    def pull_back(self, points: Array, cells: NDArray[np.integer]) -> tuple[Array, Array]:
+        """A reference point of each cell, and the gap from its image to the given point.
+
+        The gap vanishes for a point in its cell; for others it need not be the shortest.
+        """
+        return self._in_batches(self._newton_step, points, cells)
+
+    def project(self, points: Array, cells: NDArray[np.integer]) -> tuple[Array, Array]:
+        """Like `pull_back`, slower, but finds the nearest point of the cell."""
+        return self._in_batches(self._constrained_step, points, cells)
+
+    def _in_batches(
+        self, step: Step, points: Array, cells: NDArray[np.integer]
+    ) -> tuple[Array, Array]:
+        found, gaps = np.empty((len(cells), self._dimension)), np.empty((len(cells), 3))
+        solve = self._solve_affine if self.affine else self._iterate
+        for rows in reference.batches(len(cells), 4 * self._element.dim):
+            nodes = self._x.take(self._nodes.take(cells[rows], axis=0), axis=0)
+            # Measured from the first vertex, small cells far from the origin keep their digits.
+            found[rows], gaps[rows] = solve(step, points[rows] - nodes[:, 0], nodes - nodes[:, :1])
+        return found, gaps
+
+    def _solve_affine(self, step: Step, points: Array, nodes: Array) -> tuple[Array, Array]:
+        tangents = nodes[:, 1:]
+        found = step(np.zeros((len(points), self._dimension)), tangents, points)
+        return found, points - np.einsum("ni,nij->nj", found, tangents)
+
+    def _iterate(self, step: Step, points: Array, nodes: Array) -> tuple[Array, Array]:
+        found = np.tile(reference.midpoint(self._cell), (len(points), 1))
+        moving = np.arange(len(points))
+        for _ in range(_MAX_STEPS):
+            before = found[moving]
+            jet = self._tabulate(1, before) @ nodes[moving]
+            found[moving] = after = step(before, jet[:, 1:], points[moving] - jet[:, 0])
+            moving = moving[np.abs(after - before).max(axis=1) > _SETTLED]
+            if len(moving) == 0:
+                break
+        return found, points - (self._tabulate(0, found) @ nodes)[:, 0]
+
+    def _tabulate(self, order: int, points: Array) -> Array:
+        """(points, derivatives, nodes)."""
+        return np.asarray(self._element.tabulate(order, points))[..., 0].transpose(1, 0, 2)
+
+    def _newton_step(self, at: Array, tangents: Array, gaps: Array) -> Array:
+        if self._fills_space:
+            size = self._dimension
+            change = reference.solve_small(tangents[:, :, :size].mT, gaps[:, :size])
+        else:
+            change = reference.solve_small(*_normal_equations(tangents, gaps))
+        return reference.clamp(self._cell, at + change)
+
+    def _constrained_step(self, at: Array, tangents: Array, gaps: Array) -> Array:
+        metric, pull = _normal_equations(tangents, gaps)
+        return reference.minimize_quadratic(self._cell, at, -pull, metric)
+
+
+def _normal_equations(tangents: Array, gaps: Array) -> tuple[Array, Array]:
+    return np.einsum("nik,njk->nij", tangents, tangents), np.einsum("nij,nj->ni", tangents, gaps)

@@ -1,0 +1,39 @@
+"""Sending rows of arrays to other ranks, and getting their answers back."""
+
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+
+class Route:
+    """Row i goes to rank `destinations[i]`. Building and using a route are collective."""
+
+    def __init__(self, comm: MPI.Comm, destinations: NDArray[np.integer]) -> None:
+        self._comm = comm
+        self._order = np.argsort(destinations, kind="stable")
+        self._sent = np.bincount(destinations, minlength=comm.size).astype(np.int64)
+        self._received = np.empty_like(self._sent)
+        comm.Alltoall(self._sent, self._received)
+
+    def send(self, rows: NDArray[Any]) -> NDArray[Any]:
+        """The rows that all ranks sent to this one."""
+        return self._exchange(rows[self._order], self._sent, self._received)
+
+    def reply(self, rows: NDArray[Any]) -> NDArray[Any]:
+        """Answer each row that `send` delivered; returns the answers to this rank's rows."""
+        arrived = self._exchange(rows, self._received, self._sent)
+        answers = np.empty_like(arrived)
+        answers[self._order] = arrived
+        return answers
+
+    def _exchange(
+        self, rows: NDArray[Any], outgoing: NDArray[np.int64], incoming: NDArray[np.int64]
+    ) -> NDArray[Any]:
+        width = int(np.prod(rows.shape[1:]))
+        arrived = np.empty((incoming.sum(), *rows.shape[1:]), rows.dtype)
+        self._comm.Alltoallv(
+            [np.ascontiguousarray(rows), outgoing * width], [arrived, incoming * width]
+        )
+        return arrived
