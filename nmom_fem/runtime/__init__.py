@@ -1,0 +1,1 @@
+"""Guards between the package and the machine: threads, MPI, DOLFINx and the form compiler."""

@@ -1,0 +1,105 @@
+"""Start MPI, and refuse a launcher that belongs to another MPI library.
+
+Importing this module does not start MPI: under a foreign launcher MPI_Init itself may abort.
+"""
+
+import os
+import shutil
+import sys
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+
+from nmom_fem.errors import SetupError
+from nmom_fem.runtime.advice import HOW_TO_INSTALL, first_line
+
+_OPEN_MPI = "Open MPI's mpirun"
+_HYDRA = "MPICH's mpirun"
+_SLURM = "Slurm's srun"
+
+# Each launcher's variables for the number of processes and for the rank. Slurm comes last, as
+# an mpirun may run inside it. SLURM_NTASKS would not do: it is set in the whole allocation.
+_VARIABLES = {
+    _OPEN_MPI: ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
+    _HYDRA: ("PMI_SIZE", "PMI_RANK"),
+    _SLURM: ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
+}
+
+
+@dataclass(frozen=True)
+class Launch:
+    """How this process was started, according to its environment."""
+
+    launcher: str | None = None
+    size: int = 1
+    rank: int = 0
+
+
+def current_launch() -> Launch:
+    for launcher, names in _VARIABLES.items():
+        size, rank = (os.environ.get(name, "") for name in names)
+        # The shell that salloc opens is a step too, but its programs are started one by one.
+        if size.isdecimal() and rank.isdecimal() and not (launcher == _SLURM and _in_shell_step()):
+            return Launch(launcher, int(size), int(rank))
+    return Launch()
+
+
+def _in_shell_step() -> bool:
+    step = os.environ.get("SLURM_STEP_ID", "0")
+    reserved_steps_begin = 0xFFFFFFF0
+    return (
+        "SLURM_PTY_PORT" in os.environ or not step.isdecimal() or int(step) >= reserved_steps_begin
+    )
+
+
+def launcher_rank() -> int:
+    """This process's number among those started together, known even where MPI cannot start."""
+    return current_launch().rank
+
+
+def own_mpirun() -> str | None:
+    """The launcher installed beside this Python, or else the first on PATH."""
+    beside_python = str(Path(sys.executable).parent)
+    return shutil.which("mpirun", path=beside_python) or shutil.which("mpirun")
+
+
+def check_launcher() -> None:
+    """Start MPI. Raise SetupError if the processes started together do not form one job."""
+    launch = current_launch()
+    _load_mpi(initialize=launch.launcher != _OPEN_MPI)
+    from mpi4py import MPI
+
+    library = MPI.get_vendor()[0]
+    if not MPI.Is_initialized():
+        if launch.launcher == _OPEN_MPI and library != "Open MPI":
+            raise SetupError(_wrong_launcher(launch, library))
+        MPI.Init_thread()
+    if launch.size > 1 and MPI.COMM_WORLD.size == 1:
+        raise SetupError(_wrong_launcher(launch, library))
+
+
+def _load_mpi(initialize: bool) -> None:
+    try:
+        import mpi4py
+
+        if not initialize:
+            mpi4py.rc(initialize=False, finalize=True)
+        with warnings.catch_warnings():
+            # Our own message follows, once instead of once a process.
+            warnings.filterwarnings("ignore", message="suspicious MPI execution environment")
+            import mpi4py.MPI
+    except (ImportError, RuntimeError) as error:
+        raise SetupError(f"MPI cannot be loaded ({first_line(error)}). {HOW_TO_INSTALL}") from error
+
+
+def _wrong_launcher(launch: Launch, library: str) -> str:
+    mpirun = own_mpirun()
+    if mpirun is None or Path(mpirun).parent != Path(sys.executable).parent:
+        mpirun = f"the mpirun of {library}, as in: mpirun"
+    advice = f"Use {mpirun} -n {launch.size} ..."
+    if launch.launcher == _SLURM:
+        advice += ", or give srun the --mpi option that fits this library (see srun --mpi=list)."
+    return (
+        f"Wrong MPI launcher: this run was started by {launch.launcher}, but this Python uses "
+        f"{library}, so each process would work alone and write the same files. {advice}"
+    )
