@@ -34,7 +34,7 @@ class Matches:
         return Matches(np.zeros(count, np.intp), np.zeros((count, dimension)), far, far.copy())
 
     def offer(self, rows: Positions, cells: Positions, found: Array, gaps: Array) -> None:
-        """Keep, for each of the ascending `rows`, the best cell so far."""
+        """Keep, for each of the `rows`, the best cell so far."""
         distances = np.sqrt(np.einsum("ni,ni->n", gaps, gaps))
         scores = distances + gaps @ _TIE_BREAK
         np.fmin.at(self.scores, rows, scores)
@@ -57,8 +57,9 @@ class CellSearch:
         """The nearest cell whose box holds the point; a cell that holds it, if there is one."""
         matches = Matches.empty(len(points), self._dimension)
         tolerances = _ROUNDING * np.abs(points).sum(axis=1)
+        order = _by_neighbourhood(points)
         for rows in batches(len(points), 8):
-            left = np.arange(rows.start, rows.stop)
+            left = order[rows]
             for neighbours in ([1], [2, 3], [4, 5, 6, 7, 8]):
                 left = self._try_neighbours(points, left, neighbours, matches, tolerances)
             self._try_boxes(points, left, matches, tolerances)
@@ -115,6 +116,16 @@ class CellSearch:
     @cached_property
     def _reach(self) -> float:
         return float(self._diameters.max(initial=0.0))
+
+
+def _by_neighbourhood(points: Array) -> Positions:
+    """An order that visits nearby points together; scattered queries are bound by the cache."""
+    axes = [x for x in points.T if len(x) and np.ptp(x) > 0]
+    bins = 2 ** (16 // max(len(axes), 1)) - 1
+    keys = np.zeros(len(points), np.uint16)
+    for x in axes:
+        keys = keys * bins + ((x - x.min()) / np.ptp(x) * (bins - 1)).astype(np.uint16)
+    return np.argsort(keys, kind="stable")
 
 
 def _cell_boxes(mesh: Mesh) -> tuple[Array, Array, Array]:

@@ -51,6 +51,10 @@ def solve_small(matrices: Array, vectors: Array) -> Array:
     return np.divide(numerators, determinants, out=np.zeros_like(vectors), where=determinants != 0)
 
 
+def quadratic_change(slope: Array, curvature: Array, step: Array) -> Array:
+    return np.einsum("ni,ni->n", step, slope + 0.5 * np.einsum("nij,nj->ni", curvature, step))
+
+
 def minimize_quadratic(cell: basix.CellType, at: Array, slope: Array, curvature: Array) -> Array:
     """Where in the cell each quadratic, given by its derivatives at `at`, is lowest.
 
@@ -61,8 +65,7 @@ def minimize_quadratic(cell: basix.CellType, at: Array, slope: Array, curvature:
         slope_there = slope + np.einsum("nij,nj->ni", curvature, origin - at)
         along = solve_small(axes @ curvature @ axes.T, -slope_there @ axes.T)
         trial = clamp(cell, origin + along @ axes)
-        step = trial - at
-        value = np.einsum("ni,ni->n", step, slope + 0.5 * np.einsum("nij,nj->ni", curvature, step))
+        value = quadratic_change(slope, curvature, trial - at)
         better = value < lowest
         best[better], lowest[better] = trial[better], value[better]
     return best

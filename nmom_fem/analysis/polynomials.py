@@ -1,0 +1,107 @@
+"""Bounds and maxima of polynomials on the reference cell, given by their Lagrange weights."""
+
+from functools import cache
+from itertools import product
+
+import basix
+import numpy as np
+from basix.finite_element import FiniteElement
+from scipy.spatial import cKDTree
+from scipy.special import comb, factorial
+
+from nmom_fem.mesh import reference
+from nmom_fem.mesh.boxtree import Positions
+from nmom_fem.mesh.cellwise import basis
+from nmom_fem.parallel import Array
+
+_MAX_STEPS = 60
+_SAMPLES_PER_DEGREE = 3
+
+
+def bounds(element: FiniteElement, weights: Array) -> tuple[Array, Array]:
+    """A lower and an upper bound for each column of `weights`: its Bernstein coefficients'."""
+    if element.degree == 1:
+        return weights.min(axis=0), weights.max(axis=0)
+    # The change of basis is ill-conditioned at high degree, so keep the constant out of it.
+    coefficients = _to_bernstein(element) @ (weights - weights[0])
+    return weights[0] + coefficients.min(axis=0), weights[0] + coefficients.max(axis=0)
+
+
+def local_maxima(element: FiniteElement, weights: Array) -> tuple[Positions, Array, Array]:
+    """The local maxima of the rows of `weights`: their rows, reference points and values."""
+    lattice, table, neighbours = _lattice(element)
+    samples = table @ weights.T
+    summit = np.ones(samples.shape, bool)
+    for neighbour in neighbours.T:
+        summit &= samples >= samples[neighbour]
+    starts, rows = np.nonzero(summit)
+    return rows, *_climb(element, weights[rows], lattice[starts])
+
+
+def _climb(element: FiniteElement, weights: Array, at: Array) -> tuple[Array, Array]:
+    """Newton's method in a trust region, from one start for each row of `weights`."""
+    noise = 8 * np.finfo(np.float64).eps * np.abs(weights).max(axis=1)
+    radii = np.full(len(at), 1.0 / element.degree)
+    jets = _jets(element, weights, at)
+    moving = np.arange(len(at))
+    for _ in range(_MAX_STEPS):
+        trial, promised = _trust_step(element.cell_type, at[moving], jets[moving], radii[moving])
+        there = _jets(element, weights[moving], trial)
+        gained = there[:, 0] - jets[moving, 0]
+        good = gained >= 0.1 * promised - noise[moving]
+        at[moving[good]], jets[moving[good]] = trial[good], there[good]
+        radii[moving[~good]] /= 4
+        moving = moving[promised > noise[moving]]
+        if len(moving) == 0:
+            break
+    return at, jets[:, 0]
+
+
+def _jets(element: FiniteElement, weights: Array, points: Array) -> Array:
+    """Each row's value and derivatives up to the second at its point, in basix's order."""
+    return np.einsum("dni,ni->nd", np.asarray(element.tabulate(2, points))[..., 0], weights)
+
+
+def _trust_step(cell: basix.CellType, at: Array, jets: Array, radii: Array) -> tuple[Array, Array]:
+    """The top of the quadratic model near `at`, and the rise that the model promises."""
+    unit = np.eye(at.shape[1], dtype=int)
+    slope = jets[:, [basix.index(*i) for i in unit]]
+    curvature = jets[:, [[basix.index(*(i + j)) for j in unit] for i in unit]]
+    # The trust region, cut off at the cell's sides, is a smaller copy of the cell.
+    origin = np.maximum(at - radii[:, None], 0.0)
+    if reference.is_simplex(cell):
+        size = np.minimum(at.sum(axis=1) + radii, 1.0) - origin.sum(axis=1)
+        sizes = np.broadcast_to(size[:, None], at.shape)
+    else:
+        sizes = np.minimum(at + radii[:, None], 1.0) - origin
+    scaled = curvature * sizes[:, :, None] * sizes[:, None, :]
+    top = origin + sizes * reference.minimize_quadratic(
+        cell, (at - origin) / sizes, -slope * sizes, -scaled
+    )
+    return top, reference.quadratic_change(slope, curvature, top - at)
+
+
+@cache
+def _lattice(element: FiniteElement) -> tuple[Array, Array, Positions]:
+    """Sample points, the basis there, and each point's neighbours (itself where one lacks)."""
+    steps = _SAMPLES_PER_DEGREE * element.degree
+    points = np.asarray(
+        basix.create_lattice(element.cell_type, steps, basix.LatticeType.equispaced, True)
+    )
+    count = 2 * points.shape[1] + 1 + points.shape[1] * (points.shape[1] - 1) * 2
+    _, near = cKDTree(points).query(points, k=count, distance_upper_bound=1.5 / steps)
+    return points, basis(element, points), np.where(near < len(points), near, near[:, :1])[:, 1:]
+
+
+@cache
+def _to_bernstein(element: FiniteElement) -> Array:
+    degree, x = element.degree, np.asarray(element.points)[:, None, :]
+    powers = np.array(list(product(range(degree + 1), repeat=x.shape[2])))
+    if reference.is_simplex(element.cell_type):
+        powers = powers[powers.sum(axis=1) <= degree]
+        powers = np.column_stack([powers, degree - powers.sum(axis=1)])
+        x = np.concatenate([x, 1 - x.sum(axis=2, keepdims=True)], axis=2)
+        values = factorial(degree) * (x**powers / factorial(powers)).prod(axis=2)
+    else:
+        values = (comb(degree, powers) * x**powers * (1 - x) ** (degree - powers)).prod(axis=2)
+    return np.linalg.inv(values)
