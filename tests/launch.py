@@ -9,7 +9,7 @@ from contextlib import suppress
 
 import psutil
 
-from nmom_fem.runtime.launcher import own_mpirun
+from nmom_fem.runtime.launcher import OPEN_MPI_PERMISSIONS, own_mpirun
 
 type Arguments = Sequence[object]
 type Changes = Mapping[str, object] | None
@@ -17,19 +17,11 @@ type Folder = str | os.PathLike[str] | None
 
 _JOB_VARIABLES = ("PMI_", "PMIX_", "OMPI_", "PRTE_", "ORTE_", "HYDI_", "MPI_LOCAL", "SLURM_STEP")
 
-# Open MPI refuses to run as root, or on more ranks than cores, unless told otherwise.
-_OPEN_MPI_PERMISSIONS = {
-    "OMPI_ALLOW_RUN_AS_ROOT": "1",
-    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
-    "OMPI_MCA_rmaps_base_oversubscribe": "1",
-    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
-}
-
 
 def environment(changes: Changes = None) -> dict[str, str]:
     """Ours without its MPI job, and with `changes`, in which None removes a variable."""
     inherited = {k: v for k, v in os.environ.items() if not k.startswith(_JOB_VARIABLES)}
-    merged = {**inherited, **_OPEN_MPI_PERMISSIONS, **(changes or {})}
+    merged = {**inherited, **OPEN_MPI_PERMISSIONS, **(changes or {})}
     return {name: str(value) for name, value in merged.items() if value is not None}
 
 

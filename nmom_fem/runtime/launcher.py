@@ -25,6 +25,14 @@ _VARIABLES = {
     _SLURM: ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
 }
 
+# Open MPI refuses to run as root, or on more ranks than cores, unless told otherwise.
+OPEN_MPI_PERMISSIONS = {
+    "OMPI_ALLOW_RUN_AS_ROOT": "1",
+    "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+}
+
 
 @dataclass(frozen=True)
 class Launch:
@@ -71,7 +79,7 @@ def check_launcher() -> None:
 
     library = MPI.get_vendor()[0]
     if not MPI.Is_initialized():
-        if launch.launcher == _OPEN_MPI and library != "Open MPI":
+        if launch.launcher == _OPEN_MPI and library == "MPICH":  # MPI_Init would abort.
             raise SetupError(_wrong_launcher(launch, library))
         MPI.Init_thread()
     if launch.size > 1 and MPI.COMM_WORLD.size == 1:
