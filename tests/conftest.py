@@ -20,7 +20,7 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 REAL_STDERR = pytest.StashKey[int]()
-WATCHDOG_DELAY_SECONDS = 5
+WATCHDOG_DELAY_SECONDS = 2
 
 
 @pytest.hookimpl(trylast=True)

@@ -3,7 +3,7 @@
 import os
 import sys
 
-_THREAD_COUNTS = (
+THREAD_COUNTS = (
     "OMP_NUM_THREADS",
     "OPENBLAS_NUM_THREADS",
     "MKL_NUM_THREADS",
@@ -14,9 +14,9 @@ _THREAD_COUNTS = (
 
 def default_to_one_thread() -> None:
     """Keep BLAS from starting a full pool in every rank. Any count set by the user wins."""
-    if any(os.environ.get(name) for name in _THREAD_COUNTS):
+    if any(os.environ.get(name) for name in THREAD_COUNTS):
         return
-    os.environ.update(dict.fromkeys(_THREAD_COUNTS, "1"))
+    os.environ.update(dict.fromkeys(THREAD_COUNTS, "1"))
     if "numpy" in sys.modules:
         # A BLAS that is already loaded has read the environment, and must be told directly.
         from threadpoolctl import threadpool_limits
