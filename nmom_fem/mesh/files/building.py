@@ -1,0 +1,86 @@
+"""The DOLFINx mesh of a file's cells, however they are shared among the ranks."""
+
+import basix
+import basix.ufl
+import numpy as np
+from dolfinx.mesh import GhostMode, Mesh, create_cell_partitioner, create_mesh
+from mpi4py import MPI
+
+from nmom_fem.errors import InputError
+from nmom_fem.mesh.files.contents import Block, Contents, Integers
+from nmom_fem.mesh.files.rows import repeats
+from nmom_fem.mesh.files.uniform import require_known_nodes
+from nmom_fem.mesh.quality import refuse_cells
+from nmom_fem.mesh.routing import Route
+from nmom_fem.parallel import Array, anywhere, largest, shared_failure, smallest
+
+_FLATNESS = 1e-12  # of the mesh's width
+
+
+def build_mesh(comm: MPI.Comm, contents: Contents) -> Mesh:
+    """Collective. Adds to the notes of `contents`, the same on every rank."""
+    (block,), points, notes = contents.cells, contents.points, contents.notes
+    ends = np.cumsum(comm.allgather(len(points)))
+    with shared_failure(comm):
+        require_known_nodes([block, *contents.members], ends[-1])
+    if not anywhere(comm, len(block.nodes) > 0):
+        raise InputError("it has no cells")
+    used = _used_points(comm, block.nodes, points, ends)
+    if anywhere(comm, not np.isfinite(used).all()):
+        raise InputError("a node has a coordinate that is not a finite number")
+    unused = comm.allreduce(len(points) - len(used))
+    if unused and not contents.from_script:
+        notes.append(f"Ignored {unused} node(s) that no cell uses.")
+    _refuse_repeated_nodes(comm, block, points, ends)
+    nodes = _without_duplicates(comm, block, notes)
+    dimension = _space_dimension(comm, used, block.dimension, notes)
+    variant = basix.LagrangeVariant.equispaced
+    element = basix.ufl.element("Lagrange", block.shape, block.degree, variant, shape=(dimension,))
+    # With no limit on the cells at a facet, surfaces may branch, and overlaps do not abort.
+    partitioner = create_cell_partitioner(GhostMode.none, None) if comm.size > 1 else None
+    return create_mesh(comm, nodes, element, points[:, :dimension], partitioner, None)
+
+
+def _to_owners(comm: MPI.Comm, nodes: Integers, ends: Integers) -> tuple[Route, Integers]:
+    """The route to the ranks that hold these nodes' points, and the rows asked of this rank."""
+    route = Route(comm, np.searchsorted(ends, nodes, side="right"))
+    return route, route.send(nodes) - (ends[comm.rank - 1] if comm.rank else 0)
+
+
+def _used_points(comm: MPI.Comm, nodes: Integers, points: Array, ends: Integers) -> Array:
+    used = np.zeros(len(points), bool)
+    used[_to_owners(comm, nodes.ravel(), ends)[1]] = True
+    return points[used]
+
+
+def _refuse_repeated_nodes(comm: MPI.Comm, block: Block, points: Array, ends: Integers) -> None:
+    """DOLFINx cannot number the edges of such cells."""
+    nodes = np.sort(block.nodes, axis=1)
+    route, rows = _to_owners(comm, nodes[:, 1:][nodes[:, 1:] == nodes[:, :-1]], ends)
+    refuse_cells(comm, route.reply(points[rows]), "degenerate: they list a node twice")
+
+
+def _without_duplicates(comm: MPI.Comm, block: Block, notes: list[str]) -> Integers:
+    again = repeats(comm, np.sort(block.corners, axis=1))
+    if count := comm.allreduce(int(again.sum())):
+        notes.append(f"Dropped {count} cell(s) that were listed before.")
+    return block.nodes[~again]
+
+
+def _space_dimension(comm: MPI.Comm, points: Array, cell_dimension: int, notes: list[str]) -> int:
+    """Leave out z, then y, while it is constant and the cells can do without it."""
+    low = np.array([smallest(comm, axis) for axis in points.T])
+    high = np.array([largest(comm, axis) for axis in points.T])
+    tolerance = _FLATNESS * np.max(high - low)
+    dimension = 3
+    while dimension > cell_dimension and (high - low)[dimension - 1] <= tolerance:
+        dimension -= 1
+        if abs(level := low[dimension]) > tolerance:
+            axis = "xyz"[dimension]
+            notes.append(
+                f"Dropped the constant coordinate {axis} = {level:g}; r does not count it."
+            )
+    if dimension > cell_dimension:
+        kind, inside = ("curve", "area") if cell_dimension == 1 else ("surface", "volume")
+        notes.append(f"The domain is a {kind} in {dimension}D: the file has no {inside} cells.")
+    return dimension

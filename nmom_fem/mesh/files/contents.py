@@ -1,0 +1,84 @@
+"""What a mesh file holds, in one form for all formats."""
+
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import basix
+import numpy as np
+from basix import CellType
+from numpy.typing import NDArray
+
+from nmom_fem.parallel import Array
+
+type Integers = NDArray[np.int64]
+
+
+@dataclass(frozen=True)
+class Block:
+    """Cells of one kind. Node j of each lies at `lattice[j] / degree` in Basix's reference cell."""
+
+    shape: CellType
+    lattice: Integers
+    nodes: Integers
+    groups: Integers | None = None  # in a block of group members, the number of each
+
+    @property
+    def dimension(self) -> int:
+        return self.lattice.shape[1]
+
+    @property
+    def degree(self) -> int:
+        return int(self.lattice.max(initial=1))
+
+    @property
+    def corners(self) -> Integers:
+        """The vertices of each cell, in Basix's order."""
+        return self.nodes[:, self.columns(lagrange_lattice(self.shape, 1) * self.degree)]
+
+    def columns(self, lattice: Integers) -> Integers:
+        """Which node lies at each of these lattice points; -1 where there is none."""
+        places = {tuple(point): column for column, point in enumerate(self.lattice.tolist())}
+        return np.array([places.get(tuple(point), -1) for point in lattice.tolist()])
+
+    def members(self, rows: NDArray[np.integer] | slice, numbers: Integers | int) -> "Block":
+        """Some of the cells, as members of the groups with these numbers."""
+        corners = self.corners[rows]
+        groups = np.broadcast_to(numbers, len(corners)).astype(np.int64)
+        return Block(self.shape, lagrange_lattice(self.shape, 1), corners, groups)
+
+    def emptied(self) -> "Block":
+        return replace(self, nodes=self.nodes[:0])
+
+
+@dataclass
+class Contents:
+    """One rank's share of a file. Nodes are numbered through the ranks' `points` in order."""
+
+    points: Array
+    cells: list[Block]
+    members: list[Block] = field(default_factory=list)  # a cell in two groups is listed twice
+    names: dict[tuple[int, int], str] = field(default_factory=dict)  # by dimension and number
+    notes: list[str] = field(default_factory=list)
+    from_script: bool = False  # whose construction points are no fault
+
+
+def lagrange_lattice(shape: CellType, degree: int) -> Integers:
+    """The nodes of the equispaced Lagrange element, times its degree."""
+    if shape == CellType.point:
+        return np.zeros((1, 0), np.int64)
+    if degree == 1:
+        return np.rint(basix.geometry(shape)).astype(np.int64)
+    variant = basix.LagrangeVariant.equispaced
+    element = basix.create_element(basix.ElementFamily.P, shape, degree, variant)
+    return np.rint(element.points * degree).astype(np.int64)
+
+
+def plain_text(path: Path) -> str:
+    """A text file without its byte-order mark, and with Unix line ends."""
+    raw = path.read_bytes()
+    try:
+        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+    except UnicodeDecodeError:
+        # Only names and comments can be other than ASCII, so a wrong guess moves no node.
+        text = raw.decode("cp1252", errors="replace")
+    return text.replace("\r\n", "\n").replace("\r", "\n")

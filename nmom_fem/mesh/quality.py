@@ -1,0 +1,118 @@
+"""Refusing cells on which no finite element problem makes sense."""
+
+from itertools import permutations
+
+import basix
+import numpy as np
+from dolfinx import la
+from dolfinx.mesh import Mesh
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from nmom_fem.errors import InputError
+from nmom_fem.mesh.cellwise import geometry, physical_points
+from nmom_fem.mesh.reference import batches, is_simplex, midpoint
+from nmom_fem.mesh.tagged import owned_cells
+from nmom_fem.parallel import Array, anywhere, best_row
+
+_THINNEST = 1e-12  # a cell's thickness over its length
+_ROUNDING = 16 * np.finfo(np.float64).eps  # a cell's thickness over its distance from the origin
+_REVERSAL = 1e-6  # a corner of exactly 180 degrees may come out negative by this share
+
+
+def check_cells(mesh: Mesh) -> None:
+    """Raise InputError on every rank for flat, inside-out or overlapping cells. Collective.
+
+    Each cell is measured against its own size, and may have either orientation.
+    """
+    if anywhere(mesh.comm, not np.isfinite(mesh.geometry.x).all()):
+        raise InputError("A node of the mesh has a coordinate that is not a finite number.")
+    flat, tangled, signs = _inspect(mesh)
+    _refuse(mesh, tangled, "tangled: they turn inside out, at a reflex corner or a curved side")
+    _refuse(mesh, flat, "degenerate: they have no length, area or volume")
+    cell = mesh.basix_cell()
+    if mesh.topology.dim == mesh.geometry.dim and cell.name not in ("prism", "pyramid"):
+        _refuse(mesh, _folded(mesh, signs), "tangled: they overlap a neighbour")
+
+
+def refuse_cells(comm: MPI.Comm, places: Array, fault: str) -> None:
+    """Raise on every rank if any has a place, and name the same one on any number of ranks."""
+    if count := comm.allreduce(len(places)):
+        places = places[np.lexsort(places.T[::-1])][-1:]
+        place = best_row(comm, places[:, 0], places)[1]
+        where = ", ".join(f"{x:g}" for x in place)
+        raise InputError(f"{count} cell(s), one of them at ({where}), are {fault}.")
+
+
+def _refuse(mesh: Mesh, faulty: NDArray[np.bool_], fault: str) -> None:
+    cells = np.flatnonzero(faulty).astype(np.int32)
+    centres = physical_points(mesh, midpoint(mesh.basix_cell())[None], cells)
+    refuse_cells(mesh.comm, centres[:, 0, : mesh.geometry.dim], fault)
+
+
+def _inspect(mesh: Mesh) -> tuple[NDArray[np.bool_], NDArray[np.bool_], Array]:
+    """For each owned cell: whether it is flat, whether it is tangled, and its orientation."""
+    shape, cell, count = geometry(mesh), mesh.basix_cell(), owned_cells(mesh)
+    degree = shape.element.degree
+    samples = midpoint(cell)[None]
+    if degree > 1 or not is_simplex(cell):
+        samples = basix.create_lattice(cell, 2 * degree - 1, basix.LatticeType.equispaced, True)
+    slopes = shape.element.tabulate(1, samples.astype(shape.element.dtype))[1:, :, :, 0]
+    flat, tangled, signs = np.empty(count, bool), np.empty(count, bool), np.empty(count)
+    for rows in batches(count, 3 * (slopes[..., 0].size + slopes.shape[2])):
+        nodes = mesh.geometry.x[shape.dofs[rows]].T.astype(np.float64)  # (3, nodes, cells)
+        offsets = nodes - nodes[:, :1]
+        size = np.maximum(np.abs(offsets).max(axis=(0, 1)), np.finfo(np.float64).tiny)
+        volume, widest_face = _measures(slopes[:, None] @ (offsets / size))
+        direction = volume.sum(axis=1)
+        along = np.einsum("kpn,kn->pn", volume, direction)
+        thinnest = _THINNEST * size + _ROUNDING * np.abs(nodes).max(axis=(0, 1))
+        flat[rows] = (_length(volume) * size <= thinnest * widest_face).all(axis=0)
+        reverses = along.min(axis=0) <= -_REVERSAL * along.max(axis=0)
+        tangled[rows] = reverses & ~flat[rows]
+        signs[rows] = np.sign(direction[-1 if mesh.topology.dim > 1 else 0])
+    return flat, tangled, signs
+
+
+def _measures(tangents: Array) -> tuple[Array, Array]:
+    """The oriented volume that tangents (axes, 3, points, cells) span, and its largest face."""
+    if len(tangents) == 1:
+        return tangents[0], np.ones(tangents.shape[2:])
+    if len(tangents) == 2:
+        return np.cross(*tangents, axis=0), np.maximum(*map(_length, tangents))
+    faces = [np.cross(tangents[i - 2], tangents[i - 1], axis=0) for i in range(3)]
+    volume = (faces[0] * tangents[0]).sum(axis=0, keepdims=True)
+    return volume, np.max([_length(face) for face in faces], axis=0)
+
+
+def _length(vectors: Array) -> Array:
+    return np.sqrt(np.einsum("k...,k...->...", vectors, vectors))
+
+
+def _folded(mesh: Mesh, signs: Array) -> NDArray[np.bool_]:
+    """Which cells have a facet with another cell on the same side of it."""
+    topology, cell, count = mesh.topology, mesh.basix_cell(), len(signs)
+    dimension, local_facets = topology.dim, basix.topology(cell)[-2]
+    topology.create_entities(dimension - 1)
+    topology.create_connectivity(dimension, dimension - 1)
+    facets = topology.connectivity(dimension, dimension - 1).array.reshape(-1, len(local_facets))
+    vertices = topology.connectivity(dimension, 0).array.reshape(-1, len(basix.geometry(cell)))
+    known = topology.index_map(0)
+    nodes = np.concatenate([np.arange(*known.local_range), known.ghosts])[vertices[:count]]
+    sides = np.column_stack([_side(cell, corners, nodes[:, corners]) for corners in local_facets])
+    slots = 2 * facets[:count] + (sides * signs[:, None] > 0)
+    cells_there = la.vector(topology.index_map(dimension - 1), 2)
+    cells_there.array[:] = np.bincount(slots.ravel(), minlength=len(cells_there.array))
+    cells_there.scatter_reverse(la.InsertMode.add)
+    cells_there.scatter_forward()
+    return (cells_there.array[slots] > 1).any(axis=1)
+
+
+def _side(cell: basix.CellType, corners: list[int], numbers: NDArray[np.int64]) -> Array:
+    """On which side of a facet the reference cell lies, seen from the facet's lowest vertices."""
+    from_centre = basix.geometry(cell)[corners] - midpoint(cell)
+    dimension = from_centre.shape[1]
+    table = np.zeros((len(corners),) * dimension)
+    for order in permutations(range(len(corners)), dimension):
+        table[order] = np.sign(np.linalg.det(from_centre[list(order)]))
+    return table[tuple(np.argsort(numbers, axis=1)[:, :dimension].T)]
