@@ -46,6 +46,12 @@ class Locator:
             values[far], distances[far] = self._ask(u, points[far], reach, self._search.nearest)
         return values, distances
 
+    def evaluate_near(self, u: fem.Function, points: Array) -> Array:
+        """The values of `evaluate`, but NaN, at little cost, at points well away from all cells."""
+        values, distances = self._ask(u, points, np.zeros(len(points)), self._search.holding)
+        values[np.isinf(distances)] = np.nan
+        return values
+
     def _ask(
         self, u: fem.Function, points: Array, reach: Array, search: Callable[[Array], Matches]
     ) -> tuple[Array, Array]:
