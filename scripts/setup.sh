@@ -28,7 +28,7 @@ ensure_system_packages() {
     missing=$(PYTHONPATH="nmom_fem/runtime:${PYTHONPATH:-}" "$1" -c \
         "import machine; print(*machine.missing_packages(new_environment=$2))")
     # shellcheck disable=SC2086
-    [[ -z $missing ]] || apt_install $missing
+    [[ -z $missing ]] || apt_install $missing || fail "apt could not install: $missing"
 }
 
 complete_active_environment() {
@@ -43,7 +43,7 @@ import importlib.util, shutil, sys
 sys.exit(not (shutil.which("nmom-fem") and all(map(importlib.util.find_spec, sys.argv[1:]))))
 ' $modules; then
         say "Installing nmom-fem beside the DOLFINx of $python"
-        "$python" -m pip install --quiet --editable "$project" >&2
+        "$python" -m pip install --quiet --editable "$project" >&2 || return 1
     fi
     ensure_system_packages "$python" False
 }
@@ -99,9 +99,12 @@ fi
 active=$(command -v python3 || true)
 if [[ -n $active && ! ${active%/*} -ef $venv/bin ]] && has_dolfinx "$active"; then
     active=$("$active" -c 'import sys; print(sys.executable)')
-    complete_active_environment "$active" "${1:-}"
-    echo "$active"
-else
-    complete_venv
-    echo "$venv/bin/python3"
+    if complete_active_environment "$active" "${1:-}"; then
+        echo "$active"
+        exit
+    fi
+    # A system Python, for one, does not let pip in.
+    say "The active environment could not be completed, so .venv is used instead."
 fi
+complete_venv
+echo "$venv/bin/python3"
