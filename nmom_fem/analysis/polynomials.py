@@ -1,13 +1,9 @@
 """Bounds and maxima of polynomials on the reference cell, given by their Lagrange weights."""
 
-from functools import cache
-from itertools import product
-
 import basix
 import numpy as np
 from basix.finite_element import FiniteElement
 from scipy.spatial import cKDTree
-from scipy.special import comb, factorial
 
 from nmom_fem.mesh import reference
 from nmom_fem.mesh.boxtree import Positions
@@ -23,7 +19,7 @@ def bounds(element: FiniteElement, weights: Array) -> tuple[Array, Array]:
     if element.degree == 1:
         return weights.min(axis=0), weights.max(axis=0)
     # The change of basis is ill-conditioned at high degree, so keep the constant out of it.
-    coefficients = _to_bernstein(element) @ (weights - weights[0])
+    coefficients = reference.to_bernstein(element) @ (weights - weights[0])
     return weights[0] + coefficients.min(axis=0), weights[0] + coefficients.max(axis=0)
 
 
@@ -81,27 +77,13 @@ def _trust_step(cell: basix.CellType, at: Array, jets: Array, radii: Array) -> t
     return top, reference.quadratic_change(slope, curvature, top - at)
 
 
-@cache
+@reference.cached_for_element
 def _lattice(element: FiniteElement) -> tuple[Array, Array, Positions]:
     """Sample points, the basis there, and each point's neighbours (itself where one lacks)."""
     steps = _SAMPLES_PER_DEGREE * element.degree
     points = np.asarray(
         basix.create_lattice(element.cell_type, steps, basix.LatticeType.equispaced, True)
     )
-    count = 2 * points.shape[1] + 1 + points.shape[1] * (points.shape[1] - 1) * 2
+    count = 1 + 2 * points.shape[1] ** 2  # itself, and a step along one axis or along two
     _, near = cKDTree(points).query(points, k=count, distance_upper_bound=1.5 / steps)
     return points, basis(element, points), np.where(near < len(points), near, near[:, :1])[:, 1:]
-
-
-@cache
-def _to_bernstein(element: FiniteElement) -> Array:
-    degree, x = element.degree, np.asarray(element.points)[:, None, :]
-    powers = np.array(list(product(range(degree + 1), repeat=x.shape[2])))
-    if reference.is_simplex(element.cell_type):
-        powers = powers[powers.sum(axis=1) <= degree]
-        powers = np.column_stack([powers, degree - powers.sum(axis=1)])
-        x = np.concatenate([x, 1 - x.sum(axis=2, keepdims=True)], axis=2)
-        values = factorial(degree) * (x**powers / factorial(powers)).prod(axis=2)
-    else:
-        values = (comb(degree, powers) * x**powers * (1 - x) ** (degree - powers)).prod(axis=2)
-    return np.linalg.inv(values)

@@ -1,5 +1,6 @@
 """Finding, among the cells that one rank owns, the one that holds a point or lies near it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,6 +14,8 @@ from nmom_fem.mesh.pullback import CellMaps
 from nmom_fem.mesh.reference import batches
 from nmom_fem.mesh.tagged import owned_cells
 from nmom_fem.parallel import Array
+
+type Pairs = tuple[Positions, Positions]  # rows of points, and a cell to try for each
 
 # Cells at equal distances are told apart by direction, which no partition changes.
 _TIE_BREAK = 1e-9 * np.array([0.8147, 0.4759, 0.2893])
@@ -51,18 +54,37 @@ class CellSearch:
         self._maps = CellMaps(mesh)
         self._dimension = mesh.topology.dim
         self.centres, self.lower, self.upper = _cell_boxes(mesh)
+        diameters = np.linalg.norm(self.upper - self.lower, axis=1)
+        self._reach = diameters.max(initial=0.0)
+        self._noise = _ROUNDING * (diameters + np.abs(self.centres) @ np.ones(3))  # in coordinates
         self._tree = cKDTree(self.centres, balanced_tree=False, compact_nodes=False)
 
     def holding(self, points: Array) -> Matches:
-        """The nearest cell whose box holds the point; a cell that holds it, if there is one."""
+        """A cell that holds the point, if there is one."""
         matches = Matches.empty(len(points), self._dimension)
-        tolerances = _ROUNDING * np.abs(points).sum(axis=1)
         order = _by_neighbourhood(points)
         for rows in batches(len(points), 8):
             left = order[rows]
-            for neighbours in ([1], [2, 3], [4, 5, 6, 7, 8]):
-                left = self._try_neighbours(points, left, neighbours, matches, tolerances)
-            self._try_boxes(points, left, matches, tolerances)
+            for neighbours in ([1], [2, 3], [4, 5, 6]):
+                self._accept_inside(points, *self._neighbours(points, left, neighbours), matches)
+                left = left[np.isinf(matches.scores[left])]
+            # Beside a much smaller cell, the right one's centre can be far down the list.
+            for tried, cells in self._in_boxes(points, left):
+                self._accept_inside(points, tried, cells, matches)
+        return matches
+
+    def beside(self, points: Array) -> Matches:
+        """The nearest of the cells whose boxes hold the point."""
+        matches = Matches.empty(len(points), self._dimension)
+        for rows, cells in self._in_boxes(points, np.arange(len(points))):
+            # Try the likeliest cell first: its distance rules out most of the others.
+            clearances = self._maps.clearance(points[rows], cells)
+            order = np.lexsort((clearances, rows))
+            likeliest = order[np.diff(rows[order], prepend=-1) != 0]
+            self._accept_nearest(points, rows[likeliest], cells[likeliest], matches)
+            rivals = clearances <= 1.000001 * matches.distances[rows] + self._noise[cells]
+            rivals[likeliest] = False
+            self._accept_nearest(points, rows[rivals], cells[rivals], matches)
         return matches
 
     def nearest(self, points: Array) -> Matches:
@@ -72,50 +94,35 @@ class CellSearch:
         found, gaps = self._maps.project(points, cells)
         return Matches(cells, found, np.linalg.norm(gaps, axis=1), scores)
 
-    def _try_neighbours(
-        self, points: Array, rows: Positions, which: list[int], matches: Matches, tolerances: Array
-    ) -> Positions:
-        """Look in the cells with the n-th nearest centres; returns the rows still unmatched."""
+    def _neighbours(self, points: Array, rows: Positions, which: list[int]) -> Pairs:
+        """The cells with the n-th nearest centres."""
         _, cells = self._tree.query(points[rows], k=which, distance_upper_bound=self._reach)
-        pairs, ranks = np.nonzero(cells < len(self.centres))
-        self._accept_inside(points, rows[pairs], cells[pairs, ranks], matches, tolerances)
-        return rows[np.isinf(matches.scores[rows])]
+        pairs, places = np.nonzero(cells < len(self.centres))
+        return rows[pairs], cells[pairs, places]
 
-    def _try_boxes(
-        self, points: Array, rows: Positions, matches: Matches, tolerances: Array
-    ) -> None:
-        """Look in every cell that can hold the point, however unequal the cells are."""
+    def _in_boxes(self, points: Array, rows: Positions) -> Iterator[Pairs]:
         for part in batches(len(rows), 50):
             pairs, boxes = self._boxes.containing(points[rows[part]])
-            tried, cells = rows[part][pairs], self._tree.indices[boxes]
-            self._accept_inside(points, tried, cells, matches, tolerances)
-            outside = np.isinf(matches.scores[tried])
-            tried, cells = tried[outside], cells[outside]
-            matches.offer(tried, cells, *self._maps.project(points[tried], cells))
+            yield rows[part][pairs], self._tree.indices[boxes]
 
     def _accept_inside(
-        self, points: Array, rows: Positions, cells: Positions, matches: Matches, tolerances: Array
+        self, points: Array, rows: Positions, cells: Positions, matches: Matches
     ) -> None:
+        if not self._maps.affine:
+            possible = self._maps.clearance(points[rows], cells) <= self._noise[cells]
+            rows, cells = rows[possible], cells[possible]
         found, gaps = self._maps.pull_back(points[rows], cells)
-        limits = tolerances[rows] + self._cell_tolerances[cells]
-        inside = np.einsum("ni,ni->n", gaps, gaps) <= limits**2
+        inside = np.einsum("ni,ni->n", gaps, gaps) <= self._noise[cells] ** 2
         matches.offer(rows[inside], cells[inside], found[inside], gaps[inside])
+
+    def _accept_nearest(
+        self, points: Array, rows: Positions, cells: Positions, matches: Matches
+    ) -> None:
+        matches.offer(rows, cells, *self._maps.project(points[rows], cells))
 
     @cached_property
     def _boxes(self) -> BoxTree:
         return BoxTree(self.lower[self._tree.indices], self.upper[self._tree.indices])
-
-    @cached_property
-    def _diameters(self) -> Array:
-        return np.linalg.norm(self.upper - self.lower, axis=1)
-
-    @cached_property
-    def _cell_tolerances(self) -> Array:
-        return _ROUNDING * self._diameters
-
-    @cached_property
-    def _reach(self) -> float:
-        return float(self._diameters.max(initial=0.0))
 
 
 def _by_neighbourhood(points: Array) -> Positions:
@@ -140,5 +147,5 @@ def _cell_boxes(mesh: Mesh) -> tuple[Array, Array, Array]:
         widths[:] = widths.max(axis=1, keepdims=True)
     widths[:, mesh.geometry.dim :] = widths.max(axis=1, keepdims=True)
     # An irrational share keeps the points of regular grids off the sides of the boxes.
-    margins = widths * (np.pi / 10 if geometry(mesh).element.degree > 1 else np.pi / 30)
+    margins = widths * (np.pi / 12 if geometry(mesh).element.degree > 1 else np.pi / 30)
     return centres, lower - margins, upper + margins

@@ -38,22 +38,28 @@ class Locator:
         points = np.asarray(points, dtype=np.float64).reshape(-1, 3)
         if anywhere(self._comm, not np.isfinite(points).all()):
             raise InputError("cannot evaluate a function at a point that is not finite")
-        values, distances = self._ask(u, points, np.zeros(len(points)), self._search.holding)
-        far = np.flatnonzero(np.isinf(distances))
-        if anywhere(self._comm, len(far) > 0):
+        values, distances = self._ask(u, points, self._search.holding)
+        left = np.flatnonzero(np.isinf(distances))
+        if anywhere(self._comm, len(left) > 0):
+            values[left], distances[left] = self._ask(u, points[left], self._search.beside)
+            far = np.flatnonzero(np.isinf(distances))
             # No rank beyond the nearest landmark can own the nearest centre.
-            reach = self._landmarks.query(points[far])[0]
-            values[far], distances[far] = self._ask(u, points[far], reach, self._search.nearest)
+            reach = self._landmarks.query(points[far])[0][:, None]
+            values[far], distances[far] = self._ask(u, points[far], self._search.nearest, reach)
         return values, distances
 
-    def evaluate_near(self, u: fem.Function, points: Array) -> Array:
-        """The values of `evaluate`, but NaN, at little cost, at points well away from all cells."""
-        values, distances = self._ask(u, points, np.zeros(len(points)), self._search.holding)
+    def evaluate_inside(self, u: fem.Function, points: Array) -> Array:
+        """Only the values, with NaN outside the mesh; much quicker for such points."""
+        values, distances = self._ask(u, points, self._search.holding)
         values[np.isinf(distances)] = np.nan
         return values
 
     def _ask(
-        self, u: fem.Function, points: Array, reach: Array, search: Callable[[Array], Matches]
+        self,
+        u: fem.Function,
+        points: Array,
+        search: Callable[[Array], Matches],
+        reach: Array | float = 0.0,
     ) -> tuple[Array, Array]:
         """Let each rank within reach of a point search for it, and keep the best answer."""
         if self._comm.size == 1:
@@ -71,9 +77,9 @@ class Locator:
         best[rows[winners]] = answers[winners]
         return best[:, 2:], best[:, 1]
 
-    def _ranks_within(self, points: Array, reach: Array) -> tuple[Positions, Positions]:
+    def _ranks_within(self, points: Array, reach: Array | float) -> tuple[Positions, Positions]:
         """Pairs (point, rank) for which the rank's box is within reach along every axis."""
-        low, high = points - reach[:, None], points + reach[:, None]
+        low, high = points - reach, points + reach
         lowest, highest = low.min(axis=0, initial=np.inf), high.max(axis=0, initial=-np.inf)
         rows = [
             np.flatnonzero(((low <= upper) & (lower <= high)).all(axis=1))
@@ -87,8 +93,10 @@ class Locator:
 def _values(u: fem.Function, matches: Matches) -> Array:
     parts = components(u.function_space)
     values = np.zeros((len(matches.cells), len(parts)))
+    found = np.flatnonzero(np.isfinite(matches.scores))
     for column, part in enumerate(parts):
-        for rows in batches(len(values), part.element.dim):
+        for batch in batches(len(found), part.element.dim):
+            rows = found[batch]
             weights = u.x.array[part.dofs.take(matches.cells[rows], axis=0)]
             table = basis(part.element, matches.reference_points[rows])
             values[rows, column] = np.einsum("ni,ni->n", weights, table)

@@ -13,7 +13,7 @@ from nmom_fem.parallel import Array
 type Step = Callable[[Array, Array, Array], Array]
 
 _MAX_STEPS = 30
-_SETTLED = 1e-10  # in reference coordinates; Newton's next step would be below rounding
+_SETTLED = 1e-9  # in reference coordinates; Newton's next step would be below rounding
 
 
 class CellMaps:
@@ -26,6 +26,7 @@ class CellMaps:
         self._cell = shape.element.cell_type
         self._dimension = mesh.topology.dim
         self._fills_space = mesh.topology.dim == mesh.geometry.dim
+        self._slopes_at_midpoint = self._tabulate(1, reference.midpoint(self._cell)[None])[0, 1:]
         self.affine = shape.element.degree == 1 and reference.is_simplex(self._cell)
 
     def pull_back(self, points: Array, cells: NDArray[np.integer]) -> tuple[Array, Array]:
@@ -38,6 +39,33 @@ class CellMaps:
     def project(self, points: Array, cells: NDArray[np.integer]) -> tuple[Array, Array]:
         """Like `pull_back`, slower, but finds the nearest point of the cell."""
         return self._in_batches(self._constrained_step, points, cells)
+
+    def clearance(self, points: Array, cells: NDArray[np.integer]) -> Array:
+        """A cheap lower bound on each point's distance from its cell."""
+        bounds = np.empty(len(cells))
+        for rows in reference.batches(len(cells), self._element.dim):
+            distinct, which = np.unique(cells[rows], return_inverse=True)
+            normals, heights = self._enclosing_planes(distinct)
+            beyond = np.einsum("nfi,ni->fn", normals[which], points[rows]) - heights[which].T
+            bounds[rows] = beyond.max(axis=0)
+        return bounds
+
+    def _enclosing_planes(self, cells: NDArray[np.integer]) -> tuple[Array, Array]:
+        """A plane along each side, with the whole cell behind it: unit normals, and offsets."""
+        nodes = self._x[self._nodes[cells]]
+        first, nodes = nodes[:, :1], nodes - nodes[:, :1]
+        tangents = self._slopes_at_midpoint @ nodes
+        metric = tangents @ tangents.mT
+        rising = np.stack(
+            [reference.solve_small(metric, t) for t in tangents.transpose(2, 0, 1)], 2
+        )
+        far_sides = (
+            rising.sum(axis=1, keepdims=True) if reference.is_simplex(self._cell) else rising
+        )
+        normals = np.concatenate([-rising, far_sides], axis=1)
+        normals /= np.maximum(np.linalg.norm(normals, axis=2, keepdims=True), 1e-300)
+        hull = first + reference.to_bernstein(self._element) @ nodes
+        return normals, (hull @ normals.mT).max(axis=1)
 
     def _in_batches(
         self, step: Step, points: Array, cells: NDArray[np.integer]

@@ -1,10 +1,13 @@
 """The reference cell, and small dense problems on it, solved for many cells at once."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache
+from itertools import product
 
 import basix
 import numpy as np
+from basix.finite_element import FiniteElement
+from scipy.special import comb, factorial
 
 from nmom_fem.parallel import Array
 
@@ -15,6 +18,19 @@ def batches(count: int, width: int) -> Iterator[slice]:
     """Slices of `count` rows of `width` numbers, each small enough to stay in the cache."""
     size = max(_BATCH_NUMBERS // width, 1)
     return (slice(start, min(start + size, count)) for start in range(0, count, size))
+
+
+def cached_for_element[T](compute: Callable[[FiniteElement], T]) -> Callable[[FiniteElement], T]:
+    """Cache by the kind of Lagrange element; the elements of DOLFINx hash by identity."""
+    known: dict[tuple[object, ...], T] = {}
+
+    def lookup(element: FiniteElement) -> T:
+        kind = (element.cell_type, element.degree, element.lagrange_variant)
+        if kind not in known:
+            known[kind] = compute(element)
+        return known[kind]
+
+    return lookup
 
 
 def is_simplex(cell: basix.CellType) -> bool:
@@ -32,6 +48,21 @@ def clamp(cell: basix.CellType, points: Array) -> Array:
     if is_simplex(cell):
         points /= np.maximum(points @ np.ones(points.shape[1]), 1.0)[:, None]
     return points
+
+
+@cached_for_element
+def to_bernstein(element: FiniteElement) -> Array:
+    """From Lagrange weights to Bernstein coefficients, whose hull holds the polynomial."""
+    degree, x = element.degree, np.asarray(element.points)[:, None, :]
+    powers = np.array(list(product(range(degree + 1), repeat=x.shape[2])))
+    if is_simplex(element.cell_type):
+        powers = powers[powers.sum(axis=1) <= degree]
+        powers = np.column_stack([powers, degree - powers.sum(axis=1)])
+        x = np.concatenate([x, 1 - x.sum(axis=2, keepdims=True)], axis=2)
+        values = factorial(degree) * (x**powers / factorial(powers)).prod(axis=2)
+    else:
+        values = (comb(degree, powers) * x**powers * (1 - x) ** (degree - powers)).prod(axis=2)
+    return np.linalg.inv(values)
 
 
 def solve_small(matrices: Array, vectors: Array) -> Array:

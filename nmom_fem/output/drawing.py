@@ -12,6 +12,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import BoundaryNorm, Colormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.gridspec import SubplotSpec
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.path import Path
 from matplotlib.ticker import MaxNLocator
 from mpl_toolkits.mplot3d.art3d import Line3DCollection, Poly3DCollection
@@ -21,6 +22,8 @@ from nmom_fem.parallel import Array
 
 # Titles and labels are the user's text: a dollar sign in them is a dollar sign.
 PLAIN_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
+# Italics rather than formulas, whose parser takes as long to start as a picture to draw.
+_SYMBOL: dict[str, Any] = {"style": "italic", "rotation": 0, "verticalalignment": "center"}
 LINE_COLOUR, WARNING_COLOUR = "#1f4e8c", "#b2182b"
 
 _NOTABLE_SHARE = 0.01  # of the range; less of the other sign is taken for discretisation error
@@ -52,7 +55,8 @@ class Scale:
 
 
 def new_figure(width: float, height: float) -> Figure:
-    return Figure(figsize=(width, height), layout="compressed")
+    layout = ConstrainedLayoutEngine(h_pad=0.08, w_pad=0.1, compress=True)
+    return Figure(figsize=(width, height), layout=layout)
 
 
 def wrapped(text: str, inches: float) -> str:
@@ -72,29 +76,34 @@ def panel_size(view: View) -> tuple[float, float]:
 
 
 def draw_field(
-    figure: Figure, places: list[SubplotSpec], views: list[View], component: int, name: str
+    figure: Figure, places: list[SubplotSpec], views: list[View], name: str
 ) -> list[Axes]:
     """One component in each of its views, with one colour bar for them all."""
-    scale = Scale.fitting([view.values[..., component] for view in views])
+    scale = Scale.fitting([v.samples if isinstance(v, Section) else v.values for v in views])
     panels = []
     for place, view in zip(places, views, strict=True):
         axes = figure.add_subplot(place, projection="3d" if isinstance(view, Shell) else None)
         match view:
             case Curve():
-                axes.plot(view.x, view.values[:, component], color=LINE_COLOUR)
-                style_plot(axes, "$x$", name)
+                axes.plot(view.x, view.values, color=LINE_COLOUR)
+                style_plot(axes)
+                name_axes(axes, "x", name)
             case Section():
-                _draw_section(axes, view, component, scale)
+                _draw_section(axes, view, scale)
             case Shell():
-                _draw_shell(axes, view, component, scale)
+                _draw_shell(axes, view, scale)
         panels.append(axes)
     if not isinstance(views[0], Curve):
         _colour_bar(figure, panels, scale, name, in_space=isinstance(views[0], Shell))
     return panels
 
 
-def style_plot(axes: Axes, x_label: str, y_label: str) -> None:
-    axes.set(xlabel=x_label, ylabel=y_label)
+def name_axes(axes: Axes, across: str, up: str) -> None:
+    axes.set_xlabel(across, labelpad=8, **_SYMBOL)
+    axes.set_ylabel(up, labelpad=8, **_SYMBOL)
+
+
+def style_plot(axes: Axes) -> None:
     axes.margins(x=0)
     axes.grid(color="0.9", linewidth=0.6)
     axes.spines[["top", "right"]].set_visible(False)
@@ -106,7 +115,7 @@ def _colour_bar(
     levels = scale.levels
     first = int(np.argmin(np.abs(levels)))
     every = next(n for n in (2, 4, 5) if len(levels) <= 7 * n)
-    room = {"pad": 0.1, "shrink": 0.7} if in_space else {"pad": 0.04 / len(panels)}
+    room: dict[str, Any] = {"pad": 0.1, "shrink": 0.7} if in_space else {"pad": 0.04 / len(panels)}
     bar = figure.colorbar(
         ScalarMappable(scale.norm, scale.colours),
         ax=panels,
@@ -114,11 +123,11 @@ def _colour_bar(
         **room,
     )
     bar.minorticks_off()
-    bar.set_label(name, rotation=0, labelpad=8, verticalalignment="center")
+    bar.ax.set_xlabel(name, labelpad=12, **_SYMBOL)
 
 
-def _draw_section(axes: Axes, section: Section, component: int, scale: Scale) -> None:
-    values = np.clip(section.values[..., component].T, scale.levels[0], scale.levels[-1])
+def _draw_section(axes: Axes, section: Section, scale: Scale) -> None:
+    values = np.clip(section.values.T, scale.levels[0], scale.levels[-1])
     if np.isfinite(values).any() and section.outline:
         # A sample on the lowest level would be left blank by rounding.
         levels = scale.levels.copy()
@@ -129,15 +138,16 @@ def _draw_section(axes: Axes, section: Section, component: int, scale: Scale) ->
     axes.add_collection(LineCollection(section.outline, colors="0.1", linewidths=0.9))
     margin = 0.02 * max(np.ptp(ticks) for ticks in section.ticks)
     x_range, y_range = ((ticks[0] - margin, ticks[-1] + margin) for ticks in section.ticks)
-    axes.set(xlim=x_range, ylim=y_range, aspect="equal", xlabel=f"${section.axes[0]}$")
-    axes.set_ylabel(f"${section.axes[1]}$", rotation=0, verticalalignment="center")
-    axes.set_title(section.caption, fontsize="medium")
+    axes.set(xlim=x_range, ylim=y_range, aspect="equal")
+    name_axes(axes, section.axes[0], section.axes[1])
+    # A fixed height spares matplotlib from measuring the axes again and again.
+    axes.set_title(section.caption, fontsize="medium", y=1.0)
     axes.locator_params(nbins=5, steps=[1, 2, 5, 10])
     axes.spines[["top", "right"]].set_visible(False)
 
 
-def _draw_shell(axes: Any, shell: Shell, component: int, scale: Scale) -> None:
-    values, corners = np.nan_to_num(shell.values[:, component]), shell.simplices
+def _draw_shell(axes: Any, shell: Shell, scale: Scale) -> None:
+    values, corners = np.nan_to_num(shell.values), shell.simplices
     colours = scale.colours(scale.norm(values))
     low, high = corners.min(axis=(0, 1)), corners.max(axis=(0, 1))
     sides = np.maximum(high - low, 0.2 * np.max(high - low))
@@ -147,11 +157,13 @@ def _draw_shell(axes: Any, shell: Shell, component: int, scale: Scale) -> None:
     else:
         colours[:, :3] *= _lighting(corners, elevation + 20, azimuth - 25)[:, None]
         axes.add_collection3d(Poly3DCollection(corners, facecolors=colours, antialiased=False))
-    for name, middle, side in zip("xyz", (low + high) / 2, sides, strict=True):
-        axes.set(
-            **{f"{name}lim": (middle - side / 2, middle + side / 2), f"{name}label": f"${name}$"}
-        )
-        axes.locator_params(name, nbins=max(round(4 * side / sides.max()), 2))
+    ranges = (low + high + np.outer([-1, 1], sides)).T / 2
+    axes.set(xlim=ranges[0], ylim=ranges[1], zlim=ranges[2])
+    for name, axis, side in zip("xyz", (axes.xaxis, axes.yaxis, axes.zaxis), sides, strict=True):
+        axis.set_rotate_label(False)
+        axis.set_label_text(name, **_SYMBOL)
+        ticks = max(round(5 * side / sides.max()), 3)
+        axis.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 5, 10], prune="both"))
     axes.set_box_aspect(sides, zoom=0.88)
     axes.view_init(elevation, azimuth)
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -14,59 +15,64 @@ from nmom_fem.output import drawing
 from nmom_fem.output.drawing import PLAIN_TEXT, new_figure, wrapped
 from nmom_fem.output.files import Rows
 from nmom_fem.output.sampling import Curve, View
+from nmom_fem.output.xdmf import field_names
 from nmom_fem.parallel import Array
 
 _COLOUR_BAR_INCHES = 0.9
 _MOST_MARKERS = 60
 
 
-def solution_figure(views: list[View], record: dict[str, Any]) -> Figure:
+def solution_figure(fields: list[list[View]], record: dict[str, Any]) -> Figure:
     """A row of views for each component; or, with one view, the components side by side."""
-    names = _symbols(views[0])
+    views, names = fields[0], _symbols(len(fields))
     across = 1 if len(views) > 1 else _columns(len(names))
     down = math.ceil(len(names) / across)
     widths, heights = np.array([drawing.panel_size(view) for view in views]).T
     shrink = 1.0 if len(views) * len(names) == 1 else 0.8
     figure = new_figure(
-        across * (shrink * widths.sum() + _COLOUR_BAR_INCHES), down * shrink * heights.max() + 0.7
+        across * (shrink * widths.sum() + _COLOUR_BAR_INCHES),
+        down * (shrink * heights.max() + 0.3) + 0.4,
     )
     grid = figure.add_gridspec(down, across * len(views))
     for component, name in enumerate(names):
         places = [grid[component * len(views) + index] for index in range(len(views))]
-        drawing.draw_field(figure, places, views, component, name)
+        drawing.draw_field(figure, places, fields[component], name)
     _headline(figure, record)
     return figure
 
 
-def gallery_figure(views: list[View], titles: Sequence[str], columns: int | None) -> Figure:
+def gallery_figure(
+    functions: list[list[View]], titles: Sequence[str], columns: int | None
+) -> Figure:
+    """One panel for each component of each function."""
     fields = [
-        (view, title, component, name)
-        for view, title in zip(views, titles, strict=True)
-        for component, name in enumerate(_symbols(view))
+        (view, title, name)
+        for views, title in zip(functions, titles, strict=True)
+        for view, name in zip(views, _symbols(len(views)), strict=True)
     ]
     across = columns or _columns(len(fields))
     down = math.ceil(len(fields) / across)
-    width, height = 0.72 * np.max([drawing.panel_size(view) for view in views], axis=0)
+    width, height = 0.72 * np.max([drawing.panel_size(view) for view, _, _ in fields], axis=0)
     figure = new_figure(across * (width + _COLOUR_BAR_INCHES), down * (height + 0.4))
     grid = figure.add_gridspec(down, across)
-    for index, (view, title, component, name) in enumerate(fields):
-        (axes,) = drawing.draw_field(figure, [grid[index]], [view], component, name)
+    for index, (view, title, name) in enumerate(fields):
+        (axes,) = drawing.draw_field(figure, [grid[index]], [view], name)
         text = "\n".join(filter(None, [title, axes.get_title()]))
-        axes.set_title(wrapped(text, width + 0.5), fontsize="medium", **PLAIN_TEXT)
+        axes.set_title(wrapped(text, width + 0.5), fontsize="medium", y=1.0, **PLAIN_TEXT)
     return figure
 
 
-def profiles_figure(curves: list[Curve], labels: Sequence[str], title: str) -> Figure:
+def profiles_figure(functions: list[list[Curve]], labels: Sequence[str], title: str) -> Figure:
     figure = new_figure(6.8, 4.2)
     axes = figure.add_subplot()
-    colours = colormaps["viridis"](np.linspace(0, 0.85, len(curves)))
+    colours = colormaps["viridis"](np.linspace(0, 0.85, len(functions)))
     handles = []
-    for curve, colour in zip(curves, colours, strict=True):
-        lines = axes.plot(curve.x, curve.values, color=colour)
-        for component, line in enumerate(lines):
-            line.set_linestyle(("solid", "dashed", "dotted", "dashdot")[component % 4])
+    for curves, colour in zip(functions, colours, strict=True):
+        styles = zip(curves, cycle(("solid", "dashed", "dotted", "dashdot")))
+        lines = [axes.plot(c.x, c.values, color=colour, linestyle=style)[0] for c, style in styles]
         handles.append(lines[0])
-    drawing.style_plot(axes, "$x$", "$u$")
+    drawing.style_plot(axes)
+    drawing.name_axes(axes, "x", "u")
     axes.set_title(wrapped(title, 5.5), **PLAIN_TEXT)
     # The texts are set afterwards: given to `legend`, some would be hidden or read as formulas.
     legend = axes.legend(
@@ -100,7 +106,8 @@ def _draw_decay(axes: Axes, iterations: Array, values: Array, label: str) -> Non
     exponents = np.log10(values, out=np.full(len(values), np.nan), where=shown)
     marker = "o" if len(values) <= _MOST_MARKERS else ""
     axes.plot(iterations, exponents, color=drawing.LINE_COLOUR, marker=marker, markersize=3.5)
-    drawing.style_plot(axes, "iteration", label)
+    drawing.style_plot(axes)
+    axes.set(xlabel="iteration", ylabel=label)
     if len(iterations):
         margin = max(0.02 * np.ptp(iterations), 0.5)
         axes.set_xlim(iterations.min() - margin, iterations.max() + margin)
@@ -129,9 +136,10 @@ def _headline(figure: Figure, record: dict[str, Any]) -> None:
     figure.suptitle(text, color=colour, fontsize=11, linespacing=1.4, **PLAIN_TEXT)
 
 
-def _symbols(view: View) -> list[str]:
-    count = view.values.shape[-1]
-    return ["$u$"] if count == 1 else [f"$u_{{{index}}}$" for index in range(count)]
+def _symbols(count: int) -> list[str]:
+    return [
+        name.translate(str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")) for name in field_names(count)
+    ]
 
 
 def _columns(panels: int) -> int:

@@ -4,7 +4,7 @@ import io
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 from dolfinx import fem
 
@@ -76,7 +76,7 @@ def write_profiles(
     """Several functions of one variable in one plot. Collective."""
     if any(u.function_space.mesh.geometry.dim != 1 for u in functions):
         raise InputError("profiles can be drawn only of functions on an interval")
-    curves = [view for view in _one_view_each(functions, labels) if isinstance(view, Curve)]
+    curves = cast("list[list[Curve]]", _one_view_each(functions, labels))
 
     def draw() -> None:
         from nmom_fem.output.figures import profiles_figure
@@ -86,7 +86,8 @@ def write_profiles(
     on_root(functions[0].function_space.mesh.comm, draw)
 
 
-def _one_view_each(functions: Sequence[fem.Function], names: Sequence[str]) -> list[View]:
+def _one_view_each(functions: Sequence[fem.Function], names: Sequence[str]) -> list[list[View]]:
+    """For each function, one view of each component."""
     if not functions or len(functions) != len(names):
         raise InputError(f"cannot draw {len(functions)} functions under {len(names)} names")
-    return [view for u in functions for view in views(u, every_cut=False)]
+    return [[view for (view,) in views(u, every_cut=False)] for u in functions]

@@ -13,9 +13,10 @@ from nmom_fem.mesh.locate import Locator
 from nmom_fem.mesh.reference import batches
 from nmom_fem.mesh.tagged import global_cells, owned_cells
 from nmom_fem.output import outline
+from nmom_fem.output.xdmf import scalar_space
 from nmom_fem.parallel import Array, largest, smallest
 
-_TICKS = {1: 1500, 2: 200, 3: 110}  # along each axis, by the dimension of the mesh
+_TICKS = {1: 1500, 2: 180, 3: 100}  # along each axis, by the dimension of the mesh
 _SHELL_PIECES = 25_000
 _SHELL_VOXELS = {1: 1000.37, 2: 90.37}  # across the picture
 
@@ -23,7 +24,7 @@ _SHELL_VOXELS = {1: 1000.37, 2: 90.37}  # across the picture
 @dataclass(frozen=True)
 class Curve:
     x: Array
-    values: Array  # (x, components); NaN in the gaps of the domain
+    values: Array  # NaN in the gaps of the domain
 
 
 @dataclass(frozen=True)
@@ -33,8 +34,9 @@ class Section:
     axes: str  # the names of the two coordinates
     caption: str
     ticks: tuple[Array, Array]
-    values: Array  # (ticks, ticks, components), continued beyond the outline
+    values: Array  # on the grid of ticks, continued beyond the outline
     outline: list[Array]
+    samples: Array  # the values inside
 
 
 @dataclass(frozen=True)
@@ -42,24 +44,38 @@ class Shell:
     """A surface or a curve in space."""
 
     simplices: Array  # (n, vertices, 3)
-    values: Array  # (n, components)
+    values: Array  # one for each simplex
 
 
 type View = Curve | Section | Shell
 
 
-def views(u: fem.Function, every_cut: bool = True) -> list[View]:
-    """One view, or for a solid the cuts through its peak; none on ranks other than 0."""
-    mesh = u.function_space.mesh
+def views(u: fem.Function, every_cut: bool = True) -> list[list[View]]:
+    """Each component's view, or for a solid its cuts through its peak; none off rank 0."""
+    mesh, fields = u.function_space.mesh, _scalar_fields(u)
     box = _bounding_box(mesh)
-    found: list[View]
+    found: list[list[View]]
     if mesh.topology.dim < mesh.geometry.dim:
-        found = [_shell(u, box)]
+        found = [[_shell(field, box)] for field in fields]
     elif mesh.topology.dim == 1:
-        found = [_curve(u, box)]
+        found = [[_curve(field, box)] for field in fields]
     else:
-        found = [*_sections(u, box, (2, 1, 0) if every_cut and mesh.topology.dim == 3 else (2,))]
+        normals = (2, 1, 0) if every_cut and mesh.topology.dim == 3 else (2,)
+        found = [[*_sections(field, box, normals)] for field in fields]
     return found if mesh.comm.rank == 0 else []
+
+
+def _scalar_fields(u: fem.Function) -> list[fem.Function]:
+    if u.function_space.num_sub_spaces == 0:
+        return [u]
+    fields = []
+    for part in components(u.function_space):
+        space = scalar_space(
+            u.function_space.mesh, part.element.degree, part.element.lagrange_variant
+        )
+        fields.append(fem.Function(space))
+        fields[-1].x.array[space.dofmap.list] = u.x.array[part.dofs]
+    return fields
 
 
 def _bounding_box(mesh: Mesh) -> Array:
@@ -91,7 +107,7 @@ def _curve(u: fem.Function, box: Array) -> Curve:
     x = _ticks(low, high, focus, _TICKS[1])[: None if mesh.comm.rank == 0 else 0]
     values, distances = Locator(mesh).evaluate(u, np.outer(x, [1.0, 0.0, 0.0]))
     values[distances > 1e-9 * (high - low)] = np.nan
-    return Curve(x, values)
+    return Curve(x, values[:, 0])
 
 
 def _sections(u: fem.Function, box: Array, normals: tuple[int, ...]) -> list[Section]:
@@ -106,7 +122,7 @@ def _sections(u: fem.Function, box: Array, normals: tuple[int, ...]) -> list[Sec
             segments = outline.cut(boundary, normal, level)
         lines = outline.loops(mesh, segments[..., plane], box[:, plane])
         if mesh.comm.rank != 0:
-            locator.evaluate_near(u, np.empty((0, 3)))
+            locator.evaluate_inside(u, np.empty((0, 3)))
             continue
         # Curved sides can bulge beyond the nodes.
         spans = np.vstack([box[:, plane], *lines]).T
@@ -116,9 +132,10 @@ def _sections(u: fem.Function, box: Array, normals: tuple[int, ...]) -> list[Sec
         )
         points = np.full((len(first), len(second), 3), level)
         points[..., plane[0]], points[..., plane[1]] = first[:, None], second
-        values = locator.evaluate_near(u, points.reshape(-1, 3)).reshape(*points.shape[:2], -1)
+        values = locator.evaluate_inside(u, points.reshape(-1, 3)).reshape(points.shape[:2])
         names = "xyz".replace("xyz"[normal], "")
-        sections.append(Section(names, caption, (first, second), _continued(values), lines))
+        inside = values[np.isfinite(values)]
+        sections.append(Section(names, caption, (first, second), _continued(values), lines, inside))
     return sections
 
 
@@ -131,31 +148,33 @@ def _cutting_level(box: Array, focus: Array, axis: int) -> tuple[float, str]:
 
 
 def _continued(values: Array) -> Array:
-    """Fill the gaps from the nearest samples, so that the contours reach the outline."""
-    gaps = ~np.isfinite(values).all(axis=2)
+    """Fill the gaps by reflection in the nearest sample, so that contours cross the outline."""
+    gaps = ~np.isfinite(values)
     if gaps.all() or not gaps.any():
         return values
-    return values[*distance_transform_edt(gaps, return_distances=False, return_indices=True)]
+    nearest = distance_transform_edt(gaps, return_distances=False, return_indices=True)
+    last = np.reshape(gaps.shape, (2, 1, 1)) - 1
+    filled = values[*nearest]
+    return 2 * filled - filled[*np.clip(2 * nearest - np.indices(gaps.shape), 0, last)]
 
 
 def _shell(u: fem.Function, box: Array) -> Shell:
     """Coarse cells are cut up, and fine ones merged with their neighbours in the same voxel."""
-    mesh, parts = u.function_space.mesh, components(u.function_space)
+    mesh, (part,) = u.function_space.mesh, components(u.function_space)
     dimension = mesh.topology.dim
     per_cell = _SHELL_PIECES ** (dimension / 2) / len(outline.triangle_pieces(mesh.basix_cell(), 1))
     steps = max(int((per_cell / global_cells(mesh)) ** (1 / dimension)), 1)
     at = outline.triangle_pieces(mesh.basix_cell(), steps).reshape(-1, dimension)
     voxel = np.max(box[1] - box[0]) / _SHELL_VOXELS[dimension]
     merge = global_cells(mesh) > 2 * _SHELL_PIECES
-    pieces = np.empty((0, dimension + 1, 3 + len(parts)))
+    pieces = np.empty((0, dimension + 1, 4))
     for cells in batches(owned_cells(mesh), len(at)):
-        fields = [part.at(u.x.array, at, cells)[..., None] for part in parts]
-        new = np.concatenate([physical_points(mesh, at, cells), *fields], axis=2)
+        new = np.dstack([physical_points(mesh, at, cells), part.at(u.x.array, at, cells)])
         pieces = np.concatenate([pieces, new.reshape(-1, *pieces.shape[1:])])
         pieces = _merged(pieces, box[0], voxel) if merge else pieces
     pieces = np.concatenate(mesh.comm.gather(pieces) or [pieces])
     pieces = _merged(pieces, box[0], voxel) if merge else pieces
-    return Shell(pieces[..., :3], pieces[..., 3:].mean(axis=1))
+    return Shell(pieces[..., :3], pieces[..., 3].mean(axis=1))
 
 
 def _merged(pieces: Array, origin: Array, voxel: float) -> Array:

@@ -8,6 +8,7 @@ from xml.etree.ElementTree import Element, SubElement
 import basix.ufl
 import numpy as np
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from nmom_fem.errors import OutputError
 from nmom_fem.mesh.cellwise import basis, components, geometry_element, physical_points
@@ -48,15 +49,18 @@ def field_names(count: int) -> list[str]:
     return ["u"] if count == 1 else [f"u{index}" for index in range(count)]
 
 
+def scalar_space(mesh: Mesh, degree: int, variant: basix.LagrangeVariant) -> fem.FunctionSpace:
+    element = basix.ufl.element("Lagrange", mesh.basix_cell(), degree, lagrange_variant=variant)
+    return fem.functionspace(mesh, element)
+
+
 def _output_space(space: fem.FunctionSpace) -> fem.FunctionSpace:
     """The scalar space whose nodes are the output's points."""
     element = max((part.element for part in components(space)), key=lambda e: e.degree)
     degree = max(element.degree, min(geometry_element(space.mesh).degree, 2))
     if space.num_sub_spaces == 0 and degree == element.degree:
         return space
-    variant = element.lagrange_variant
-    scalar = basix.ufl.element("Lagrange", element.cell_type, degree, lagrange_variant=variant)
-    return fem.functionspace(space.mesh, scalar)
+    return scalar_space(space.mesh, degree, element.lagrange_variant)
 
 
 def _nodal_data(u: fem.Function, space: fem.FunctionSpace) -> tuple[Array, dict[str, Array]]:
