@@ -79,10 +79,10 @@ def _measures(tangents: Array) -> tuple[Array, Array]:
     if len(tangents) == 1:
         return tangents[0], np.ones(tangents.shape[2:])
     if len(tangents) == 2:
-        return np.cross(*tangents, axis=0), np.maximum(*map(_length, tangents))
+        return np.cross(tangents[0], tangents[1], axis=0), np.maximum(*map(_length, tangents))
     faces = [np.cross(tangents[i - 2], tangents[i - 1], axis=0) for i in range(3)]
     volume = (faces[0] * tangents[0]).sum(axis=0, keepdims=True)
-    return volume, np.max([_length(face) for face in faces], axis=0)
+    return volume, np.stack([_length(face) for face in faces]).max(axis=0)
 
 
 def _length(vectors: Array) -> Array:

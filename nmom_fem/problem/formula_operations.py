@@ -62,6 +62,11 @@ def _is_small(expression: Expr) -> bool:
     return all(count < _LARGEST_PRODUCT_BASE for count, _ in enumerate(pre_traversal(expression)))
 
 
+def _abs(value: Expr) -> Expr:
+    # UFL makes abs(abs(x)) its own operand, and then never finishes walking it.
+    return value if isinstance(value, Abs) else abs(value)
+
+
 def _sign(value: Expr) -> Expr:
     # ufl.sign has integer values, which C would divide as integers.
     return ufl.conditional(ufl.gt(value, 0.0), 1.0, ufl.conditional(ufl.lt(value, 0.0), -1.0, 0.0))
@@ -75,7 +80,7 @@ def _extreme(of_numbers: Callable[..., float], of_two: Callable[..., Expr]) -> O
 POWER = Operation(math.pow, _power, range(2, 3))
 
 FUNCTIONS = {
-    "abs": Operation(abs, abs),
+    "abs": Operation(abs, _abs),
     "sign": Operation(lambda value: (value > 0) - (value < 0), _sign),
     "min": _extreme(min, ufl.min_value),
     "max": _extreme(max, ufl.max_value),

@@ -29,8 +29,8 @@ _KNOWN_AS = {
 
 def read_abaqus(path: Path, scratch: Path) -> Contents:
     cards = mesh_cards(path)
-    if not any(card.keyword == "NODE" for card in cards):
-        raise InputError("it is no Abaqus mesh: it has no *Node section")
+    if not {"NODE", "ELEMENT"} <= {card.keyword for card in cards}:
+        raise InputError("it is truncated, or is no Abaqus mesh: *Node or *Element is missing")
     mesh = read_with_meshio("abaqus", _plain_deck(cards).encode(), scratch / "mesh.inp")
     blocks = [
         # Abaqus lists the middle of a curved line between its ends.
@@ -38,6 +38,9 @@ def read_abaqus(path: Path, scratch: Path) -> Contents:
         for cells in mesh.cells
     ]
     contents = Contents(mesh.points, blocks)
+    used = np.unique(np.concatenate([block.nodes.ravel() for block in blocks]))
+    if cards[-1].keyword == "ELEMENT" and len(used) < len(mesh.points):
+        contents.notes.append("The file ends among its cells, with nodes unused: is it truncated?")
     add_sets(contents, *_sets(cards, mesh))
     return contents
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from nmom_fem.errors import InputError
-from nmom_fem.mesh.files.contents import plain_text
+from nmom_fem.mesh.files.contents import NO_LINE_END, plain_text
 
 _MAX_INCLUDE_DEPTH = 5
 _GENERATORS = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY")
@@ -22,8 +22,8 @@ def mesh_cards(path: Path) -> list[Card]:
     """The cards of the file's one part, and the sets that its assembly gives to that part."""
     text = _with_includes(path, _MAX_INCLUDE_DEPTH)
     cards = [_card(chunk) for chunk in re.split(r"\n[ \t]*\*", "\n" + text)[1:]]
-    if cards and cards[-1].keyword == "ELEMENT" and not cards[-1].data.endswith("\n"):
-        raise InputError("it seems truncated: its last cell has no line end after it")
+    if cards and not cards[-1].keyword.startswith("END") and not text.rstrip(" \t").endswith("\n"):
+        raise InputError(NO_LINE_END)
     for keyword in ("PART", "INSTANCE"):
         if sum(card.keyword == keyword for card in cards) > 1:
             raise InputError(f"it has more than one *{keyword}; export a single merged part")

@@ -31,7 +31,7 @@ def add_sets(contents: Contents, element_sets: Sets, node_sets: Sets) -> None:
 
 def _side(walls: list[Block], nodes: Integers) -> list[tuple[Block, Integers]]:
     """The outer facets with all their nodes in a set; none if the set has inner nodes too."""
-    if not np.isin(nodes, np.concatenate([wall.nodes.ravel() for wall in walls] or [[]])).all():
+    if not np.isin(nodes, np.concatenate([wall.nodes.ravel() for wall in walls])).all():
         return []
     parts = [(wall, np.flatnonzero(np.isin(wall.nodes, nodes).all(axis=1))) for wall in walls]
     return [(wall, rows) for wall, rows in parts if len(rows)]

@@ -12,6 +12,9 @@ from nmom_fem.parallel import Array
 
 type Integers = NDArray[np.int64]
 
+# In a format with no closing keyword, a number that was cut short looks like any other.
+NO_LINE_END = "it seems truncated: its last line has no line end (add one if the file is whole)"
+
 
 @dataclass(frozen=True)
 class Block:

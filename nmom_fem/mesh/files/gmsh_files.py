@@ -51,9 +51,10 @@ def read_msh(path: Path, scratch: Path) -> Contents:
 
 
 def read_geo(path: Path, scratch: Path) -> Contents:
-    script, text = path.absolute(), plain_text(path)
+    script, text = path.absolute(), plain_text(path).removesuffix("\n") + "\n"
     if path.read_bytes().replace(b"\r\n", b"\n") != text.encode():
-        # Gmsh reads only plain UTF-8. The links keep the script's relative paths working.
+        # Gmsh reads only plain UTF-8, and skips a last statement that has no line end after it.
+        # The links let the copy find the files beside the script.
         script = scratch / "folder" / path.name
         script.parent.mkdir()
         for neighbour in path.absolute().parent.iterdir():

@@ -52,7 +52,8 @@ def _read(file: str, kind: str) -> dict[str, Any]:
 
 def _model(groups_of: Any) -> dict[str, Any]:
     tags, coordinates, _ = gmsh.model.mesh.getNodes(returnParametricCoord=False)
-    blocks, names = [], {}
+    blocks = []
+    names: dict[tuple[int, int], str] = {}
     for dimension, entity in gmsh.model.getEntities():
         groups = sorted({abs(int(number)) for number in groups_of(dimension, entity)} - {0})
         names |= {(dimension, n): gmsh.model.getPhysicalName(dimension, n) for n in groups}

@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 
 from nmom_fem.errors import InputError
-from nmom_fem.mesh.files.contents import Contents, plain_text
+from nmom_fem.mesh.files.contents import NO_LINE_END, Contents, plain_text
 from nmom_fem.mesh.files.vtk_cells import add_groups, tag_array, vtk_block
 
 _BYTE_ORDER_MARK = b"\xef\xbb\xbf"
+_BINARY_MEDIT_END = bytes([54])
 
 
 def read_vtu(path: Path, scratch: Path) -> Contents:
@@ -37,8 +38,14 @@ def read_vtk(path: Path, scratch: Path) -> Contents:
         data = plain_text(path).lstrip().encode()
     if not data.startswith(b"# vtk DataFile Version"):
         raise InputError("it does not start as a VTK file does, with '# vtk DataFile Version'")
-    # meshio would search forever for the end of a section that is cut short.
-    return _contents(read_with_meshio("vtk", data + b"\n\n", scratch / "mesh.vtk"))
+    if not data.rstrip(b" \t").endswith(b"\n"):
+        raise InputError(NO_LINE_END)
+    mesh = read_with_meshio("vtk", data, scratch / "mesh.vtk")
+    # meshio takes as many cells as it finds types for.
+    declared, found = re.search(rb"CELL_TYPES\s+(\d+)", data), sum(map(len, mesh.cells))
+    if declared and int(declared[1]) != found:
+        raise InputError(f"it is truncated: it has {found} of its {int(declared[1])} cells")
+    return _contents(mesh)
 
 
 def read_medit(path: Path, scratch: Path) -> Contents:
@@ -56,7 +63,10 @@ def read_medit(path: Path, scratch: Path) -> Contents:
 
 
 def read_binary_medit(path: Path, scratch: Path) -> Contents:
-    return _contents(read_with_meshio("medit", path.read_bytes(), scratch / "mesh.meshb"))
+    data = path.read_bytes()
+    if data[-12:].rstrip(b"\0")[-1:] != _BINARY_MEDIT_END:
+        raise InputError("it is truncated, or is no Medit mesh: the keyword End is missing")
+    return _contents(read_with_meshio("medit", data, scratch / "mesh.meshb"))
 
 
 def read_with_meshio(file_format: str, data: bytes, copy: Path) -> Any:

@@ -5,7 +5,7 @@ from itertools import combinations, product
 import numpy as np
 
 from nmom_fem.errors import InputError
-from nmom_fem.mesh.files.contents import Block, lagrange_lattice
+from nmom_fem.mesh.files.contents import Block, Integers, lagrange_lattice
 from nmom_fem.mesh.files.rows import row_numbers
 from nmom_fem.mesh.reference import is_simplex
 from nmom_fem.parallel import Array
@@ -26,7 +26,7 @@ def completed(block: Block, points: Array) -> tuple[Block, Array]:
     return Block(block.shape, lattice, nodes), points
 
 
-def _identities(block: Block, wanted: Array) -> Array:
+def _identities(block: Block, wanted: Array) -> Integers:
     """A row for each new node of each cell, the same from both cells that share a face."""
     scale = block.degree**block.dimension
     linear = Block(block.shape, lagrange_lattice(block.shape, 1), block.corners)
