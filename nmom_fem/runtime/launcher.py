@@ -101,13 +101,18 @@ def _load_mpi(initialize: bool) -> None:
 
 
 def _wrong_launcher(launch: Launch, library: str) -> str:
-    mpirun = own_mpirun()
-    if mpirun is None or Path(mpirun).parent != Path(sys.executable).parent:
-        mpirun = f"the mpirun of {library}, as in: mpirun"
-    advice = f"Use {mpirun} -n {launch.size} ..."
+    advice = f"Use {_right_mpirun(library)} -n {launch.size} ..."
     if launch.launcher == _SLURM:
         advice += ", or give srun the --mpi option that fits this library (see srun --mpi=list)."
     return (
         f"Wrong MPI launcher: this run was started by {launch.launcher}, but this Python uses "
         f"{library}, so each process would work alone and write the same files. {advice}"
     )
+
+
+def _right_mpirun(library: str) -> str:
+    beside_python = Path(sys.executable).with_name("mpirun")
+    is_hydra = beside_python.with_name("mpiexec.hydra").exists()
+    if beside_python.exists() and is_hydra == (library != "Open MPI"):
+        return str(beside_python)
+    return f"the launcher that came with {library}, as in: mpirun"
