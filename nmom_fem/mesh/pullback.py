@@ -1,6 +1,7 @@
 """From physical points to reference coordinates, for many (point, cell) pairs at once."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from dolfinx.mesh import Mesh
@@ -10,10 +11,15 @@ from nmom_fem.mesh import reference
 from nmom_fem.mesh.cellwise import geometry
 from nmom_fem.parallel import Array
 
-type Step = Callable[[Array, Array, Array], Array]
+_MAX_STEPS = 60
+# The last step, in reference coordinates. Newton's next would be below rounding, but the search
+# for a nearest point on a curved cell converges only linearly.
+_NEWTON_SETTLED, _PROJECTION_SETTLED = 1e-9, 1e-13
 
-_MAX_STEPS = 30
-_SETTLED = 1e-9  # in reference coordinates; Newton's next step would be below rounding
+
+class _Method(NamedTuple):
+    step: Callable[[Array, Array, Array], Array]  # (at, tangents, gaps) -> the next points
+    settled: float
 
 
 class CellMaps:
@@ -34,11 +40,11 @@ class CellMaps:
 
         The gap vanishes for a point in its cell; for others it need not be the shortest.
         """
-        return self._in_batches(self._newton_step, points, cells)
+        return self._in_batches(_Method(self._newton_step, _NEWTON_SETTLED), points, cells)
 
     def project(self, points: Array, cells: NDArray[np.integer]) -> tuple[Array, Array]:
         """Like `pull_back`, slower, but finds the nearest point of the cell."""
-        return self._in_batches(self._constrained_step, points, cells)
+        return self._in_batches(_Method(self._constrained_step, _PROJECTION_SETTLED), points, cells)
 
     def clearance(self, points: Array, cells: NDArray[np.integer]) -> Array:
         """A cheap lower bound on each point's distance from its cell."""
@@ -68,29 +74,31 @@ class CellMaps:
         return normals, (hull @ normals.mT).max(axis=1)
 
     def _in_batches(
-        self, step: Step, points: Array, cells: NDArray[np.integer]
+        self, method: _Method, points: Array, cells: NDArray[np.integer]
     ) -> tuple[Array, Array]:
         found, gaps = np.empty((len(cells), self._dimension)), np.empty((len(cells), 3))
         solve = self._solve_affine if self.affine else self._iterate
         for rows in reference.batches(len(cells), 4 * self._element.dim):
             nodes = self._x.take(self._nodes.take(cells[rows], axis=0), axis=0)
             # Measured from the first vertex, small cells far from the origin keep their digits.
-            found[rows], gaps[rows] = solve(step, points[rows] - nodes[:, 0], nodes - nodes[:, :1])
+            found[rows], gaps[rows] = solve(
+                method, points[rows] - nodes[:, 0], nodes - nodes[:, :1]
+            )
         return found, gaps
 
-    def _solve_affine(self, step: Step, points: Array, nodes: Array) -> tuple[Array, Array]:
+    def _solve_affine(self, method: _Method, points: Array, nodes: Array) -> tuple[Array, Array]:
         tangents = nodes[:, 1:]
-        found = step(np.zeros((len(points), self._dimension)), tangents, points)
+        found = method.step(np.zeros((len(points), self._dimension)), tangents, points)
         return found, points - np.einsum("ni,nij->nj", found, tangents)
 
-    def _iterate(self, step: Step, points: Array, nodes: Array) -> tuple[Array, Array]:
+    def _iterate(self, method: _Method, points: Array, nodes: Array) -> tuple[Array, Array]:
         found = np.tile(reference.midpoint(self._cell), (len(points), 1))
         moving = np.arange(len(points))
         for _ in range(_MAX_STEPS):
             before = found[moving]
             jet = self._tabulate(1, before) @ nodes[moving]
-            found[moving] = after = step(before, jet[:, 1:], points[moving] - jet[:, 0])
-            moving = moving[np.abs(after - before).max(axis=1) > _SETTLED]
+            found[moving] = after = method.step(before, jet[:, 1:], points[moving] - jet[:, 0])
+            moving = moving[np.abs(after - before).max(axis=1) > method.settled]
             if len(moving) == 0:
                 break
         return found, points - (self._tabulate(0, found) @ nodes)[:, 0]

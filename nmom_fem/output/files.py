@@ -1,6 +1,7 @@
 """Writing one small file atomically, on one rank: JSON, CSV or anything else."""
 
 import csv
+import glob
 import io
 import json
 import math
@@ -43,6 +44,8 @@ def write_bytes(path: PathLike, content: bytes) -> None:
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
     with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
+        for stale in path.parent.glob(f".{glob.escape(path.name)}.*.partial"):
+            stale.unlink(missing_ok=True)
         try:
             with partial.open("xb") as file:
                 file.write(content)
