@@ -53,6 +53,11 @@ class Scale:
     def norm(self) -> Normalize:
         return BoundaryNorm(self.levels, self.colours.N, clip=True)
 
+    @property
+    def smooth_norm(self) -> Normalize:
+        """For flat-coloured triangles, on which bands would have jagged edges."""
+        return Normalize(self.levels[0], self.levels[-1])
+
 
 def new_figure(width: float, height: float) -> Figure:
     layout = ConstrainedLayoutEngine(h_pad=0.08, w_pad=0.1, compress=True)
@@ -117,7 +122,7 @@ def _colour_bar(
     every = next(n for n in (2, 4, 5) if len(levels) <= 7 * n)
     room: dict[str, Any] = {"pad": 0.1, "shrink": 0.7} if in_space else {"pad": 0.04 / len(panels)}
     bar = figure.colorbar(
-        ScalarMappable(scale.norm, scale.colours),
+        ScalarMappable(scale.smooth_norm if in_space else scale.norm, scale.colours),
         ax=panels,
         ticks=levels[first % every :: every],
         **room,
@@ -148,7 +153,7 @@ def _draw_section(axes: Axes, section: Section, scale: Scale) -> None:
 
 def _draw_shell(axes: Any, shell: Shell, scale: Scale) -> None:
     values, corners = np.nan_to_num(shell.values), shell.simplices
-    colours = scale.colours(scale.norm(values))
+    colours = scale.colours(scale.smooth_norm(values))
     low, high = corners.min(axis=(0, 1)), corners.max(axis=(0, 1))
     sides = np.maximum(high - low, 0.2 * np.max(high - low))
     elevation, azimuth = _viewpoint(corners[np.argmax(np.abs(values)), 0] - (low + high) / 2)
@@ -164,7 +169,7 @@ def _draw_shell(axes: Any, shell: Shell, scale: Scale) -> None:
         axis.set_label_text(name, **_SYMBOL)
         ticks = max(round(5 * side / sides.max()), 3)
         axis.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 5, 10], prune="both"))
-    axes.set_box_aspect(sides, zoom=0.88)
+    axes.set_box_aspect(sides, zoom=0.8)
     axes.view_init(elevation, azimuth)
 
 
