@@ -61,6 +61,8 @@ ABAQUS = """*Heading
 4, 4
 *Elset, elset=Left
 9,
+*Nset, nset=Soft
+1, 2, 14, 15
 *End Part
 *Assembly, name=Assembly
 *Instance, name=Plate-1, part=Plate

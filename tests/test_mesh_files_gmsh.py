@@ -109,6 +109,14 @@ def test_overlapping_groups_in_each_format(shared_tmp, version, binary):
     assert "truncated" in refusal(cut)
 
 
+@pytest.mark.parametrize("suffix", [".inp", ".vtk"])
+def test_gmsh_s_exports_keep_their_groups(shared_tmp, suffix):
+    mesh = read_mesh(made(shared_tmp / f"cube{suffix}", lambda path: write_cube(path, 4.1, 0)))
+    body, left = (mesh.regions["body"], "left") if suffix == ".inp" else (1, 1)
+    assert measure(mesh, body) == pytest.approx(1)
+    assert {x for x, _, _ in group_centres(mesh, left)} == {0}
+
+
 def write_bent_box(path, dimension, degree, tensor, serendipity):
     """The unit box under the map that adds x^2 to y, which every curved cell holds exactly."""
     with gmsh_session() as gmsh:

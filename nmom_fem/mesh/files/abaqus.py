@@ -102,7 +102,9 @@ def _sets(cards: list[Card], mesh: Any) -> tuple[Sets, Sets]:
             parts = [mesh.cell_sets[key] if kind == "ELSET" else [mesh.point_sets[key]]]
         parts = [part for part in (*parts, sets[kind].get(name)) if part]
         sets[kind][name] = [np.concatenate(indices) for indices in zip(*parts, strict=True)]
-        if "INTERNAL" in card.options:
+        # Beside its physical groups, Gmsh makes a set of each geometric entity.
+        entity = card.keyword == "ELEMENT" and re.fullmatch(r"(Line|Surface|Volume)\d+", name)
+        if "INTERNAL" in card.options or (entity and mesh.cell_sets):
             internal.add(name)
     element_sets, node_sets = (
         {name: indices for name, indices in named.items() if indices and name not in internal}

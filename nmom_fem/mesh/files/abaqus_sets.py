@@ -20,7 +20,10 @@ def add_sets(contents: Contents, element_sets: Sets, node_sets: Sets) -> None:
     for name, indices in element_sets.items():
         parts = [part for part in zip(contents.cells, indices, strict=True) if len(part[1])]
         # Abaqus/CAE writes a side as its nodes and, under the same name, the cells that touch it.
-        if name not in sides or any(block.dimension < dimension for block, _ in parts):
+        touching = name in sides and not all(
+            np.isin(block.nodes[rows], node_sets[name][0]).all() for block, rows in parts
+        )
+        if not touching:
             groups[name] = parts
     groups |= {name: side for name, side in sides.items() if name not in groups}
     for number, (name, parts) in enumerate(groups.items(), start=1):
