@@ -1,3 +1,92 @@
 """Unstable solutions of semilinear elliptic PDEs by Nehari manifold optimization."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from nmom_fem.errors import (
+    InputError,
+    NmomError,
+    NotConvergedWarning,
+    OutputError,
+    SetupError,
+    Stopped,
+)
+from nmom_fem.runtime.import_order import load_mpi_first as _load_mpi_first
+from nmom_fem.runtime.threads import default_to_one_thread as _default_to_one_thread
+
 __version__ = "0.1.0"
+__all__ = [
+    "InputError",
+    "NmomError",
+    "NotConvergedWarning",
+    "OutputError",
+    "Problem",
+    "Result",
+    "SetupError",
+    "Stopped",
+    "asymmetry",
+    "critical",
+    "domains",
+    "general",
+    "henon",
+    "load",
+    "nlse",
+    "power",
+    "read_mesh",
+    "refine",
+    "solve",
+    "states",
+    "sweep",
+]
+
+_default_to_one_thread()
+_load_mpi_first()
+
+if TYPE_CHECKING:
+    from nmom_fem import domains
+    from nmom_fem.analysis.symmetry_breaking import asymmetry
+    from nmom_fem.mesh.files import read_mesh
+    from nmom_fem.mesh.refinement import refine
+    from nmom_fem.problem.equations import general, henon, nlse, power
+    from nmom_fem.problem.problem import Problem
+    from nmom_fem.studies.critical_curve import critical
+    from nmom_fem.studies.excited import states
+    from nmom_fem.studies.ground_state import solve
+    from nmom_fem.studies.parameter_sweep import sweep
+    from nmom_fem.studies.result import Result, load
+
+# Imported on first use: DOLFINx takes most of a second, and `doctor` must run without it.
+_HOMES = {
+    "Problem": "problem.problem",
+    "Result": "studies.result",
+    "asymmetry": "analysis.symmetry_breaking",
+    "critical": "studies.critical_curve",
+    "domains": "domains",
+    "general": "problem.equations",
+    "henon": "problem.equations",
+    "load": "studies.result",
+    "nlse": "problem.equations",
+    "power": "problem.equations",
+    "read_mesh": "mesh.files",
+    "refine": "mesh.refinement",
+    "solve": "studies.ground_state",
+    "states": "studies.excited",
+    "sweep": "studies.parameter_sweep",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'nmom_fem' has no attribute {name!r}")
+    from nmom_fem.runtime.abort import end_all_ranks_on_uncaught_errors
+    from nmom_fem.runtime.stack import require_stack
+
+    require_stack()
+    end_all_ranks_on_uncaught_errors()
+    home = import_module(f"nmom_fem.{_HOMES[name]}")
+    globals()[name] = home if name == "domains" else getattr(home, name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -19,3 +19,15 @@ class OutputError(NmomError):
 
 class SetupError(NmomError, ImportError):
     """The installation cannot run; the message says what to install or change."""
+
+
+class Stopped(NmomError):
+    """SIGINT or SIGTERM ended the run, after a checkpoint if it had an output folder."""
+
+    def __init__(self, message: str, signal: int = 2) -> None:
+        super().__init__(message)
+        self.signal = signal
+
+
+class NotConvergedWarning(RuntimeWarning):
+    """The result that is returned has `converged` false."""

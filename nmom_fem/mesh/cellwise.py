@@ -59,3 +59,7 @@ def with_geometry_degree(mesh: Mesh, degree: int) -> Mesh:
     variant = basix.LagrangeVariant.gll_warped
     element = fem.coordinate_element(mesh.topology.cell_type, degree, variant)
     return fem.interpolate_geometry(mesh, element)
+
+
+def is_affine(mesh: Mesh) -> bool:
+    return geometry_element(mesh).dim == mesh.topology.dim + 1

@@ -5,7 +5,9 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+import basix
 import numpy as np
+from dolfinx import la
 from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices, meshtags
 
 from nmom_fem.parallel import Array, Indices
@@ -76,7 +78,15 @@ def tagged(mesh: Mesh) -> TaggedMesh:
 def boundary_facets(mesh: Mesh) -> Indices:
     """The exterior facets that this rank owns."""
     mesh.topology.create_connectivity(mesh.topology.dim - 1, mesh.topology.dim)
-    return exterior_facet_indices(mesh.topology)
+    if mesh.topology.dim > 1:
+        return exterior_facet_indices(mesh.topology)
+    # Without ghost cells DOLFINx takes the point between two ranks for a boundary.
+    cells_at = la.vector(mesh.topology.index_map(0))
+    vertices = mesh.topology.connectivity(1, 0).array[: 2 * owned_cells(mesh)]
+    np.add.at(cells_at.array, vertices, 1)
+    cells_at.scatter_reverse(la.InsertMode.add)
+    owned = cells_at.array[: cells_at.index_map.size_local]
+    return np.flatnonzero(owned == 1).astype(np.int32)
 
 
 def owned_cells(mesh: Mesh) -> int:
@@ -85,3 +95,16 @@ def owned_cells(mesh: Mesh) -> int:
 
 def global_cells(mesh: Mesh) -> int:
     return mesh.topology.index_map(mesh.topology.dim).size_global
+
+
+def local_cells(mesh: Mesh) -> int:
+    """Owned cells and ghosts."""
+    return len(mesh.geometry.dofmaps[0])
+
+
+def cell_facets(mesh: Mesh) -> Indices:
+    """(cells, sides): the facets of each cell, in the reference cell's order."""
+    dimension = mesh.topology.dim
+    mesh.topology.create_connectivity(dimension, dimension - 1)
+    sides = len(basix.topology(mesh.basix_cell())[-2])
+    return mesh.topology.connectivity(dimension, dimension - 1).array.reshape(-1, sides)

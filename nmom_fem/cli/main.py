@@ -1,0 +1,92 @@
+"""The entry point: parse, run, and turn every ending into an exit status."""
+
+import contextlib
+import io
+import os
+import sys
+import time
+import traceback
+from argparse import Namespace
+from collections.abc import Sequence
+from typing import Any
+
+from nmom_fem.cli.options import parse
+from nmom_fem.errors import InputError, NmomError, Stopped
+from nmom_fem.runtime import signals
+from nmom_fem.runtime.abort import abort
+from nmom_fem.runtime.launcher import launcher_rank
+from nmom_fem.runtime.stack import require_stack
+
+_PATIENCE_SECONDS = 5  # for the other ranks to meet the same error
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    speaks = launcher_rank() == 0
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        with contextlib.redirect_stdout(sys.stdout if speaks else io.StringIO()):
+            options = parse(sys.argv[1:] if arguments is None else arguments)
+        if options.command == "doctor":
+            from nmom_fem.runtime.doctor import run_doctor
+
+            return run_doctor()
+        with signals.deferred(raise_late=False):
+            require_stack()
+            return _run(options)
+    except NmomError as error:
+        if speaks:
+            _report(error)
+        else:
+            time.sleep(0.5)  # a launcher may end the job at the first exit, before rank 0 speaks
+        return _status(error)
+    except KeyboardInterrupt:
+        return 130
+
+
+def _run(options: Namespace) -> int:
+    from mpi4py import MPI
+
+    from nmom_fem.cli.commands import run
+
+    # A rank that fails alone must not meet the others in a collective call of theirs.
+    errors = MPI.COMM_WORLD.Dup()
+    try:
+        return run(options)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except Exception as error:
+        if errors.size > 1 and not (isinstance(error, NmomError) and _is_shared(errors)):
+            failure = error
+            abort(lambda: _report(failure), _status(error))
+        if errors.rank == 0:
+            _report(error)
+        return _status(error)
+
+
+def _is_shared(errors: Any) -> bool:
+    request, deadline = errors.Ibarrier(), time.monotonic() + _PATIENCE_SECONDS
+    while not request.Test():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.005)
+    return True
+
+
+def _report(error: Exception) -> None:
+    if isinstance(error, NmomError):
+        print(
+            f"nmom-fem: {'' if isinstance(error, Stopped) else 'error: '}{error}", file=sys.stderr
+        )
+    elif isinstance(error, MemoryError):
+        print("nmom-fem: error: out of memory; use fewer cells or a lower degree", file=sys.stderr)
+    else:
+        traceback.print_exception(error)
+
+
+def _status(error: Exception) -> int:
+    if stop := error.signal if isinstance(error, Stopped) else signals.pending():
+        return 128 + stop
+    return 2 if isinstance(error, InputError) else 1

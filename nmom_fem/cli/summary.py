@@ -1,0 +1,112 @@
+"""Results as a few lines for people to read."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from nmom_fem.studies.result import Result
+
+_ADVICE = {
+    "max_iterations": "the limit on iterations was reached; raise --max-iterations",
+    "stalled": "no step lowers the energy; the tolerance may be below the rounding error",
+    "diverged": "the iterates are no longer finite; use a smaller --step",
+    "saddle": "the iteration ended at a higher saddle and could not leave it",
+    "memory_limit": "the memory limit came before the accuracy",
+    "accuracy_not_reached": "refinement no longer lowers the error estimate",
+}
+
+
+def failure(result: Result) -> str:
+    return f"NOT CONVERGED: {_ADVICE.get(result.status, result.status)}"
+
+
+def of_result(result: Result) -> str:
+    problem = result.problem
+    place = f"the {problem['domain']}" if "domain" in problem else problem.get("file", "a mesh")
+    error = result.error_estimate
+    size = f"{result.dofs:,} unknowns, {result.cells:,} cells of degree {problem['degree']}"
+    lines = {
+        "energy" if result.converged else "last energy": f"{result.energy:.12g}"
+        + ("" if error is None else f"   (estimated relative error {error:.1e})"),
+        "Morse index": None if result.morse_index is None else _index(result),
+        "range": f"{_tidy(result.min_value, result.h_norm)} to {result.max_value:.7g}, "
+        f"peak at ({', '.join(_tidy(x, 1e-3 * (result.measure or 1)) for x in result.peak or [])})",
+        "asymmetry": None if result.asymmetry is None else f"{result.asymmetry:.4g}",
+        "minima found": ", ".join(f"{e:.8g}" for e in result.local_minima) or None,
+        "iteration": f"{result.iterations} steps of {result.settings['method']}, "
+        f"‖gradient‖ {result.gradient_norm:.1e}, ‖u‖ {result.h_norm:.8g}",
+        "size": f"{size}; {result.seconds['total']:.1f} s on {_ranks(result.ranks)}",
+    }
+    return "\n".join(
+        [
+            f"{problem['title']} on {place}: {'converged' if result.converged else failure(result)}",
+            *(f"  {name:<13}{text}" for name, text in lines.items() if text is not None),
+            *(f"warning: {warning}" for warning in result.warnings),
+        ]
+    )
+
+
+def _index(result: Result) -> str:
+    values = ", ".join(f"{value:.5f}" for value in result.eigenvalues or [])
+    return f"{result.morse_index}, nullity {result.nullity}   (eigenvalues {values})"
+
+
+def _tidy(value: float | None, scale: float) -> str:
+    return "0" if value is None or math.isclose(value, 0, abs_tol=1e-9 * scale) else f"{value:.5g}"
+
+
+def _ranks(count: int) -> str:
+    return "1 rank" if count == 1 else f"{count} ranks"
+
+
+_FACTS = {
+    "energy": ("energy", ".10g"),
+    "error_estimate": ("rel. error", ".1e"),
+    "max_value": ("max u", ".6g"),
+    "asymmetry": ("asymmetry", ".4g"),
+    "morse_index": ("index", "d"),
+    "nullity": ("nullity", "d"),
+}
+
+
+def of_sweep(records: Sequence[dict[str, Any]]) -> str:
+    columns = {"value": (records[0]["parameter"], ".8g"), **_FACTS, "status": ("status", "s")}
+    errors = [f"{r['parameter']} = {r['value']:.8g}: {r['error']}" for r in records if r["error"]]
+    return "\n".join([_table(records, columns), *errors, *_warnings(records)])
+
+
+def of_states(records: Sequence[dict[str, Any]]) -> str:
+    numbered = [record | {"number": number} for number, record in enumerate(records, 1)]
+    return "\n".join([_table(numbered, {"number": ("state", "d"), **_FACTS}), *_warnings(records)])
+
+
+def of_curve(points: Sequence[dict[str, Any]], fit: dict[str, Any] | None) -> str:
+    columns = {
+        "p": ("p", ".8g"),
+        "l": ("critical l", ".10g"),
+        "error_estimate": ("rel. error", ".1e"),
+        "status": ("status", "s"),
+    }
+    if fit is None:
+        return _table(points, columns)
+    constants = ", ".join(
+        f"{name} = {value:.7g}" for name, value in fit.items() if name != "formula"
+    )
+    return f"{_table(points, columns)}\nfit: {fit['formula']}, {constants}"
+
+
+def _warnings(records: Sequence[dict[str, Any]]) -> list[str]:
+    texts = [text for record in records for text in record["warnings"] or []]
+    return [f"warning, for {texts.count(t)} of {len(records)}: {t}" for t in dict.fromkeys(texts)]
+
+
+def _table(records: Sequence[dict[str, Any]], columns: dict[str, tuple[str, str]]) -> str:
+    rows = [[heading for heading, _ in columns.values()]] + [
+        [
+            "-" if record[key] is None else format(record[key], spec)
+            for key, (_, spec) in columns.items()
+        ]
+        for record in records
+    ]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)

@@ -1,0 +1,45 @@
+"""Numbers, ranges and lists as they are typed."""
+
+import math
+from argparse import ArgumentTypeError
+
+_MOST_VALUES = 100_000
+_MINUS_SIGNS = str.maketrans(dict.fromkeys("−–‐‑", "-"))
+
+
+def number(text: str) -> float:
+    try:
+        value = float(text.translate(_MINUS_SIGNS))
+    except ValueError:
+        hint = "; write a decimal point, not a comma" if text.count(",") == 1 else ""
+        hint = "; only sweep and critical take a range" if ":" in text else hint
+        raise ArgumentTypeError(f"{text!r} is not a number{hint}") from None
+    if not math.isfinite(value):
+        raise ArgumentTypeError(f"{text!r} is not a finite number")
+    return value
+
+
+def step(text: str) -> float | str:
+    return text if text == "bb" else number(text)
+
+
+def numbers(text: str) -> float | list[float]:
+    """One number, a list `2,3,5`, or `START:STOP:COUNT` with both ends."""
+    if ":" not in text:
+        return [number(part) for part in text.split(",")] if "," in text else number(text)
+    parts = text.split(":")
+    if len(parts) != 3 or not parts[2].strip().isdecimal():
+        raise ArgumentTypeError(f"{text!r} is not START:STOP:COUNT with a whole COUNT")
+    start, stop, count = number(parts[0]), number(parts[1]), int(parts[2][:20])
+    if not (2 <= count <= _MOST_VALUES or (count == 1 and start == stop)):
+        raise ArgumentTypeError(f"a range includes both ends: COUNT must be 2 to {_MOST_VALUES}")
+    between = [start + (stop - start) * index / (count - 1) for index in range(count - 1)]
+    return [float(f"{value:.15g}") for value in between] + [stop]
+
+
+def formula_or_numbers(text: str) -> str | list[float]:
+    if ":" in text or ("," in text and "(" not in text):
+        found = numbers(text)
+        assert isinstance(found, list)
+        return found
+    return text

@@ -1,0 +1,68 @@
+"""Refuse a discretisation that cannot fit, before it is allocated."""
+
+import math
+import os
+import resource
+from pathlib import Path
+
+from mpi4py import MPI
+
+from nmom_fem.errors import TooLargeError
+
+GIGABYTE = 1e9
+_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_LARGEST_INDEX = 2**31 - 1
+
+
+def require_room(
+    comm: MPI.Comm, cell: str, cells: int, degree: int, limit_gb: float | None = None
+) -> None:
+    """Raise TooLargeError unless a solve on that many cells fits the machine and the limit."""
+    cells = min(cells, 10**30)
+    unknowns, entries = _sizes(cell, cells, degree)
+    # Two matrices at 12 bytes an entry, about 50 vectors, and the mesh with its maps.
+    needed = 24 * entries + 400 * unknowns + 300 * cells
+    available = _available_bytes(comm)
+    if limit_gb is not None:
+        available = min(available, limit_gb * GIGABYTE)
+    size = f"{cells:,} cells of degree {degree} (about {unknowns:,.0f} unknowns)"
+    if needed > available:
+        raise TooLargeError(
+            f"{size} need about {needed / GIGABYTE:,.3g} GB of memory, and the limit is "
+            f"{available / GIGABYTE:,.3g} GB; use fewer cells, a lower degree or more nodes"
+        )
+    if entries / comm.size > _LARGEST_INDEX:
+        raise TooLargeError(f"{size} overflow the 32-bit indices of a rank; use more ranks")
+
+
+def _sizes(cell: str, cells: int, degree: int) -> tuple[float, float]:
+    """Unknowns, and entries of the stiffness matrix."""
+    dimension = {"interval": 1, "triangle": 2, "quadrilateral": 2}.get(cell, 3)
+    if cell in ("triangle", "tetrahedron"):
+        unknowns = cells * degree**dimension / math.factorial(dimension)
+        per_cell = math.comb(degree + dimension, dimension)
+        per_facet = math.comb(degree + dimension - 1, dimension - 1)
+        return unknowns, cells * (per_cell**2 - per_facet**2 * (dimension + 1) / 2.8)
+    return cells * degree**dimension, cells * (degree * (degree + 2)) ** dimension
+
+
+def _available_bytes(comm: MPI.Comm) -> float:
+    """The tightest rank's share of its node, times the number of ranks."""
+    assert isinstance(comm, MPI.Intracomm)
+    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    share = _node_bytes() / node.size
+    node.Free()
+    address_space, _ = resource.getrlimit(resource.RLIMIT_AS)
+    if address_space != resource.RLIM_INFINITY:
+        share = min(share, address_space)
+    return comm.size * comm.allreduce(share, op=MPI.MIN)
+
+
+def _node_bytes() -> float:
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    for path in _CGROUP_LIMITS:
+        try:
+            limits.append(int(Path(path).read_text()))
+        except (OSError, ValueError):
+            continue
+    return 0.85 * min(limits)

@@ -1,0 +1,143 @@
+"""Descent directions. Each says which gradient it needs, and may remember past iterates."""
+
+from typing import Protocol
+
+import numpy as np
+
+from nmom_fem.optimize.manifold import Gradient, Manifold, Point
+from nmom_fem.parallel import Array, dot, dots, total
+
+
+class Direction(Protocol):
+    def gradient(self, point: Point) -> Gradient: ...
+
+    def __call__(self, point: Point, gradient: Gradient) -> Array: ...
+
+    def forget(self) -> bool:
+        """Drop the memory after a failed step; False if there was none."""
+
+
+class Steepest:
+    """Minus the Riemannian gradient, from an accurate solve."""
+
+    def __init__(self, manifold: Manifold) -> None:
+        self.manifold = manifold
+
+    def gradient(self, point: Point) -> Gradient:
+        return self.manifold.gradient(point)
+
+    def __call__(self, point: Point, gradient: Gradient) -> Array:
+        return -gradient.vector
+
+    def forget(self) -> bool:
+        return False
+
+
+class LocalMinimax(Steepest):
+    """The step v - α ∇E(u) on the unit sphere, seen from u = ‖u‖ v."""
+
+    def gradient(self, point: Point) -> Gradient:
+        return self.manifold.free_gradient(point)
+
+    def __call__(self, point: Point, gradient: Gradient) -> Array:
+        return -point.norm * gradient.vector
+
+
+class ConjugateGradients:
+    """Preconditioned Polak-Ribière+, with transport by projection."""
+
+    def __init__(self, manifold: Manifold) -> None:
+        self.manifold = manifold
+        self._last: tuple[Gradient, Array] | None = None
+
+    def gradient(self, point: Point) -> Gradient:
+        return self.manifold.preconditioned_gradient(point)
+
+    def __call__(self, point: Point, gradient: Gradient) -> Array:
+        direction = -gradient.vector
+        if self._last is not None:
+            old, previous = self._last
+            overlap, slope = dots(
+                self.manifold.comm, (point.residual, old.vector), (point.residual, previous)
+            )
+            weight = max(0.0, (gradient.norm**2 - overlap) / old.norm**2)
+            if weight * slope < 0.9 * gradient.norm**2:
+                direction += weight * previous
+        direction = self.manifold.project(point, direction)
+        self._last = gradient, direction
+        return direction
+
+    def forget(self) -> bool:
+        had_memory, self._last = self._last is not None, None
+        return had_memory
+
+
+class LimitedMemoryBFGS:
+    """L-BFGS in the compact form of Byrd, Nocedal and Schnabel, started from the preconditioner.
+
+    It keeps the steps s and the preconditioned changes z = M⁻¹y of the residual r. Products with
+    y are differences of products with r, so an iteration needs one reduction and one M⁻¹r.
+    """
+
+    def __init__(self, manifold: Manifold, memory: int) -> None:
+        self.manifold, self.memory = manifold, memory
+        # A spare slot takes the newest pair until its curvature is known.
+        self._pairs = np.empty((memory + 1, 2, manifold.level.assembler.size))
+        self._with_y = np.zeros((memory + 1, 2, memory + 1))  # [i, s or z, j] · y_j
+        self._with_r = np.zeros((memory + 1, 2))
+        self._slots: list[int] = []  # oldest first
+        self._used = 0
+        self._last: tuple[Point, Gradient] | None = None
+
+    def gradient(self, point: Point) -> Gradient:
+        return self.manifold.preconditioned_gradient(point)
+
+    def __call__(self, point: Point, gradient: Gradient) -> Array:
+        if self._last is not None and self._last[0] is not point:
+            self._remember(point, gradient, *self._last)
+        self._last = point, gradient
+        direction = -gradient.vector
+        if self._slots:
+            scaling, weights = self._weights()
+            direction *= scaling
+            direction -= weights[: self._used].ravel() @ self._rows()
+        return self.manifold.project(point, direction)
+
+    def forget(self) -> bool:
+        had_memory, self._slots = bool(self._slots), []
+        return had_memory
+
+    def _rows(self) -> Array:
+        return self._pairs[: self._used].reshape(2 * self._used, self._pairs.shape[2])
+
+    def _remember(self, point: Point, gradient: Gradient, old: Point, before: Gradient) -> None:
+        slot = min(set(range(self.memory + 1)) - set(self._slots))
+        self._used = max(self._used, slot + 1)
+        pair = self._pairs[slot]
+        np.subtract(point.x, old.x, out=pair[0])
+        np.subtract(gradient.vector, before.vector, out=pair[1])
+        local = np.concatenate([self._rows() @ point.residual, pair @ old.residual])
+        products = total(self.manifold.comm, local).reshape(-1, 2)
+        self._with_r[slot] = products[-1]
+        self._with_y[: self._used, :, slot] = products[:-1] - self._with_r[: self._used]
+        self._with_r[: self._used] = products[:-1]
+        if self._with_y[slot, :, slot].min() > 0:
+            self._slots = [*self._slots, slot][-self.memory :]
+
+    def _weights(self) -> tuple[float, Array]:
+        """γ and c, with H r = γ M⁻¹r + Σ c_i · (s_i, z_i)."""
+        slots = self._slots
+        sy, zy = (np.triu(self._with_y[:, part][np.ix_(slots, slots)]) for part in (0, 1))
+        zy += np.triu(zy, 1).T
+        scaling = sy[-1, -1] / zy[-1, -1]
+        sr, zr = self._with_r[slots].T
+        first = np.linalg.solve(sy, sr)
+        second = np.linalg.solve(sy.T, np.diag(sy) * first + scaling * (zy @ first - zr))
+        weights = np.zeros_like(self._with_r)
+        weights[slots] = np.column_stack([second, -scaling * first])
+        return float(scaling), weights
+
+
+def slope(manifold: Manifold, point: Point, direction: Array) -> float:
+    """The derivative of E along the retraction, at a point that lies on its curve."""
+    return dot(manifold.comm, point.residual, direction)

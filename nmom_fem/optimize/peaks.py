@@ -1,0 +1,142 @@
+"""Manifolds of higher saddles: the retraction maximises E over a small subspace."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+
+from nmom_fem.linalg.level import Level
+from nmom_fem.optimize.manifold import Linear, Manifold, Point, Projection
+from nmom_fem.optimize.nehari import nehari_manifold
+from nmom_fem.parallel import Array, dot, total
+
+_TOLERANCE = 1e-11
+_MOST_STEPS = 80
+_LEAST_SHARE = 1e-3  # of the norm, below which a needed part counts as lost
+
+
+class PeakManifold(Manifold):
+    """Points at which E is locally largest within a subspace that depends on the point."""
+
+    def __init__(self, level: Level) -> None:
+        super().__init__(level)
+        self._rays = nehari_manifold(level)
+        self._inverse_curvature: Array | None = None  # of the last maximisation, a good guess
+
+    @abstractmethod
+    def span(self, v: Array) -> tuple[Array, Array] | None:
+        """Rows of unit H-norm that span the subspace of v, and v's weights in them."""
+
+    @abstractmethod
+    def is_intact(self, shares: Array) -> bool:
+        """Whether these weights, over their norm, still belong to the manifold."""
+
+    def point(self, v: Array) -> Point | None:
+        self._inverse_curvature = None
+        start = self._rays.point(v)
+        return None if start is None else self._peak(start.x)
+
+    def retract(self, point: Point, step: Array) -> Point | None:
+        return self._peak(point.x + step)
+
+    def projection(self, point: Point, hessian: Linear) -> Projection:
+        spanned = self.span(point.x)
+        assert spanned is not None
+        rows = spanned[0]
+        images = np.array([hessian(row) for row in rows])
+        duals = np.linalg.solve(total(self.comm, rows @ images.T), images)
+        return Projection(
+            lambda vector: vector - total(self.comm, duals @ vector) @ rows,
+            lambda covector: covector - total(self.comm, rows @ covector) @ duals,
+        )
+
+    def _peak(self, v: Array) -> Point | None:
+        """BFGS on the weights, from those of v, so that the peak moves continuously."""
+        if (spanned := self.span(v)) is None:
+            return None
+        rows, weights = spanned
+        size = float(np.linalg.norm(weights))
+        inverse = self._inverse_curvature
+        inverse = np.eye(len(rows)) / 2 if inverse is None else inverse
+        energy, residual = self.functional.energy_and_residual(v)
+        slope, damping = total(self.comm, rows @ residual), 1.0
+        for _ in range(_MOST_STEPS):
+            norm = float(np.linalg.norm(weights))
+            if not self.is_intact(weights / norm) or not math.isfinite(energy):
+                break
+            if np.linalg.norm(slope) <= _TOLERANCE * norm:
+                self._inverse_curvature = inverse
+                return self._finish(weights @ rows, energy, residual, norm / size)
+            step = inverse @ slope
+            step *= damping * min(1, 0.3 * norm / np.linalg.norm(step))
+            trial = self.functional.energy_and_residual((weights + step) @ rows)
+            new_slope = total(self.comm, rows @ trial[1])
+            inverse = _updated(inverse, step, slope - new_slope)
+            if trial[0] >= energy - 1e-11 * norm**2:
+                (energy, residual), weights, slope, damping = trial, weights + step, new_slope, 1.0
+            else:
+                damping /= 2
+        self._inverse_curvature = None
+        return None
+
+    def _finish(self, x: Array, energy: float, residual: Array, stretch: float) -> Point | None:
+        image = self.riesz.inner(x)
+        return self._point(x, energy, residual, image, math.sqrt(dot(self.comm, x, image)), stretch)
+
+    def _norm(self, v: Array) -> float:
+        return math.sqrt(max(0.0, dot(self.comm, v, self.riesz.inner(v))))
+
+
+def _updated(inverse: Array, step: Array, change: Array) -> Array:
+    curvature = step @ change
+    if not curvature > 1e-8 * np.linalg.norm(step) * np.linalg.norm(change):
+        return 2 * inverse  # E is not concave here: go faster
+    mixer = np.eye(len(step)) - np.outer(step, change) / curvature
+    return mixer @ inverse @ mixer.T + np.outer(step, step) / curvature
+
+
+class NodalNehari(PeakManifold):
+    """Sign-changing functions whose positive and negative parts are each at their peak."""
+
+    morse_index = 2
+
+    def point(self, v: Array) -> Point | None:
+        parts = [self._rays.point(part) for part in (np.maximum(v, 0), np.minimum(v, 0))]
+        self._inverse_curvature = None
+        return self._peak(parts[0].x + parts[1].x) if parts[0] and parts[1] else None
+
+    def span(self, v: Array) -> tuple[Array, Array] | None:
+        parts = np.array([np.maximum(v, 0), np.minimum(v, 0)])
+        weights = np.array([self._norm(part) for part in parts])
+        return (parts / weights[:, None], weights) if weights.min() > 0 else None
+
+    def is_intact(self, shares: Array) -> bool:
+        return bool(shares.min() > 1e-12)
+
+
+class SupportedNehari(PeakManifold):
+    """The local minimax method's peaks over a fixed support and one free direction."""
+
+    def __init__(self, level: Level, support: Sequence[Array]) -> None:
+        super().__init__(level)
+        rows = np.array(support)
+        images = np.array([self.riesz.inner(row) for row in rows])
+        sizes, axes = np.linalg.eigh(total(self.comm, rows @ images.T))
+        kept = sizes > 1e-8 * sizes.max()
+        orthonormalise = (axes[:, kept] / np.sqrt(sizes[kept])).T
+        self._support, self._images = orthonormalise @ rows, orthonormalise @ images
+        self.morse_index = len(self._support) + 1
+
+    def on(self, level: Level, carry: Linear) -> Manifold:
+        return SupportedNehari(level, [carry(row) for row in self._support])
+
+    def span(self, v: Array) -> tuple[Array, Array] | None:
+        weights = total(self.comm, self._images @ v)
+        rest = v - weights @ self._support
+        if not (size := self._norm(rest)) > 0:
+            return None
+        return np.vstack([self._support, rest / size]), np.append(weights, size)
+
+    def is_intact(self, shares: Array) -> bool:
+        return bool(shares[-1] > _LEAST_SHARE)

@@ -1,0 +1,87 @@
+"""Where u = 0 is imposed."""
+
+from collections.abc import Iterable, Sequence
+from numbers import Integral
+
+import numpy as np
+from dolfinx import fem
+
+from nmom_fem.errors import InputError
+from nmom_fem.mesh.cellwise import components
+from nmom_fem.mesh.change import NotPortableError
+from nmom_fem.mesh.tagged import TaggedMesh, boundary_facets, cell_facets
+from nmom_fem.parallel import Indices, anywhere
+from nmom_fem.problem.spaces import local_size, scalar_spaces
+
+type Where = str | int | Iterable[str | int]
+
+
+def dirichlet_facets(mesh: TaggedMesh, where: Where) -> Indices:
+    """The facets that `all`, `none`, or names and numbers select."""
+    if isinstance(where, str) and where.strip().lower() in ("all", "none"):
+        return boundary_facets(mesh) if where.strip().lower() == "all" else np.empty(0, np.int32)
+    groups = [mesh.facet_groups[_group_number(mesh, item)] for item in _items(mesh, where)]
+    return np.unique(np.concatenate([np.empty(0, np.int32), *groups]))
+
+
+def _items(mesh: TaggedMesh, where: Where) -> list[str | int]:
+    if isinstance(where, str):
+        return [where] if where in mesh.boundaries else [part.strip() for part in where.split(",")]
+    return list(where) if isinstance(where, Iterable) else [where]
+
+
+def _group_number(mesh: TaggedMesh, item: str | int) -> int:
+    number: object = item
+    if isinstance(item, str):
+        is_number = item.isdecimal() and len(item) < 20
+        number = mesh.boundaries.get(item, int(item) if is_number else None)
+    if isinstance(number, Integral) and int(number) in mesh.facet_groups:
+        return int(number)
+    names = {group: name for name, group in mesh.boundaries.items()}
+    known = [f"{names[n]} ({n})" if n in names else str(n) for n in sorted(mesh.facet_groups)]
+    offer = f"its boundaries are {', '.join(known)}" if known else "it has no tagged boundaries"
+    raise InputError(f"the mesh has no boundary {item!r}: {offer}; 'all' and 'none' always work")
+
+
+def dofs_on(space: fem.FunctionSpace, facets: Sequence[Indices]) -> Indices:
+    """The local unknowns, ghosts too, on each component's facets."""
+    dimension = space.mesh.topology.dim
+    space.mesh.topology.create_connectivity(dimension - 1, dimension)
+    found = [
+        fem.locate_dofs_topological(leaf, dimension - 1, held)
+        for leaf, held in zip(scalar_spaces(space), facets, strict=True)
+    ]
+    return np.unique(np.concatenate(found)).astype(np.int32)
+
+
+def dofs_of_conditions(space: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> Indices:
+    values = np.full(local_size(space), np.nan)
+    for bc in bcs:
+        if not isinstance(bc, fem.DirichletBC):
+            raise InputError(f"bcs must hold dolfinx DirichletBC objects, not {type(bc).__name__}")
+        if not space._cpp_object.contains(bc.function_space):
+            raise InputError("a boundary condition belongs to another space than V or its parts")
+        bc.set(values)
+    held = np.flatnonzero(~np.isnan(values)).astype(np.int32)
+    if anywhere(space.mesh.comm, np.any(values[held] != 0)):
+        raise InputError(
+            "Dirichlet values must be zero: the Nehari manifold is made of rays through u = 0"
+        )
+    return held
+
+
+def facets_holding(space: fem.FunctionSpace, held: Indices) -> list[Indices]:
+    """For each component, the boundary facets whose unknowns are exactly the held ones."""
+    mesh = space.mesh
+    is_held = np.zeros(local_size(space), bool)
+    is_held[held] = True
+    facets = cell_facets(mesh)
+    cells, sides = np.nonzero(np.isin(facets, boundary_facets(mesh)))
+    found = []
+    for part in components(space):
+        closures = np.array(part.element.entity_closure_dofs[mesh.topology.dim - 1])
+        whole = is_held[part.dofs[cells[:, None], closures[sides]]].all(axis=1)
+        found.append(np.unique(facets[cells[whole], sides[whole]]))
+    if anywhere(mesh.comm, not np.array_equal(dofs_on(space, found), held)):
+        raise NotPortableError("a Dirichlet condition does not cover whole boundary facets")
+    return found

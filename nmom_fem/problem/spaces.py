@@ -1,0 +1,77 @@
+"""Lagrange spaces: scalar, vector-valued or mixed."""
+
+import basix
+import basix.ufl
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from nmom_fem.errors import InputError
+from nmom_fem.mesh.cellwise import components, physical_points
+from nmom_fem.parallel import Array, Indices
+
+HIGHEST_DEGREE = 8
+
+
+def scalar_spaces(space: fem.FunctionSpace) -> list[fem.FunctionSpace]:
+    if space.num_sub_spaces == 0:
+        return [space]
+    return [leaf for i in range(space.num_sub_spaces) for leaf in scalar_spaces(space.sub(i))]
+
+
+def is_lagrange(space: fem.FunctionSpace) -> bool:
+    """Continuous or not."""
+    return all(
+        not leaf.ufl_element().is_quadrature
+        and not leaf.ufl_element().is_real
+        and leaf.ufl_element().element_family == basix.ElementFamily.P
+        for leaf in scalar_spaces(space)
+    )
+
+
+def require_continuous_lagrange(space: fem.FunctionSpace) -> None:
+    if not isinstance(space, fem.FunctionSpace):
+        raise InputError(f"V must be a dolfinx FunctionSpace, not {type(space).__name__}")
+    if not is_lagrange(space) or any(part.element.discontinuous for part in components(space)):
+        raise InputError("every component of the space must be a continuous Lagrange element")
+    if space.mesh.geometry.x.dtype != np.float64:
+        raise InputError("the mesh must have double-precision coordinates")
+
+
+def degree_of(space: fem.FunctionSpace) -> int:
+    return max(part.element.degree for part in components(space))
+
+
+def with_degree(space: fem.FunctionSpace, mesh: Mesh, degree: int) -> fem.FunctionSpace:
+    """The same kind of space on `mesh`; mixed degrees keep their differences."""
+    shift = degree - degree_of(space)
+
+    def shifted(element: basix.ufl._ElementBase) -> basix.ufl._ElementBase:
+        if element.is_mixed:
+            return basix.ufl.mixed_element([shifted(part) for part in element.sub_elements])
+        shape = element.reference_value_shape or None
+        order = max(1, element.degree + shift)
+        return basix.ufl.element("Lagrange", mesh.basix_cell(), order, shape=shape)
+
+    return fem.functionspace(mesh, shifted(space.ufl_element()) if shift else space.ufl_element())
+
+
+def owned_size(space: fem.FunctionSpace) -> int:
+    return space.dofmap.index_map.size_local * space.dofmap.index_map_bs
+
+
+def global_size(space: fem.FunctionSpace) -> int:
+    return space.dofmap.index_map.size_global * space.dofmap.index_map_bs
+
+
+def local_size(space: fem.FunctionSpace) -> int:
+    return owned_size(space) + space.dofmap.index_map.num_ghosts * space.dofmap.index_map_bs
+
+
+def nodes(space: fem.FunctionSpace) -> tuple[Array, Indices]:
+    """Where each owned unknown lies, (n, 3), and which component it belongs to."""
+    points, labels = np.zeros((local_size(space), 3)), np.zeros(local_size(space), np.int32)
+    for number, part in enumerate(components(space)):
+        points[part.dofs] = physical_points(space.mesh, part.element.points)
+        labels[part.dofs] = number
+    return points[: owned_size(space)], labels[: owned_size(space)]
