@@ -14,7 +14,6 @@ from nmom_fem.linalg.assembly import Assembler, Operator
 from nmom_fem.linalg.functional import Functional, PowerFunctional
 from nmom_fem.linalg.riesz import PetscOptions, RieszMap, use_factor
 from nmom_fem.mesh.builtin import build
-from nmom_fem.mesh.cellwise import geometry_element
 from nmom_fem.mesh.change import NotPortableError, Remeshing, SameCells
 from nmom_fem.mesh.refinement import is_lattice
 from nmom_fem.mesh.transfer import interpolate_onto
@@ -89,16 +88,20 @@ class Level:
     @cached_property
     def coarse(self) -> "Level | None":
         """A small mesh of the same built-in domain, where that is much cheaper than `linear`."""
-        mesh, degree = self.problem.mesh, min(2, self.problem.degree)
-        vertices = mesh.topology.index_map(0).size_global
         target = _COARSE_UNKNOWNS[self.dimension]
-        if not is_lattice(mesh) or vertices < 4 * target:
+        vertices = self.problem.mesh.topology.index_map(0).size_global
+        return self.shrunk(target) if vertices >= 4 * target else None
+
+    def shrunk(self, nodes: int) -> "Level | None":
+        """A smaller mesh of the same built-in domain, with about so many quadratic nodes."""
+        mesh = self.problem.mesh
+        shrink = (nodes / mesh.topology.index_map(0).size_global) ** (1 / self.dimension) / 2
+        if not is_lattice(mesh) or shrink >= 1:
             return None
-        shrink = (target / vertices) ** (1 / self.dimension) / degree
-        source = mesh.labels.source | {"cells": 2 * round(mesh.labels.source["cells"] * shrink / 2)}
-        small = build(self.comm, source, min(2, geometry_element(mesh).degree))
+        cells = 2 * max(1, round(mesh.labels.source["cells"] * shrink / 2))
+        small = build(self.comm, mesh.labels.source | {"cells": cells})
         with suppress(NotPortableError):
-            return self._below(self.problem.on(Remeshing(mesh, small), degree))
+            return self._below(self.problem.on(Remeshing(mesh, small), 2))
         return None
 
     def take(self, source: "Level", x: Array) -> Array:

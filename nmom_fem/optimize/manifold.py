@@ -50,6 +50,7 @@ class Manifold(ABC):
     """A set on which E is stationary along some directions: minima on it are saddles of E."""
 
     morse_index = 1  # of a minimum
+    shortest_step = 1e-20  # that a line search tries, relative to its first
 
     def __init__(self, level: Level) -> None:
         self.level, self.comm = level, level.comm

@@ -3,6 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
+from contextlib import closing
 
 import numpy as np
 
@@ -11,13 +12,16 @@ from nmom_fem.optimize.manifold import Linear, Manifold, Point, Projection
 from nmom_fem.optimize.nehari import nehari_manifold
 from nmom_fem.parallel import Array, dot, total
 
-_TOLERANCE = 1e-11
-_MOST_STEPS = 80
+_SHARPEST, _BLUNTEST = 1e-12, 1e-4  # relative slope left at the peak
+_MOST_STEPS, _STEPS_A_HESSIAN = 40, 5
 _LEAST_SHARE = 1e-3  # of the norm, below which a needed part counts as lost
 
 
 class PeakManifold(Manifold):
     """Points at which E is locally largest within a subspace that depends on the point."""
+
+    # A local peak can vanish; a search that must creep has met such an edge.
+    shortest_step = 1e-2
 
     def __init__(self, level: Level) -> None:
         super().__init__(level)
@@ -35,10 +39,11 @@ class PeakManifold(Manifold):
     def point(self, v: Array) -> Point | None:
         self._inverse_curvature = None
         start = self._rays.point(v)
-        return None if start is None else self._peak(start.x)
+        return None if start is None else self._peak(start.x, 1e-9)
 
     def retract(self, point: Point, step: Array) -> Point | None:
-        return self._peak(point.x + step)
+        tolerance = min(max(1e-3 * self._norm(step) / point.norm, _SHARPEST), _BLUNTEST)
+        return self._peak(point.x + step, tolerance)
 
     def projection(self, point: Point, hessian: Linear) -> Projection:
         spanned = self.span(point.x)
@@ -51,34 +56,41 @@ class PeakManifold(Manifold):
             lambda covector: covector - total(self.comm, rows @ covector) @ duals,
         )
 
-    def _peak(self, v: Array) -> Point | None:
-        """BFGS on the weights, from those of v, so that the peak moves continuously."""
+    def _peak(self, v: Array, tolerance: float) -> Point | None:
+        """Quasi-Newton on the weights, from those of v, so that the peak moves continuously."""
         if (spanned := self.span(v)) is None:
             return None
         rows, weights = spanned
-        size = float(np.linalg.norm(weights))
-        inverse = self._inverse_curvature
-        inverse = np.eye(len(rows)) / 2 if inverse is None else inverse
+        size, inverse = float(np.linalg.norm(weights)), self._inverse_curvature
+        self._inverse_curvature = None
         energy, residual = self.functional.energy_and_residual(v)
-        slope, damping = total(self.comm, rows @ residual), 1.0
-        for _ in range(_MOST_STEPS):
+        slope, reach = total(self.comm, rows @ residual), 0.3
+        for count in range(_MOST_STEPS):
             norm = float(np.linalg.norm(weights))
             if not self.is_intact(weights / norm) or not math.isfinite(energy):
                 break
-            if np.linalg.norm(slope) <= _TOLERANCE * norm:
+            if np.linalg.norm(slope) <= tolerance * norm:
                 self._inverse_curvature = inverse
                 return self._finish(weights @ rows, energy, residual, norm / size)
+            if inverse is None or count % _STEPS_A_HESSIAN == _STEPS_A_HESSIAN - 1:
+                inverse = self._concave_inverse(rows, weights)
             step = inverse @ slope
-            step *= damping * min(1, 0.3 * norm / np.linalg.norm(step))
+            step *= min(1, reach * norm / np.linalg.norm(step))
             trial = self.functional.energy_and_residual((weights + step) @ rows)
             new_slope = total(self.comm, rows @ trial[1])
             inverse = _updated(inverse, step, slope - new_slope)
             if trial[0] >= energy - 1e-11 * norm**2:
-                (energy, residual), weights, slope, damping = trial, weights + step, new_slope, 1.0
+                (energy, residual), weights, slope = trial, weights + step, new_slope
             else:
-                damping /= 2
-        self._inverse_curvature = None
+                reach = float(np.linalg.norm(step)) / (2 * norm)
         return None
+
+    def _concave_inverse(self, rows: Array, weights: Array) -> Array:
+        """|E″|⁻¹ on the span: Newton's step where E is concave, and uphill where it is not."""
+        with closing(self.functional.curvature(weights @ rows)) as curvature:
+            images = np.array([curvature(row) - self.riesz.inner(row) for row in rows])
+        values, axes = np.linalg.eigh(total(self.comm, rows @ images.T))
+        return axes / np.maximum(np.abs(values), 1e-3 * np.abs(values).max()) @ axes.T
 
     def _finish(self, x: Array, energy: float, residual: Array, stretch: float) -> Point | None:
         image = self.riesz.inner(x)
@@ -104,7 +116,7 @@ class NodalNehari(PeakManifold):
     def point(self, v: Array) -> Point | None:
         parts = [self._rays.point(part) for part in (np.maximum(v, 0), np.minimum(v, 0))]
         self._inverse_curvature = None
-        return self._peak(parts[0].x + parts[1].x) if parts[0] and parts[1] else None
+        return self._peak(parts[0].x + parts[1].x, 1e-9) if parts[0] and parts[1] else None
 
     def span(self, v: Array) -> tuple[Array, Array] | None:
         parts = np.array([np.maximum(v, 0), np.minimum(v, 0)])

@@ -8,7 +8,6 @@ from nmom_fem.optimize.manifold import Gradient, Manifold, Point
 from nmom_fem.optimize.settings import LineSearchConstants
 from nmom_fem.parallel import Array, dots
 
-_SHORTEST_STEP = 1e-20
 _MOST_ADJUSTMENTS = 8
 
 
@@ -98,7 +97,7 @@ class NonmonotoneArmijo:
         length = first = self.trial(point, gradient)
         while (found := self._attempt(point, direction, length, descent)) is None:
             length *= self.constants.beta
-            if length < _SHORTEST_STEP * first:
+            if length < self.manifold.shortest_step * first:
                 return None
         if self.flatness is not None and length == first:
             found, length = self._flatten(point, direction, descent, found, length)

@@ -9,6 +9,7 @@ from typing import Any
 from nmom_fem import checks
 from nmom_fem.errors import InputError, NotConvergedWarning
 from nmom_fem.linalg.level import Level
+from nmom_fem.optimize.nehari import nehari_manifold
 from nmom_fem.output.journal import Folders, Journal
 from nmom_fem.output.pictures import write_gallery
 from nmom_fem.problem.problem import Problem
@@ -17,16 +18,17 @@ from nmom_fem.studies.descent import Descent, carried_up
 from nmom_fem.studies.escape import settle
 from nmom_fem.studies.evidence import Finding, concluded, estimated, estimator_for
 from nmom_fem.studies.ground_state import minima, open_level, require_problem
-from nmom_fem.studies.linking import candidates
+from nmom_fem.studies.linking import candidates, stabilised
 from nmom_fem.studies.result import Result
 from nmom_fem.studies.run import Run
 from nmom_fem.studies.search import cheap_level
 from nmom_fem.studies.settings import Settings, settings_from
 
 _MOST_STATES = 50
-_MOST_STEPS = 500
+_MOST_STEPS = 200
 _ROUGH_EXCESS = 1.2  # how far above its final energy a rough one may lie
 _SAME_ROUGH = 1e-6
+_NODES_A_STATE = {1: 40, 2: 250, 3: 1200}
 
 
 def states(problem: Problem, count: int, **options: Any) -> list[Result]:
@@ -75,7 +77,7 @@ def _lowest(run: Run, level: Level, count: int) -> list[Result]:
     for descent in lowest:
         collection.offer(descent)
     if count > 1:
-        cheap = cheap_level(level)
+        cheap = _exploring_level(level, lowest[0], count)
         with run.phase("search"):
             rough = candidates(run, cheap, [cheap.take(level, d.point.x) for d in lowest], count)
         tried = -math.inf
@@ -84,9 +86,19 @@ def _lowest(run: Run, level: Level, count: int) -> list[Result]:
                 break
             if descent.energy > (1 + _SAME_ROUGH) * tried:
                 with run.phase("iteration"):
-                    finished = carried_up(run, level, descent, _MOST_STEPS)
+                    finished = carried_up(run, level, stabilised(descent), _MOST_STEPS)
                 tried = descent.energy if collection.offer(finished) else tried
     return collection.results(count)
+
+
+def _exploring_level(level: Level, ground: Descent, count: int) -> Level:
+    """A very small mesh, if it gets the ground state nearly right."""
+    nodes = _NODES_A_STATE[level.dimension] * max(count, 4)
+    if nodes < level.dofs / 2 and (small := level.shrunk(nodes)) is not None:
+        copy = nehari_manifold(small).point(small.take(level, ground.point.x))
+        if copy is not None and math.isclose(copy.energy, ground.energy, rel_tol=0.03):
+            return small
+    return cheap_level(level)
 
 
 class _Collection:

@@ -2,15 +2,17 @@
 
 from collections.abc import Iterator
 from contextlib import closing
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
+from scipy.linalg import null_space
 
-from nmom_fem.analysis.morse import eigenpairs
+from nmom_fem.analysis.morse import eigenpairs, spectrum
 from nmom_fem.linalg.level import Level
 from nmom_fem.optimize.manifold import Manifold
 from nmom_fem.optimize.peaks import NodalNehari, SupportedNehari
-from nmom_fem.parallel import Array
+from nmom_fem.parallel import Array, total
 from nmom_fem.studies.descent import Descent, descend
 from nmom_fem.studies.run import Run
 from nmom_fem.studies.starts import Starts
@@ -18,6 +20,7 @@ from nmom_fem.studies.starts import Starts
 _NODAL_STARTS = 6
 _COPY = 5e-3  # relative gap within which rough energies may be copies of one solution
 _MOST_RANKS = 60
+_MOST_STEPS, _SUPPORTS_AN_ATTEMPT = 25, 3
 
 type Attempt = tuple[Manifold, Array]
 
@@ -44,12 +47,43 @@ def candidates(run: Run, level: Level, minima: list[Array], count: int) -> list[
 
 
 def _reached(run: Run, attempts: Iterator[Attempt]) -> list[Descent]:
-    found = []
-    for manifold, guess in attempts:
-        if (start := manifold.point(guess)) is not None:
-            found.append(descend(run, manifold, start, rough=True))
-    converged = [descent for descent in found if descent.outcome.converged]
-    return sorted(converged, key=lambda descent: descent.energy)
+    found = filter(None, (_pursued(run, manifold, guess) for manifold, guess in attempts))
+    return sorted(found, key=lambda descent: descent.energy)
+
+
+def _pursued(run: Run, manifold: Manifold, guess: Array) -> Descent | None:
+    """A support that leads nowhere is replaced by the unstable directions where it stopped."""
+    level, rank = manifold.level, manifold.morse_index
+    for _ in range(_SUPPORTS_AN_ATTEMPT):
+        if (start := manifold.point(guess)) is None:
+            return None
+        descent = descend(run, manifold, start, rough=True, most_steps=_MOST_STEPS)
+        if descent.outcome.converged:
+            return descent
+        guess = descent.point.x
+        if rank > 1:
+            with closing(level.functional.curvature(guess)) as curvature:
+                unstable = eigenpairs(level, guess, rank, curvature).vectors
+            if len(unstable) < rank:
+                return None
+            manifold = _supported_by(descent, unstable)
+    return None
+
+
+def stabilised(descent: Descent) -> Descent:
+    """On a manifold where it is a true minimum, and not one that only symmetry holds in place."""
+    rank, norm = descent.manifold.morse_index, descent.outcome.gradient_norm
+    found = spectrum(descent.level, descent.point, norm, rank)
+    if found is None or found.index < 2:
+        return descent
+    return replace(descent, manifold=_supported_by(descent, [w for _, w in found.unstable]))
+
+
+def _supported_by(descent: Descent, unstable: list[Array]) -> Manifold:
+    """The support is what the unstable directions span beside the point itself."""
+    rows = np.array(unstable)
+    along = total(descent.level.comm, rows @ descent.point.image)
+    return SupportedNehari(descent.level, list(null_space(along[None]).T @ rows))
 
 
 def _distinct(pool: list[Descent]) -> list[Descent]:
@@ -76,7 +110,9 @@ def _linking_attempts(
 ) -> Iterator[Attempt]:
     """Supports of rank - 1 modes, which see each multiplicity, and of as many solutions."""
     level, lower, own = starts.level, modes[: rank - 1], modes[rank - 1]
-    mixed = own + sum(starts.random.uniform(0.2, 0.8) * mode for mode in modes[rank : rank + 2])
+    # Symmetry may make the mode itself stationary in the span without being its peak.
+    near = modes[max(0, rank - 3) : rank + 1]
+    mixed = own + sum(starts.random.uniform(-0.4, 0.4) * mode for mode in near)
     yield SupportedNehari(level, lower), own
     yield SupportedNehari(level, lower), mixed
     if len(solutions) >= rank - 1:
