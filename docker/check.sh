@@ -1,0 +1,76 @@
+#!/usr/bin/env bash
+# Usage, as root: docker/check.sh [WORK_FOLDER]
+# Build the image and solve in it on two ranks, with no Docker engine and no image to pull:
+# debootstrap makes a stand-in for debian:trixie-slim, and buildah builds and runs in a chroot.
+# The stand-in is kept in WORK_FOLDER for the next run.
+set -euo pipefail
+work=$(realpath -m "${1:-/var/tmp/nmom-fem-container}")
+cd "$(dirname "$0")/.."
+# shellcheck source=scripts/apt.sh
+source scripts/apt.sh
+
+base=debian:trixie-slim
+image=nmom-fem:check
+stranger=4321 # A uid that the image does not know.
+
+export STORAGE_DRIVER=vfs BUILDAH_ISOLATION=chroot
+buildah() { command buildah --root "$work/storage" --runroot "$work/run" "$@"; }
+
+make_base() {
+    local container root
+    container=$(buildah from scratch)
+    root=$(buildah mount "$container")
+    debootstrap --variant=minbase trixie "$root" >"$work/debootstrap.log"
+    rm -f "$root"/var/cache/apt/archives/*.deb
+    # pip must trust what this host trusts, in case a proxy stands before the package index.
+    cp /etc/ssl/certs/ca-certificates.crt "$root/etc/host-certificates.crt"
+    printf '[global]\ncert = /etc/host-certificates.crt\n' >"$root/etc/pip.conf"
+    buildah config --env PATH=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin "$container"
+    buildah commit --quiet --rm "$container" "$base"
+}
+
+clean_up() {
+    buildah rm --all >/dev/null
+    buildah rmi "$image" >/dev/null 2>&1 || true
+}
+
+as_stranger() {
+    buildah run --user "$stranger:$stranger" --volume "$work/data:/data" "$container" -- \
+        timeout 600 "$@"
+}
+
+count_forms() { as_stranger find /var/cache/nmom-fem -name 'libffcx_*.so' | wc -l; }
+
+solve() {
+    local name=$1
+    shift
+    as_stranger mpirun -n 2 nmom-fem solve "$@" --out "$name" --quiet
+    [[ $(stat -c %u "$work/data/$name/solution.xdmf") == "$stranger" ]] ||
+        fail "The results do not belong to the user who ran the container."
+    as_stranger python3 -c '
+import json, sys
+result = json.load(open(sys.argv[1]))
+assert result["converged"] and result["ranks"] == 2 and result["morse_index"] == 1, result
+' "$name/result.json"
+}
+
+[[ $EUID == 0 ]] || fail "debootstrap and buildah's chroot need root."
+type -P buildah debootstrap >/dev/null || apt_install buildah debootstrap
+mkdir -p "$work"
+trap clean_up EXIT
+
+buildah inspect --type image "$base" >/dev/null 2>&1 || make_base
+buildah bud --pull-never --file docker/Dockerfile --tag "$image" .
+container=$(buildah from --pull-never "$image")
+rm -rf "$work/data"
+install -d -o "$stranger" -g "$stranger" "$work/data"
+
+[[ $(buildah run "$container" -- id -u) != 0 ]] || fail "The image runs as root."
+as_stranger nmom-fem doctor
+
+precompiled=$(count_forms)
+solve disk henon --p 3 --l 1 --domain disk
+[[ $(count_forms) == "$precompiled" ]] || fail "The demo needed forms that were not precompiled."
+solve own power --p 2.5 --a '4*r^2' --g '1 + x/2' --domain lshape
+(($(count_forms) > precompiled)) || fail "A new equation added nothing to the form cache."
+say "The image works. Its results are in $work/data."

@@ -1,0 +1,24 @@
+# conda env create -f docker/environment.yml && conda activate nmom-fem && make demo
+name: nmom-fem
+channels:
+  - conda-forge
+  - nodefaults
+dependencies:
+  - python>=3.12
+  - fenics-dolfinx=0.11
+  - petsc=*=real*
+  - petsc4py
+  - slepc4py
+  - mpich
+  - mpi4py>=4
+  - c-compiler
+  - h5py>=3.11
+  - matplotlib-base>=3.9
+  - meshio>=5.3.5
+  - numpy>=2
+  - python-gmsh>=4.13
+  - scipy>=1.13
+  - threadpoolctl>=3.5
+  - make
+  - pip
+  - setuptools>=77
