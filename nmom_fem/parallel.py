@@ -11,6 +11,7 @@ from nmom_fem.errors import NmomError
 
 type Array = NDArray[np.float64]
 type Indices = NDArray[np.int32]
+type Linear = Callable[[Array], Array]
 
 
 def total(comm: MPI.Comm, local: Array) -> Array:

@@ -16,7 +16,7 @@ from nmom_fem.mesh.change import NotPortableError, SameCells
 from nmom_fem.mesh.measures import bounds
 from nmom_fem.mesh.tagged import boundary_facets
 from nmom_fem.parallel import anywhere, dots, largest, smallest
-from nmom_fem.problem.coefficients import finite_values
+from nmom_fem.problem.coefficients import sample
 from nmom_fem.problem.problem import Problem
 from nmom_fem.problem.semilinear import Semilinear
 
@@ -40,7 +40,7 @@ def _check_operator(level: Level, problem: Semilinear) -> None:
     """-Δ + a must be positive, for the continuous problem and not only on this mesh."""
     mesh, low, high = problem.mesh, 0.0, 0.0
     if "a" in problem.terms:
-        a = finite_values(problem.terms["a"], mesh, problem.quadrature_degree, "a")
+        a = sample(problem.terms["a"], mesh, problem.quadrature_degree, "a")
         low, high = smallest(level.comm, a), largest(level.comm, a)
     if level.free_dofs == level.dofs and high <= 0:
         raise InputError(

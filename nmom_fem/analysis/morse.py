@@ -1,18 +1,16 @@
 """The Morse index and nullity, from the eigenvalues m of B w = m A w with B = A - E″(u)."""
 
 import math
-from contextlib import closing
 from dataclasses import dataclass
 
 import numpy as np
 
 from nmom_fem.analysis.symmetry import Rotation, problem_rotations
-from nmom_fem.linalg.assembly import Operator
 from nmom_fem.linalg.eigen import Eigenpairs, leading_eigenpairs
 from nmom_fem.linalg.level import Level
 from nmom_fem.mesh.locate import Locator
 from nmom_fem.optimize.manifold import Point
-from nmom_fem.parallel import Array, dots, total
+from nmom_fem.parallel import Array, Linear, dots, total
 from nmom_fem.problem.spaces import nodes
 
 NULL_TOLERANCE = 1e-5
@@ -43,7 +41,7 @@ def spectrum(level: Level, point: Point, gradient_norm: float, expected: int) ->
     """None if the eigensolver fails. `expected` is the likely index."""
     tolerance = max(NULL_TOLERANCE, min(3 * gradient_norm / point.norm, 0.01))
     count = expected + (3 if level.dofs <= _SMALL else 2)
-    with closing(level.functional.curvature(point.x)) as curvature:
+    with level.functional.curvature(point.x) as curvature:
         while True:
             count = min(count, level.free_dofs)
             pairs = eigenpairs(level, point.x, count, curvature)
@@ -57,7 +55,7 @@ def spectrum(level: Level, point: Point, gradient_norm: float, expected: int) ->
             count *= 2
 
 
-def eigenpairs(level: Level, x: Array, count: int, curvature: Operator) -> Eigenpairs:
+def eigenpairs(level: Level, x: Array, count: int, curvature: Linear) -> Eigenpairs:
     """Loosely first, and sharply only if a value is near enough to 1 for that to matter."""
     square, euclidean = dots(level.comm, (x, level.riesz.inner(x)), (x, x))
     # SLEPc measures residuals in the Euclidean norm, which smooth errors hide from.
@@ -76,13 +74,13 @@ def _guesses(level: Level, x: Array, count: int) -> list[Array]:
     if lower is None or lower.free_dofs < 10 * count:
         return [x]
     restricted = lower.take(level, x)
-    with closing(lower.functional.curvature(restricted)) as curvature:
+    with lower.functional.curvature(restricted) as curvature:
         pairs = eigenpairs(lower, restricted, count, curvature)
     return [level.take(lower, vector) for vector in pairs.vectors]
 
 
 def _classified(
-    level: Level, point: Point, curvature: Operator, pairs: Eigenpairs, tolerance: float
+    level: Level, point: Point, curvature: Linear, pairs: Eigenpairs, tolerance: float
 ) -> Spectrum:
     offsets = np.array(pairs.values) - 1
     null = np.abs(offsets) <= tolerance
@@ -110,7 +108,7 @@ def _orbit_directions(level: Level, point: Point, rotations: list[Rotation]) -> 
     return np.array([(turned(r, _TURN) - turned(r, -_TURN)) / (2 * _TURN) for r in rotations])
 
 
-def _shares(level: Level, curvature: Operator, orbit: Array, pairs: Eigenpairs) -> Array:
+def _shares(level: Level, curvature: Linear, orbit: Array, pairs: Eigenpairs) -> Array:
     """How much of each eigenvector lies along the orbit, in B's product, which ignores kinks."""
     images = np.array([curvature(direction) for direction in orbit])
     gram = total(level.comm, orbit @ images.T)

@@ -2,8 +2,8 @@
 
 import basix
 import numpy as np
+import scipy
 from basix.finite_element import FiniteElement
-from scipy.spatial import cKDTree
 
 from nmom_fem.mesh import reference
 from nmom_fem.mesh.boxtree import Positions
@@ -85,5 +85,5 @@ def _lattice(element: FiniteElement) -> tuple[Array, Array, Positions]:
         basix.create_lattice(element.cell_type, steps, basix.LatticeType.equispaced, True)
     )
     count = 1 + 2 * points.shape[1] ** 2  # itself, and a step along one axis or along two
-    _, near = cKDTree(points).query(points, k=count, distance_upper_bound=1.5 / steps)
+    _, near = scipy.spatial.cKDTree(points).query(points, k=count, distance_upper_bound=1.5 / steps)
     return points, basis(element, points), np.where(near < len(points), near, near[:, :1])[:, 1:]

@@ -11,6 +11,7 @@ import ufl
 from dolfinx import fem, la
 from petsc4py import PETSc
 
+from nmom_fem.linalg.sparsity import empty_matrix
 from nmom_fem.parallel import Array, Indices, total
 from nmom_fem.problem.problem import Problem
 from nmom_fem.problem.spaces import owned_size
@@ -48,27 +49,32 @@ class Assembler:
     def scalar(self, form: fem.Form) -> float:
         return float(total(self.comm, np.array([fem.assemble_scalar(form)]))[0])
 
-    def vector(self, form: fem.Form, coefficients: dict | None = None) -> Array:
-        self._work.array[:] = 0
-        fem.assemble_vector(self._work.array, form, coeffs=coefficients)
-        return self.constrained(self._collected())
+    def vector(self, form: fem.Form) -> Array:
+        fem.assemble_vector(self.cleared(), form)
+        return self.constrained(self.collected())
 
     def diagonal(self, form: ufl.Form) -> Array:
         return self.vector(compile_form(form, diagonal=True))
 
     def summed(self, dofs: Indices, values: Array) -> Array:
         """Add up values that owned cells give to their local unknowns."""
-        self._work.array[:] = np.bincount(dofs.ravel(), values.ravel(), len(self._work.array))
-        return self._collected()
+        np.add.at(self.cleared(), dofs.ravel(), values.ravel())
+        return self.collected()
 
-    def _collected(self) -> Array:
+    def cleared(self) -> Array:
+        """A zeroed work array over the local unknowns, ghosts too, for `collected`."""
+        self._work.array[:] = 0
+        return self._work.array
+
+    def collected(self) -> Array:
         self._work.scatter_reverse(la.InsertMode.add)
         return self._work.array[: self.size].copy()
 
     def matrix(self, form: ufl.Form | fem.Form, diagonal: float = 1.0) -> PETSc.Mat:
         """The rows and columns of held unknowns are zero, with `diagonal` on the diagonal."""
         compiled = compile_form(form) if isinstance(form, ufl.Form) else form
-        matrix = dolfinx.fem.petsc.assemble_matrix(compiled)
+        matrix = empty_matrix(compiled, self.problem.space)
+        dolfinx.fem.petsc.assemble_matrix(matrix, compiled)
         matrix.assemble()
         matrix.zeroRowsColumns(self.held + matrix.getOwnershipRange()[0], diagonal)
         return matrix

@@ -6,15 +6,15 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 
 import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
 from slepc4py import SLEPc
 
-from nmom_fem.linalg.assembly import Operator
-from nmom_fem.linalg.multigrid import Borrowed
-from nmom_fem.linalg.riesz import RieszMap
-from nmom_fem.parallel import Array, dot
+from nmom_fem.linalg.riesz import PREFIX, RieszMap
+from nmom_fem.parallel import Array, Linear, dot, total
 
-_DENSE_LIMIT = 100
-_MOST_ITERATIONS = 500
+_DENSE_LIMIT = 100  # unknowns; a block method needs many more than it seeks eigenvalues
+_MOST_ITERATIONS = 300
 
 
 @dataclass(frozen=True)
@@ -26,48 +26,83 @@ class Eigenpairs:
 
 
 def leading_eigenpairs(
-    operator: Operator,
-    riesz: RieszMap,
-    count: int,
-    tolerance: float,
-    guesses: Sequence[Array] = (),
+    operator: Linear, riesz: RieszMap, count: int, tolerance: float, guesses: Sequence[Array] = ()
 ) -> Eigenpairs:
+    """`tolerance` bounds the Euclidean norm of the residuals, relative to the eigenvalues."""
+    if riesz.inner.matrix.size[0] <= max(_DENSE_LIMIT, 12 * count):
+        return _dense(operator, riesz, count)
+    pairs = _lobpcg(operator, riesz, count, tolerance, guesses[:count])
+    if len(pairs.values) < count:
+        # LOBPCG breaks down when its basis degenerates, and crawls when the block cuts a cluster.
+        wider = _lobpcg(operator, riesz, count + 3, tolerance, [])
+        return Eigenpairs(wider.values[:count], wider.vectors[:count])
+    return pairs
+
+
+class _Shell:
+    """A function of arrays as a Python Mat or PC."""
+
+    def __init__(self, function: Linear) -> None:
+        self.function = function
+
+    def mult(self, _owner: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array_w[:] = self.function(x.array_r)
+
+    apply = mult
+
+
+def _lobpcg(
+    operator: Linear, riesz: RieszMap, count: int, tolerance: float, guesses: Sequence[Array]
+) -> Eigenpairs:
+    """A block method, since symmetric problems have multiple eigenvalues."""
     inner = riesz.inner.matrix
-    comm = inner.comm.tompi4py()
     with ExitStack() as stack:
-        solver = SLEPc.EPS().create(inner.comm)
-        stack.callback(solver.destroy)
-        solver.setOptionsPrefix("nmom_")
-        solver.setOperators(operator.matrix, inner)
+
+        def freed[T: PETSc.Object](thing: T) -> T:
+            stack.callback(thing.destroy)
+            return thing
+
+        shell = freed(PETSc.Mat().createPython(inner.getSizes(), _Shell(operator), inner.comm))
+        solver = freed(SLEPc.EPS().create(inner.comm))
+        solver.setOptionsPrefix(PREFIX)
+        solver.setOperators(shell, inner)
         solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
         solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
+        solver.setType("lobpcg")
         solver.setDimensions(count)
+        solver.setLOBPCGBlockSize(count)
         solver.setTolerances(tolerance, _MOST_ITERATIONS)
-        if inner.size[0] <= max(_DENSE_LIMIT, 12 * count):
-            solver.setType("lapack")
-        else:
-            # A block method, as symmetric problems have multiple eigenvalues.
-            solver.setType("lobpcg")
-            solver.setLOBPCGBlockSize(count)
-            transform = solver.getST()
-            transform.setType("precond")
-            transform.setPreconditionerMat(inner)
-            transform.getKSP().setType("preonly")
-            pc = transform.getKSP().getPC()
-            pc.setType("python")
-            pc.setPythonContext(Borrowed(riesz.ksp.getPC()))
-            starts = [inner.createVecRight() for _ in guesses[:count]]
-            for start, guess in zip(starts, guesses, strict=False):
-                start.array[:] = guess
-                stack.callback(start.destroy)
-            solver.setInitialSpace(starts)
+        transform = freed(solver.getST())
+        transform.setType("precond")
+        transform.setPreconditionerMat(inner)
+        ksp = freed(transform.getKSP())
+        ksp.setType("preonly")
+        pc = freed(ksp.getPC())
+        pc.setType("python")
+        pc.setPythonContext(_Shell(riesz.precondition))
+        starts = [freed(inner.createVecRight()) for _ in guesses]
+        for start, guess in zip(starts, guesses, strict=True):
+            start.array_w[:] = guess
+        solver.setInitialSpace(starts)
         solver.setFromOptions()
-        solver.solve()
-        vector = inner.createVecRight()
-        stack.callback(vector.destroy)
+        try:
+            solver.solve()
+        except (PETSc.Error, SystemError):
+            return Eigenpairs([], [])
+        vector, comm = freed(inner.createVecRight()), inner.comm.tompi4py()
         values, vectors = [], []
         for index in range(min(count, solver.getConverged())):
             values.append(solver.getEigenpair(index, vector).real)
             x = np.array(vector.array_r)
             vectors.append(x / math.sqrt(dot(comm, x, riesz.inner(x))))
         return Eigenpairs(values, vectors)
+
+
+def _dense(operator: Linear, riesz: RieszMap, count: int) -> Eigenpairs:
+    matrix = riesz.inner.matrix
+    comm: MPI.Comm = matrix.comm.tompi4py()
+    units = np.eye(matrix.size[0])[:, slice(*matrix.getOwnershipRange())]
+    a, b = (total(comm, np.array([*map(f, units)]) @ units.T) for f in (riesz.inner, operator))
+    whiten = np.linalg.inv(np.linalg.cholesky(a))
+    values, axes = np.linalg.eigh(whiten @ b @ whiten.T)
+    return Eigenpairs(values[::-1][:count].tolist(), list(axes.T[::-1][:count] @ whiten @ units))

@@ -1,5 +1,7 @@
 """A problem's energy and its derivatives, as functions of the vector of unknowns."""
 
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from functools import cached_property
 
 import numpy as np
@@ -7,8 +9,9 @@ from dolfinx import fem
 
 from nmom_fem.errors import InputError
 from nmom_fem.linalg.assembly import Assembler, Operator
-from nmom_fem.parallel import Array, dots, largest
-from nmom_fem.problem.coefficients import finite_values, quadrature_space
+from nmom_fem.linalg.pointwise import pointwise
+from nmom_fem.linalg.quadrature import WeightedQuadrature
+from nmom_fem.parallel import Array, Linear, dots, largest
 from nmom_fem.problem.semilinear import PowerProblem
 from nmom_fem.runtime.jit import compile_form
 
@@ -37,10 +40,12 @@ class Functional:
         self._set(x)
         return self.assembler.vector(self._constraint_gradient)
 
-    def curvature(self, x: Array) -> Operator:
-        """B = A - E″(u). The caller closes it."""
+    @contextmanager
+    def curvature(self, x: Array) -> Iterator[Linear]:
+        """B = A - E″(u)."""
         self._set(x)
-        return Operator(self.assembler.matrix(self._curvature, diagonal=0.0))
+        with closing(Operator(self.assembler.matrix(self._curvature, diagonal=0.0))) as operator:
+            yield operator
 
     def _set(self, x: Array) -> None:
         values = self.assembler.set(x).x.array
@@ -71,23 +76,24 @@ class PowerFunctional(Functional):
     def __init__(self, assembler: Assembler, inner: Operator) -> None:
         super().__init__(assembler)
         self.inner = inner
-        mesh, degree = self.problem.mesh, self.problem.quadrature_degree
-        self._weight = fem.Function(quadrature_space(mesh, degree))
-        self._sampled = self.problem.with_terms(g=self._weight)
-        self._load = compile_form(self._sampled.load_form())
-        self.resample()
+        self.read_constants()
 
-    def resample(self) -> None:
-        """Evaluate g at the quadrature points: once, unless its Constants change."""
+    def read_constants(self) -> None:
+        """Evaluate g at the quadrature points; again only if its Constants, or p, change."""
         problem = self.problem
-        values = finite_values(problem.terms["g"], problem.mesh, problem.quadrature_degree, "g")
-        if largest(self.comm, values) <= 0:
+        self._quadrature = WeightedQuadrature(self.assembler, problem.terms["g"], "g")
+        self._nonlinearity = pointwise(problem.nonlinearity(), problem.u)
+        self._derivative = pointwise(problem.nonlinearity_derivative(), problem.u)
+        if largest(self.comm, self._quadrature.weights) <= 0:
             raise InputError("g is nowhere positive, so the equation has no solution but u = 0")
-        self._weight.x.array[self._weight.function_space.dofmap.list] = values
 
     def load(self, x: Array) -> Array:
-        self.assembler.set(x)
-        return self.assembler.vector(self._load)
+        """The problem's `load_form`, assembled."""
+        return self._quadrature.load(self._nonlinearity, x)
+
+    @contextmanager
+    def curvature(self, x: Array) -> Iterator[Linear]:
+        yield self._quadrature.mass(self._derivative, x)
 
     def energy(self, x: Array) -> float:
         return self.energy_and_residual(x)[0]
@@ -99,7 +105,3 @@ class PowerFunctional(Functional):
         image, load = self.inner(x), self.load(x)
         quadratic, nonlinear = dots(self.comm, (x, image), (x, load))
         return quadratic / 2 - nonlinear / (self.problem.p + 1), np.subtract(image, load, out=load)
-
-    @cached_property
-    def _curvature(self) -> fem.Form:
-        return compile_form(self._sampled.curvature_form())

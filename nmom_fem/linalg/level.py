@@ -108,7 +108,7 @@ class Level:
         """Interpolate a vector of another level onto this one."""
         if source is self:
             return x
-        if source is vars(self).get("linear") and "_prolongation" in vars(self):
+        if source is vars(self).get("linear"):
             return self._prolongation(x)
         u, space = source.assembler.set(x), self.problem.space
         if source.problem.mesh.topology._cpp_object is space.mesh.topology._cpp_object:
@@ -137,4 +137,6 @@ class Level:
             return use_factor(pc)
         if self.linear is None:
             return multigrid.use_algebraic(pc)
-        return multigrid.use_lower_degree(pc, self.linear.riesz, self._prolongation.matrix)
+        return multigrid.use_lower_degree(
+            pc, self.problem.degree, self.linear.riesz, self._prolongation.matrix
+        )

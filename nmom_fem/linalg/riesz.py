@@ -1,5 +1,6 @@
 """The H-inner product as a matrix A, and its inverse as a PETSc KSP."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
@@ -8,7 +9,7 @@ from petsc4py import PETSc
 
 from nmom_fem.errors import InputError
 from nmom_fem.linalg.assembly import Operator
-from nmom_fem.parallel import Array
+from nmom_fem.parallel import Array, dot, dots
 
 PREFIX = "nmom_"
 _FACTORS = ("cholesky", "lu")
@@ -81,6 +82,15 @@ class RieszMap:
                 "the H-inner product is not positive definite, or the PETSc options do not suit it"
             )
         return solution
+
+    def dual_norm(self, r: Array, guess: Array) -> float:
+        """√(r·A⁻¹r) to a few percent, given a rough A⁻¹r. Usually it costs one cycle."""
+        comm, image = self.ksp.comm.tompi4py(), self.inner(guess)
+        along, square = dots(comm, (r, guess), (guess, image))
+        known, rest = along**2 / square, r - (along / square) * image
+        if dot(comm, rest, self.precondition(rest)) > 0.1 * known:
+            known += dot(comm, rest, self.solve(rest, 0.05))
+        return math.sqrt(known)
 
     @cached_property
     def _accurate(self) -> PETSc.KSP:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy
 from dolfinx.mesh import Mesh
-from scipy.spatial import cKDTree
 
 from nmom_fem.mesh.boxtree import BoxTree, Positions
 from nmom_fem.mesh.cellwise import geometry
@@ -57,7 +57,7 @@ class CellSearch:
         diameters = np.linalg.norm(self.upper - self.lower, axis=1)
         self._reach = diameters.max(initial=0.0)
         self._noise = _ROUNDING * (diameters + np.abs(self.centres) @ np.ones(3))  # in coordinates
-        self._tree = cKDTree(self.centres, balanced_tree=False, compact_nodes=False)
+        self._tree = scipy.spatial.cKDTree(self.centres, balanced_tree=False, compact_nodes=False)
 
     def holding(self, points: Array) -> Matches:
         """A cell that holds the point, if there is one."""

@@ -12,8 +12,9 @@ from dolfinx.mesh import Mesh, create_mesh
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from nmom_fem.mesh.in_place import mesh_in_place
 from nmom_fem.mesh.partition import stay_in_place
-from nmom_fem.parallel import Array
+from nmom_fem.parallel import Array, Indices
 
 type Grid = NDArray[np.int64]
 type Mask = NDArray[np.bool_]
@@ -37,13 +38,29 @@ class Lattice:
 
 
 def lattice_mesh(comm: MPI.Comm, lattice: Lattice, cell: str) -> Mesh:
-    cells = _cells(lattice, _block(lattice, comm.rank, comm.size), cell)
-    nodes = math.prod(lattice.node_counts)
-    mine = np.arange(nodes * comm.rank // comm.size, nodes * (comm.rank + 1) // comm.size)
-    points = lattice.place(np.column_stack(np.unravel_index(mine, lattice.node_counts)))
-    element = basix.ufl.element("Lagrange", cell, 1, shape=(len(lattice.counts),))
+    block = _block(lattice, comm.rank, comm.size)
+    if cell == "interval":
+        return _interval_mesh(comm, lattice, block[0])
+    closes = lattice.periodic and len(block[0]) == lattice.counts[0]
+    spans = [np.arange(span.start, span.stop + 1) for span in block]
+    spans[0] = spans[0][:-1] if closes else spans[0]
+    cells = _cells(lattice, block, cell, [len(span) for span in spans])
+    is_used = np.zeros(math.prod(map(len, spans)), bool)
+    is_used[cells] = True
+    nodes = _grid(spans)[is_used]
+    on_rim = ((nodes == [s.start for s in block]) | (nodes == [s.stop for s in block])).any(axis=1)
+    nodes[:, 0] %= lattice.node_counts[0]
+    names = np.where(on_rim, np.ravel_multi_index(tuple(nodes.T), lattice.node_counts), -1)
+    rows = np.cumsum(is_used, dtype=np.int32) - 1
+    return mesh_in_place(comm, cell, rows[cells], lattice.place(nodes), names)
 
-    return create_mesh(comm, cells, ufl.Mesh(element), points, stay_in_place(comm, cell))
+
+def _interval_mesh(comm: MPI.Comm, lattice: Lattice, span: range) -> Mesh:
+    cells = np.arange(span.start, span.stop)[:, None] + [0, 1]
+    nodes = np.arange(span.start, span.stop + (comm.rank == comm.size - 1))
+    domain = ufl.Mesh(basix.ufl.element("Lagrange", "interval", 1, shape=(1,)))
+    points = lattice.place(nodes[:, None])
+    return create_mesh(comm, cells, domain, points, stay_in_place(comm, "interval"))
 
 
 def cells_per_box(cell: str, dimension: int) -> int:
@@ -67,21 +84,22 @@ def _grid(axes: list[Grid] | list[Array]) -> NDArray:
     return np.column_stack([axis.ravel() for axis in np.meshgrid(*axes, indexing="ij")])
 
 
-def _cells(lattice: Lattice, block: list[range], cell: str) -> Grid:
+def _cells(lattice: Lattice, block: list[range], cell: str, nodes: list[int]) -> Indices:
+    """In the numbering of the block's own grid of nodes."""
     boxes = _grid([np.arange(span.start, span.stop) for span in block])
-    offsets = _corner_offsets(cell, len(block))
+    offsets = _corner_offsets(cell, len(block)).astype(np.int32)
     mirrored = lattice.mirror(boxes) if lattice.mirror else None
-    numbers = np.zeros((len(boxes), *offsets.shape[:2]), np.int64)
+    numbers = np.zeros((len(boxes), *offsets.shape[:2]), np.int32)
     centres = []
-    for axis, count in enumerate(lattice.node_counts):
+    for axis, (span, count) in enumerate(zip(block, nodes, strict=True)):
         offset = offsets[..., axis]
         if mirrored is not None:
             offset = offset ^ mirrored[:, axis, None, None]
-        position = boxes[:, axis, None, None] + offset
+        position = (boxes[:, axis, None, None] - span.start).astype(np.int32) + offset
         if lattice.keep:
-            centres.append(position.mean(axis=2).ravel())
+            centres.append(span.start + position.mean(axis=2).ravel())
         numbers *= count
-        numbers += position % count if lattice.periodic else position
+        numbers += position % count if count == len(span) else position
     cells = numbers.reshape(-1, offsets.shape[1])
     return cells[lattice.keep(np.column_stack(centres))] if lattice.keep else cells
 

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 
 import numpy as np
+import scipy
 from dolfinx import fem
 from dolfinx.mesh import Mesh
-from scipy.spatial import cKDTree
 
 from nmom_fem.errors import InputError
 from nmom_fem.mesh.boxtree import Positions
@@ -27,7 +27,7 @@ class Locator:
         box = (search.lower.min(axis=0, initial=np.inf), search.upper.max(axis=0, initial=-np.inf))
         self._rank_boxes = self._comm.allgather(box)
         landmarks = search.centres[:: len(search.centres) // _LANDMARKS_PER_RANK + 1]
-        self._landmarks = cKDTree(np.concatenate(self._comm.allgather(landmarks)))
+        self._landmarks = scipy.spatial.cKDTree(np.concatenate(self._comm.allgather(landmarks)))
 
     def evaluate(self, u: fem.Function, points: Array) -> tuple[Array, Array]:
         """Values, (n, components), and distances from the mesh, (n,), at this rank's points.

@@ -1,5 +1,7 @@
 """Sizes of cells and of the domain, without compiling a form."""
 
+from collections.abc import Iterator
+
 import basix
 import numpy as np
 from dolfinx.mesh import Mesh
@@ -10,18 +12,22 @@ from nmom_fem.mesh.tagged import owned_cells
 from nmom_fem.parallel import Array, total
 
 
+def volume_elements(mesh: Mesh, points: Array) -> Iterator[tuple[slice, Array]]:
+    """Blocks of owned cells, with |det J| at reference points: (cells, points or just 1)."""
+    shape = geometry(mesh)
+    slopes = shape.element.tabulate(1, points[:1] if is_affine(mesh) else points)[1:, :, :, 0]
+    coordinates = np.ascontiguousarray(mesh.geometry.x.T[: mesh.geometry.dim])
+    for cells in batches(owned_cells(mesh), 12 * slopes.shape[1] + 3 * slopes.shape[2]):
+        nodes = np.take(coordinates, shape.dofs[cells].T, axis=1)
+        yield cells, _spanned(slopes[:, None] @ nodes).T
+
+
 def cell_measures(mesh: Mesh) -> Array:
     """The length, area or volume of each owned cell."""
-    shape, dimension = geometry(mesh), mesh.topology.dim
-    degree = 0 if is_affine(mesh) else dimension * shape.element.degree
+    degree = 0 if is_affine(mesh) else mesh.topology.dim * geometry(mesh).element.degree
     points, weights = basix.make_quadrature(mesh.basix_cell(), degree)
-    slopes = shape.element.tabulate(1, points)[1:, :, :, 0]
-    measures = np.empty(owned_cells(mesh))
-    coordinates = np.ascontiguousarray(mesh.geometry.x.T[: mesh.geometry.dim])
-    for cells in batches(len(measures), 12 * len(weights) + 3 * slopes.shape[2]):
-        nodes = np.take(coordinates, shape.dofs[cells].T, axis=1)
-        measures[cells] = weights @ _spanned(slopes[:, None] @ nodes)
-    return measures
+    blocks = [elements @ weights for _, elements in volume_elements(mesh, points)]
+    return np.concatenate([np.empty(0), *blocks])
 
 
 def _spanned(tangents: Array) -> Array:

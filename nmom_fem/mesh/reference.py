@@ -7,7 +7,6 @@ from itertools import product
 import basix
 import numpy as np
 from basix.finite_element import FiniteElement
-from scipy.special import comb, factorial
 
 from nmom_fem.parallel import Array
 
@@ -55,13 +54,15 @@ def to_bernstein(element: FiniteElement) -> Array:
     """From Lagrange weights to Bernstein coefficients, whose hull holds the polynomial."""
     degree, x = element.degree, np.asarray(element.points)[:, None, :]
     powers = np.array(list(product(range(degree + 1), repeat=x.shape[2])))
+    factorial = np.cumprod([1.0, *range(1, degree + 1)])
     if is_simplex(element.cell_type):
         powers = powers[powers.sum(axis=1) <= degree]
         powers = np.column_stack([powers, degree - powers.sum(axis=1)])
         x = np.concatenate([x, 1 - x.sum(axis=2, keepdims=True)], axis=2)
-        values = factorial(degree) * (x**powers / factorial(powers)).prod(axis=2)
+        values = factorial[degree] * (x**powers / factorial[powers]).prod(axis=2)
     else:
-        values = (comb(degree, powers) * x**powers * (1 - x) ** (degree - powers)).prod(axis=2)
+        binomials = factorial[degree] / (factorial[powers] * factorial[degree - powers])
+        values = (binomials * x**powers * (1 - x) ** (degree - powers)).prod(axis=2)
     return np.linalg.inv(values)
 
 

@@ -7,6 +7,9 @@ import numpy as np
 from nmom_fem.optimize.manifold import Gradient, Manifold, Point
 from nmom_fem.parallel import Array, dot, dots, total
 
+_MEMORY, _LARGE_MEMORY, _EARLY_MEMORY = 20, 10, 3  # pairs
+_LARGE = 300_000  # unknowns
+
 
 class Direction(Protocol):
     def gradient(self, point: Point) -> Gradient: ...
@@ -79,8 +82,10 @@ class LimitedMemoryBFGS:
     y are differences of products with r, so an iteration needs one reduction and one M⁻¹r.
     """
 
-    def __init__(self, manifold: Manifold, memory: int) -> None:
-        self.manifold, self.memory = manifold, memory
+    def __init__(self, manifold: Manifold) -> None:
+        self.manifold, self._is_large = manifold, manifold.level.dofs > _LARGE
+        self.memory = memory = _LARGE_MEMORY if self._is_large else _MEMORY
+        self._seen = 0
         # A spare slot takes the newest pair until its curvature is known.
         self._pairs = np.empty((memory + 1, 2, manifold.level.assembler.size))
         self._with_y = np.zeros((memory + 1, 2, memory + 1))  # [i, s or z, j] · y_j
@@ -122,7 +127,11 @@ class LimitedMemoryBFGS:
         self._with_y[: self._used, :, slot] = products[:-1] - self._with_r[: self._used]
         self._with_r[: self._used] = products[:-1]
         if self._with_y[slot, :, slot].min() > 0:
-            self._slots = [*self._slots, slot][-self.memory :]
+            self._seen += 1
+            # From a coarse start a large problem is usually done in a few steps, and pages of
+            # `_pairs` that are never written take no memory.
+            is_early = self._is_large and self._seen <= _LARGE_MEMORY
+            self._slots = [*self._slots, slot][-(_EARLY_MEMORY if is_early else self.memory) :]
 
     def _weights(self) -> tuple[float, Array]:
         """γ and c, with H r = γ M⁻¹r + Σ c_i · (s_i, z_i)."""

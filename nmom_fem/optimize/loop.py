@@ -101,7 +101,7 @@ class _Test:
             return Status.DIVERGED
         if self._is_small(point) and self._residual_is_small(point):
             if not self.manifold.riesz.is_direct and gradient.norm > 0:
-                self.norm = self.true_norm(point)
+                self.norm = self.manifold.riesz.dual_norm(gradient.covector, gradient.vector)
                 self._calibration = self.norm / gradient.norm
             if self._is_small(point):
                 return Status.CONVERGED

@@ -2,18 +2,15 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 
 from dolfinx import fem
 
 from nmom_fem.linalg.level import Level
-from nmom_fem.parallel import Array, dot, dots
+from nmom_fem.parallel import Array, Linear, dot, dots
 
 # Energies that agree this well may differ by rounding alone.
 _ENERGY_NOISE = 1e-11
-
-type Linear = Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
@@ -68,7 +65,7 @@ class Manifold(ABC):
         return self.point(point.x + step)
 
     def project(self, point: Point, direction: Array) -> Array:
-        """Make a direction tangent without changing its slope."""
+        """Make a direction tangent without changing its slope; it may be changed in place."""
         return direction
 
     @abstractmethod

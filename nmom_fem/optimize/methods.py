@@ -24,9 +24,8 @@ def compose(method: Method, manifold: Manifold) -> tuple[Direction, StepRule]:
     constants, unit = method.constants, FixedTrial(1.0)
     match method.name:
         case "lbfgs":
-            memory = 20 if manifold.level.dofs < 200_000 else 6
             search = NonmonotoneArmijo(manifold, unit, constants, flatness=0.9)
-            return LimitedMemoryBFGS(manifold, memory), search
+            return LimitedMemoryBFGS(manifold), search
         case "cg":
             search = NonmonotoneArmijo(manifold, unit, constants, flatness=0.05)
             return ConjugateGradients(manifold), search

@@ -6,9 +6,9 @@ import numpy as np
 
 from nmom_fem.linalg.functional import PowerFunctional
 from nmom_fem.linalg.level import Level
-from nmom_fem.optimize.manifold import Gradient, Linear, Manifold, Point, Projection
+from nmom_fem.optimize.manifold import Gradient, Manifold, Point, Projection
 from nmom_fem.optimize.ray import peak_of_ray
-from nmom_fem.parallel import Array, dot, dots
+from nmom_fem.parallel import Array, Linear, dot, dots
 
 
 def nehari_manifold(level: Level) -> "Nehari":
@@ -98,6 +98,12 @@ class PowerNehari(Nehari):
     def normal(self, point: Point) -> Array:
         p = self.functional.problem.p
         return (1 - p) * point.image + (1 + p) * point.residual
+
+    def project(self, point: Point, direction: Array) -> Array:
+        p = self.functional.problem.p
+        along, slope = dots(self.comm, (point.image, direction), (point.residual, direction))
+        direction -= (along + slope * (1 + p) / (1 - p)) / point.norm**2 * point.x
+        return direction
 
     def _normal_vector(self, point: Point, free: Array, tolerance: float) -> Array:
         p = self.functional.problem.p

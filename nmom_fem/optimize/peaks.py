@@ -3,14 +3,13 @@
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
-from contextlib import closing
 
 import numpy as np
 
 from nmom_fem.linalg.level import Level
-from nmom_fem.optimize.manifold import Linear, Manifold, Point, Projection
+from nmom_fem.optimize.manifold import Manifold, Point, Projection
 from nmom_fem.optimize.nehari import nehari_manifold
-from nmom_fem.parallel import Array, dot, total
+from nmom_fem.parallel import Array, Linear, dot, total
 
 _SHARPEST, _BLUNTEST = 1e-12, 1e-4  # relative slope left at the peak
 _MOST_STEPS, _STEPS_A_HESSIAN = 40, 5
@@ -87,7 +86,7 @@ class PeakManifold(Manifold):
 
     def _concave_inverse(self, rows: Array, weights: Array) -> Array:
         """|E″|⁻¹ on the span: Newton's step where E is concave, and uphill where it is not."""
-        with closing(self.functional.curvature(weights @ rows)) as curvature:
+        with self.functional.curvature(weights @ rows) as curvature:
             images = np.array([curvature(row) - self.riesz.inner(row) for row in rows])
         values, axes = np.linalg.eigh(total(self.comm, rows @ images.T))
         return axes / np.maximum(np.abs(values), 1e-3 * np.abs(values).max()) @ axes.T

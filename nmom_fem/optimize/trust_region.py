@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
 
-from nmom_fem.optimize.manifold import Gradient, Linear, Manifold, Point
+from nmom_fem.optimize.manifold import Gradient, Manifold, Point
 from nmom_fem.optimize.steps import Step
-from nmom_fem.parallel import Array, dot
+from nmom_fem.parallel import Array, Linear, dot
 
 _MOST_INNER_ITERATIONS = 200
 _SMALLEST_RADIUS = 1e-15
@@ -25,7 +25,7 @@ class Model:
 
 @contextmanager
 def quadratic_model(manifold: Manifold, point: Point) -> Iterator[Model]:
-    with closing(manifold.functional.curvature(point.x)) as curvature:
+    with manifold.functional.curvature(point.x) as curvature:
 
         def free_hessian(vector: Array) -> Array:
             return manifold.riesz.inner(vector) - curvature(vector)

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from dolfinx import fem
 from dolfinx.mesh import Mesh
-from scipy.ndimage import distance_transform_edt
 
 from nmom_fem.analysis.extrema import extrema
 from nmom_fem.mesh.cellwise import components, physical_points
@@ -152,7 +152,9 @@ def _continued(values: Array) -> Array:
     gaps = ~np.isfinite(values)
     if gaps.all() or not gaps.any():
         return values
-    nearest = distance_transform_edt(gaps, return_distances=False, return_indices=True)
+    nearest = scipy.ndimage.distance_transform_edt(
+        gaps, return_distances=False, return_indices=True
+    )
     last = np.reshape(gaps.shape, (2, 1, 1)) - 1
     filled = values[*nearest]
     return 2 * filled - filled[*np.clip(2 * nearest - np.indices(gaps.shape), 0, last)]

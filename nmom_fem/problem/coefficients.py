@@ -1,6 +1,7 @@
 """Turn what users give for a coefficient into UFL, and evaluate it."""
 
 from collections.abc import Callable
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -15,8 +16,9 @@ from ufl.core.expr import Expr
 from nmom_fem import checks
 from nmom_fem.errors import InputError
 from nmom_fem.mesh.cellwise import physical_points
-from nmom_fem.mesh.tagged import local_cells
-from nmom_fem.parallel import Array, anywhere, best_row, shared_failure
+from nmom_fem.mesh.reference import batches
+from nmom_fem.mesh.tagged import local_cells, owned_cells
+from nmom_fem.parallel import Array, Indices, anywhere, best_row, shared_failure
 from nmom_fem.problem.formula import formula_to_ufl
 from nmom_fem.runtime.jit import compile_expression
 
@@ -106,26 +108,34 @@ def quadrature_space(mesh: Mesh, degree: int) -> fem.FunctionSpace:
 
 def values_at(expression: Expr, mesh: Mesh, points: Array) -> Array:
     """(cells, points), for reference points."""
-    cells = np.arange(local_cells(mesh), dtype=np.int32)
-    if isinstance(expression, fem.Constant):
-        return np.broadcast_to(expression.value, (len(cells), len(points)))
-    return compile_expression(expression, points, mesh.comm).eval(mesh, cells)
+    return _evaluator(expression, mesh, points)(np.arange(local_cells(mesh), dtype=np.int32))
 
 
-def finite_values(expression: Expr, mesh: Mesh, degree: int, name: str) -> Array:
-    """Values at the quadrature points, after checking those and the vertices."""
+def sample(expression: Expr, mesh: Mesh, degree: int, name: str) -> Array:
+    """Values at the owned cells' quadrature points, after checking those and the vertices."""
     points = quadrature_points(mesh, degree)
-    count = len(points)
-    if isinstance(expression, Sampled):
-        values = expression.x.array[expression.function_space.dofmap.list]
-    else:
+    values = np.empty((owned_cells(mesh), len(points)))
+    if not isinstance(expression, Sampled):
         points = np.vstack([points, basix.geometry(mesh.basix_cell())])
-        values = values_at(expression, mesh, points)
-    if anywhere(mesh.comm, not np.isfinite(values).all()):
-        cells = np.flatnonzero(~np.isfinite(values).all(axis=1))[:1].astype(np.int32)
-        faulty = physical_points(mesh, points, cells)[~np.isfinite(values[cells])]
+    evaluate, faulty = _evaluator(expression, mesh, points), np.empty((0, 3))
+    for batch in batches(len(values), 4 * len(points)):
+        cells = np.arange(*batch.indices(len(values)), dtype=np.int32)
+        found = evaluate(cells)
+        if not np.isfinite(found).all():
+            faulty = physical_points(mesh, points, cells)[~np.isfinite(found)]
+            break
+        values[batch] = found[:, : values.shape[1]]
+    if anywhere(mesh.comm, len(faulty) > 0):
         raise InputError(f"{name} is not finite at {first_place(mesh, faulty)}")
-    return values[:, :count]
+    return values
+
+
+def _evaluator(expression: Expr, mesh: Mesh, points: Array) -> Callable[[Indices], Array]:
+    if isinstance(expression, Sampled):
+        return lambda cells: expression.x.array[expression.function_space.dofmap.list[cells]]
+    if isinstance(expression, fem.Constant):
+        return lambda cells: np.broadcast_to(expression.value, (len(cells), len(points)))
+    return partial(compile_expression(expression, points, mesh.comm).eval, mesh)
 
 
 def first_place(mesh: Mesh, points: Array) -> str:

@@ -44,7 +44,7 @@ def henon(
     l: float = 0,
     *,
     degree: int = 2,
-    dirichlet: Where = "all",  # noqa: E741
+    dirichlet: Where = "all",
 ) -> Problem:
     """-Δu = |x|^l |u|^(p-1) u."""
     parameters = {"p": checks.finite("p", p), "l": checked_l(l)}

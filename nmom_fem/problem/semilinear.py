@@ -99,6 +99,19 @@ class PowerProblem(Semilinear):
         exponent = self.terms["p"] + 1
         return self.terms["g"] * (absolute_power(self.u, exponent) / exponent)
 
+    def nonlinearity(self) -> Expr:
+        return absolute_power(self.u, self.terms["p"] - 1) * self.u
+
+    def nonlinearity_derivative(self) -> Expr:
+        """Written out, as UFL's own is 0 × ∞ at u = 0 for p < 2."""
+        return self.terms["p"] * absolute_power(self.u, self.terms["p"] - 1)
+
+    def load_form(self) -> ufl.Form:
+        return self.terms["g"] * self.nonlinearity() * self.test * self.dx
+
+    def curvature_form(self) -> ufl.Form:
+        return self.terms["g"] * self.nonlinearity_derivative() * self.trial * self.test * self.dx
+
 
 def absolute_power(base: Expr, exponent: Expr) -> Expr:
     """|base|^exponent. One compiled form serves every exponent, and small whole ones skip pow."""
@@ -107,7 +120,7 @@ def absolute_power(base: Expr, exponent: Expr) -> Expr:
         square = base * base
         return reduce(mul, [square] * (count // 2) + [abs(base)] * (count % 2))
 
-    return by_case(exponent, (3, 4, 5, 6), product, abs(base) ** exponent)
+    return by_case(exponent, (1, 2, 3, 4, 6), product, abs(base) ** exponent)
 
 
 def by_case(

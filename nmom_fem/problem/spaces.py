@@ -75,3 +75,10 @@ def nodes(space: fem.FunctionSpace) -> tuple[Array, Indices]:
         points[part.dofs] = physical_points(space.mesh, part.element.points)
         labels[part.dofs] = number
     return points[: owned_size(space)], labels[: owned_size(space)]
+
+
+def global_numbers(space: fem.FunctionSpace) -> np.ndarray:
+    """Of the local unknowns, ghosts too."""
+    blocks, size = space.dofmap.index_map, space.dofmap.index_map_bs
+    numbers = np.concatenate([np.arange(*blocks.local_range), blocks.ghosts])
+    return numbers if size == 1 else (size * numbers[:, None] + np.arange(size)).ravel()

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cache
 
@@ -23,6 +23,7 @@ from nmom_fem.problem.equations import henon
 from nmom_fem.problem.reduced import ReducedHenon, reduced_mesh
 from nmom_fem.problem.spaces import nodes
 from nmom_fem.studies.ground_state import ground_state
+from nmom_fem.studies.initial import PAPER_STARTS
 from nmom_fem.studies.settings import Settings
 
 _SHARP = Stopping(tol=1e-10, max_iterations=2000)
@@ -30,9 +31,7 @@ _EIGENVALUE_ERROR = 1e-9  # that the iterations leave
 _LARGEST_L = 1e3
 # The paper's bounds on μ for a symmetric solution.
 _SYMMETRIC_BELOW = {"interval": 1e-5, "disk": 1e-4, "ball": 1e-4, "square": 1e-4}
-_LOPSIDED_STARTS = {
-    "interval": "(x - 1)^2 * (x + 1)",
-    "disk": "(1 - r^2) * exp(2*x + y)",
+_LOPSIDED_STARTS = PAPER_STARTS | {
     "ball": "(1 - r^2) * exp(2*x)",
     "square": "(1 - x^2) * (1 - y^2) * exp(x + y)",
 }
@@ -96,14 +95,14 @@ class _OddMode:
         for problem, level in zip(self._problems, (self._even, self._odd), strict=True):
             problem.set(p, weight_exponent)
             assert isinstance(level.functional, PowerFunctional)
-            level.functional.resample()
+            level.functional.read_constants()
         manifold = nehari_manifold(self._even)
         start = manifold.point(self._x)
         outcome = start and minimise(manifold, start, compose(Method(), manifold), _SHARP)
         if not (outcome and outcome.converged):
             raise NotFoundError(f"the symmetric solution was not found at l = {weight_exponent:g}")
         self._x = outcome.point.x
-        with closing(self._odd.functional.curvature(self._x)) as curvature:
+        with self._odd.functional.curvature(self._x) as curvature:
             pairs = leading_eigenpairs(curvature, self._odd.riesz, 1, 1e-7, [self._mode])
         if not pairs.values:
             raise NotFoundError(f"the eigensolver did not converge at l = {weight_exponent:g}")

@@ -1,10 +1,13 @@
 """Run the loop from one start, through cheaper levels where that pays."""
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 from nmom_fem.analysis.resolution import resolves_peak
+from nmom_fem.errors import InputError
 from nmom_fem.linalg.level import Level
 from nmom_fem.optimize.loop import Outcome, minimise
 from nmom_fem.optimize.manifold import Manifold, Point
@@ -15,7 +18,10 @@ from nmom_fem.optimize.settings import Method, Stopping
 from nmom_fem.parallel import Array
 from nmom_fem.studies.run import Run
 
-_ROUGH = Stopping(tol=1e-4, max_iterations=200)
+ROUGH = Stopping(tol=1e-4, max_iterations=200)
+_SMALL_MESH = Stopping(max_iterations=200)
+_LINEAR = Stopping(tol=2e-5, max_iterations=200)
+_SMALL_MESH_NODES = {1: 1_000, 2: 4_000, 3: 16_000}
 _WORTH_A_CHEAPER_START = 50_000  # unknowns
 
 
@@ -49,16 +55,16 @@ def descend(
     manifold: Manifold,
     start: Point,
     *,
-    rough: bool = False,
+    rough: Stopping | None = None,
     earlier: list[dict[str, Any]] | None = None,
     most_steps: int | None = None,
 ) -> Descent:
-    """`rough` only finds the basin. `earlier` steps are kept and count toward the limit."""
+    """`rough` replaces the method and its tests. `earlier` steps are kept and count toward the limit."""
     method, stopping = run.settings.method, run.settings.stopping
     history = list(earlier or [])
     limits = [stopping.max_iterations - len(history), most_steps]
     if rough:
-        method, stopping = Method(), _ROUGH
+        method, stopping = Method(), rough
         limits.append(stopping.max_iterations)
     limit = max(0, min(limit for limit in limits if limit is not None))
     monitor = partial(run.observe, manifold.level, history)
@@ -79,16 +85,22 @@ def descend_from(run: Run, level: Level, x: Array, **options: Any) -> Descent | 
     return None if start is None else descend(run, manifold, start, **options)
 
 
-def improved(run: Run, level: Level, x: Array) -> Array:
-    """A better start than x: its limit on a cheaper level, if that level resolves it."""
-    lower = level.linear or level.coarse
-    if lower is None or level.dofs < _WORTH_A_CHEAPER_START or run.settings.follows_paper:
-        return x
+def improved(run: Run, level: Level, start_on: Callable[[Level], Array]) -> Array:
+    """A better start: the given one's limit on cheaper levels, as far as they resolve it."""
+    if level.dofs < _WORTH_A_CHEAPER_START or run.settings.follows_paper:
+        return start_on(level)
+    best: Descent | None = None
     with run.phase("coarse start"):
-        found = descend_from(run, lower, improved(run, lower, lower.take(level, x)), rough=True)
-        if found is None or not resolves_peak(lower, found.point):
-            return x
-        return level.take(lower, found.point.x)
+        # To the full tolerance: lingering near a saddle is cheap here, and dear on the full mesh.
+        nodes = min(_SMALL_MESH_NODES[level.dimension], level.dofs // 8)
+        stages = [(level.shrunk(nodes), _SMALL_MESH), (level.linear, _LINEAR)]
+        for lower, stopping in stages:
+            if lower is not None:
+                with suppress(InputError):  # a narrow start may vanish on a cheaper level
+                    x = lower.take(best.level, best.point.x) if best else start_on(lower)
+                    found = descend_from(run, lower, x, rough=stopping)
+                    best = found if found and resolves_peak(lower, found.point) else best
+        return level.take(best.level, best.point.x) if best else start_on(level)
 
 
 def carried_up(
@@ -99,7 +111,7 @@ def carried_up(
         return resume(run, descent, most_steps)
     middle = level.linear
     if middle is not None and descent.level is not middle and level.dofs >= _WORTH_A_CHEAPER_START:
-        descent = _moved(run, middle, descent, rough=True) or descent
+        descent = _moved(run, middle, descent, rough=_LINEAR) or descent
     return _moved(run, level, descent, most_steps=most_steps)
 
 

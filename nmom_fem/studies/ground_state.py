@@ -1,6 +1,7 @@
 """The main job: the ground state, with its evidence."""
 
 import warnings
+from collections.abc import Callable
 from contextlib import ExitStack, nullcontext
 from dataclasses import replace
 from pathlib import Path
@@ -129,22 +130,33 @@ def minima(
 ) -> list[Descent]:
     """What the starts reach on `level`, lowest first."""
     settings, known = run.settings, []
-    start: Array | None = None
-    if warm is not None or settings.initial is not None:
-        start = given_start(level, settings.initial if warm is None else warm)
-    elif settings.starts == 1 or (settings.starts is None and settings.follows_paper):
-        start = None if settings.sign_changing else paper_start(level)
-    if start is not None:
-        run.warn(*check_rays(level, [start]))
+    start_on = _single_start(settings, level, warm)
+    if start_on is not None:
         run.searching = also_search
-        x = start if warm is not None else improved(run, level, start)
+        start = start_on(level) if warm is not None else improved(run, level, start_on)
+        run.warn(*check_rays(level, [start]))
         with run.phase("iteration"):
-            known = list(filter(None, [descend_from(run, level, x)]))
-    found = search(run, level, known) if start is None or also_search else known
+            known = list(filter(None, [descend_from(run, level, start)]))
+    found = search(run, level, known) if start_on is None or also_search else known
     if not found:
         signs = " and take both signs" if settings.sign_changing else ""
-        raise InputError(_UNREACHABLE.format("any start" if start is None else "the start", signs))
+        raise InputError(_UNREACHABLE.format("the start" if start_on else "any start", signs))
     return found
+
+
+def _single_start(
+    settings: Settings, level: Level, warm: fem.Function | None
+) -> Callable[[Level], Array] | None:
+    initial = settings.initial if warm is None else warm
+    wants_paper = settings.starts == 1 or (settings.starts is None and settings.follows_paper)
+    if initial is None and wants_paper and not settings.sign_changing:
+        initial = paper_start(level)
+    if initial is None:
+        return None
+    if isinstance(initial, str):
+        return lambda lower: given_start(lower, initial)
+    x = given_start(level, initial)
+    return lambda lower: lower.take(level, x)
 
 
 def _lowest_possible(finding: Finding) -> float:

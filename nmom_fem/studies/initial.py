@@ -1,6 +1,6 @@
 """A start that the user, or the paper, gives."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,19 +17,15 @@ from nmom_fem.problem.coefficients import as_ufl, call_at, first_place, symbolic
 from nmom_fem.problem.moving import Mover
 from nmom_fem.problem.spaces import is_lagrange, local_size, nodes
 
-_PAPER_STARTS: dict[str, Callable[[Array], Array]] = {
-    "interval": lambda x: (x[0] - 1) ** 2 * (x[0] + 1),
-    "square": lambda x: (1 - x[0] ** 2) * (1 - x[1] ** 2),
-    "disk": lambda x: (1 - x[0] ** 2 - x[1] ** 2) * np.exp(2 * x[0] + x[1]),
+PAPER_STARTS = {
+    "interval": "(x - 1)^2 * (x + 1)",
+    "square": "(1 - x^2) * (1 - y^2)",
+    "disk": "(1 - r^2) * exp(2*x + y)",
 }
 
 
-def paper_start(level: Level) -> Array | None:
-    guess = _PAPER_STARTS.get(level.problem.mesh.labels.source.get("domain", ""))
-    if guess is None:
-        return None
-    x = level.assembler.constrained(guess(nodes(level.problem.space)[0].T))
-    return x if largest(level.comm, np.abs(x)) > 0 else None
+def paper_start(level: Level) -> str | None:
+    return PAPER_STARTS.get(level.problem.mesh.labels.source.get("domain", ""))
 
 
 def given_start(level: Level, initial: Any) -> Array:

@@ -1,7 +1,6 @@
 """Rough solutions of rising Morse index, by local minimax over growing supports."""
 
 from collections.abc import Iterator
-from contextlib import closing
 from dataclasses import replace
 from itertools import combinations
 
@@ -13,7 +12,7 @@ from nmom_fem.linalg.level import Level
 from nmom_fem.optimize.manifold import Manifold
 from nmom_fem.optimize.peaks import NodalNehari, SupportedNehari
 from nmom_fem.parallel import Array, total
-from nmom_fem.studies.descent import Descent, descend
+from nmom_fem.studies.descent import ROUGH, Descent, descend
 from nmom_fem.studies.run import Run
 from nmom_fem.studies.starts import Starts
 
@@ -57,12 +56,12 @@ def _pursued(run: Run, manifold: Manifold, guess: Array) -> Descent | None:
     for _ in range(_SUPPORTS_AN_ATTEMPT):
         if (start := manifold.point(guess)) is None:
             return None
-        descent = descend(run, manifold, start, rough=True, most_steps=_MOST_STEPS)
+        descent = descend(run, manifold, start, rough=ROUGH, most_steps=_MOST_STEPS)
         if descent.outcome.converged:
             return descent
         guess = descent.point.x
         if rank > 1:
-            with closing(level.functional.curvature(guess)) as curvature:
+            with level.functional.curvature(guess) as curvature:
                 unstable = eigenpairs(level, guess, rank, curvature).vectors
             if len(unstable) < rank:
                 return None
@@ -123,6 +122,6 @@ def _modes(starts: Starts, count: int) -> list[Array]:
     """Eigenfunctions of the linearisation about a broad bump, in a basis that ranks agree on."""
     level, x = starts.level, starts.landscape
     x = peak.x if (peak := starts.rays.point(x)) else x
-    with closing(level.functional.curvature(x)) as curvature:
+    with level.functional.curvature(x) as curvature:
         pairs = eigenpairs(level, x, count, curvature)
     return starts.aligned(np.array(pairs.values), pairs.vectors)

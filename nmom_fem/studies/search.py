@@ -7,7 +7,7 @@ from nmom_fem.analysis.assumptions import check_rays
 from nmom_fem.analysis.resolution import resolves_peak
 from nmom_fem.linalg.level import Level
 from nmom_fem.parallel import Array
-from nmom_fem.studies.descent import Descent, carried_up, descend_from, resume
+from nmom_fem.studies.descent import ROUGH, Descent, carried_up, descend_from, resume
 from nmom_fem.studies.run import Run
 from nmom_fem.studies.starts import Starts
 
@@ -62,7 +62,7 @@ def _explore(run: Run, level: Level, count: int) -> list[Descent]:
         guesses = islice(starts.sign_changing(count), count)
     found: list[Descent] = []
     for guess in guesses:
-        found = _ranked(found + list(filter(None, [descend_from(run, level, guess, rough=True)])))
+        found = _ranked(found + list(filter(None, [descend_from(run, level, guess, rough=ROUGH)])))
     return found
 
 

@@ -3,13 +3,14 @@
 import basix
 import basix.ufl
 import numpy as np
-from dolfinx.mesh import GhostMode, Mesh, create_cell_partitioner, create_mesh
+from dolfinx.mesh import Mesh, create_cell_partitioner, create_mesh
 from mpi4py import MPI
 
 from nmom_fem.errors import InputError
 from nmom_fem.mesh.files.contents import Block, Contents, Integers
 from nmom_fem.mesh.files.rows import repeats
 from nmom_fem.mesh.files.uniform import require_known_nodes
+from nmom_fem.mesh.partition import ghost_mode
 from nmom_fem.mesh.quality import refuse_cells
 from nmom_fem.mesh.routing import Route
 from nmom_fem.parallel import Array, anywhere, largest, shared_failure, smallest
@@ -37,7 +38,7 @@ def build_mesh(comm: MPI.Comm, contents: Contents) -> Mesh:
     variant = basix.LagrangeVariant.equispaced
     element = basix.ufl.element("Lagrange", block.shape, block.degree, variant, shape=(dimension,))
     # With no limit on the cells at a facet, surfaces may branch, and overlaps do not abort.
-    partitioner = create_cell_partitioner(GhostMode.none, None) if comm.size > 1 else None
+    partitioner = create_cell_partitioner(ghost_mode(block.shape), None) if comm.size > 1 else None
     return create_mesh(comm, nodes, element, points[:, :dimension], partitioner, None)
 
 
