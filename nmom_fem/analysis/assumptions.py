@@ -66,6 +66,6 @@ def _growth_warnings(level: Level, ratios: Array) -> list[str]:
     if power < 5 - 1e-6:
         return []
     return [
-        f"the nonlinearity grows like u^{power:.3g}, which is not subcritical in 3D: the continuous "
-        "problem may have no ground state; check that the peak stays put under refinement"
+        f"the nonlinearity grows like u^{power:.3g}, which is not subcritical in 3D: the "
+        "continuous problem may have no ground state; check that the peak survives refinement"
     ]

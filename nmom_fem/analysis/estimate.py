@@ -25,8 +25,10 @@ from nmom_fem.problem.problem import Problem
 from nmom_fem.runtime.jit import compile_form
 
 # One degree more shows only a part of the error at a singularity: a half at a re-entrant corner.
-_GAIN_SAFETY, _CONSISTENCY_SAFETY = 3.0, 2.0
-_EXTRA_QUADRATURE = 2
+_GAIN_SAFETY, _CONSISTENCY_SAFETY = 3.0, 2.5
+# Where g is singular, as |x|^l is, only a much finer rule shows the error of quadrature.
+_EXTRA_QUADRATURE = {1: 16, 2: 8, 3: 2}  # by dimension
+_MANY_CELLS = 100_000  # beyond which two more degrees must do
 _ROUNDING = 1e-14
 _MOST_SWEEPS = 12
 _SWEEP_BUDGET = 2e7  # in entries of cell matrices
@@ -44,7 +46,9 @@ class Estimator:
     def __init__(self, problem: Problem) -> None:
         self.problem, self.comm = problem, problem.mesh.comm
         self._change = SameCells(following_wall(problem.mesh, problem.degree + 1))
-        self._rich = problem.on(self._change, problem.degree + 1, _EXTRA_QUADRATURE)
+        is_large = global_cells(problem.mesh) > _MANY_CELLS
+        self._extra = 2 if is_large else _EXTRA_QUADRATURE[problem.mesh.topology.dim]
+        self._rich = problem.on(self._change, problem.degree + 1, self._extra)
         self._assembler = Assembler(self._rich)
         self._functional = Functional(self._assembler)
 
@@ -99,7 +103,7 @@ class Estimator:
 
     def _quadrature_errors(self, point: Point) -> Array:
         mesh, problem = self.problem.mesh, self.problem
-        finer = problem.on(SameCells(mesh), problem.degree, _EXTRA_QUADRATURE + 2)
+        finer = problem.on(SameCells(mesh), problem.degree, self._extra + 2)
         cells = fem.functionspace(mesh, ("DG", 0))
         energies = []
         for version in (problem, finer):

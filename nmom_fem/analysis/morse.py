@@ -16,7 +16,7 @@ from nmom_fem.problem.spaces import nodes
 NULL_TOLERANCE = 1e-5
 _ORBIT_WINDOW = 0.1  # how far from 1 a mesh may push the eigenvalue of a rotation
 _TURN = 1e-2
-_SMALL = 50_000  # unknowns; beyond it eigenvectors start from a cheaper level
+_SMALL = 20_000  # unknowns; beyond it eigenvectors start from a cheaper level
 _MOST_EIGENVALUES = 64
 
 
@@ -61,7 +61,7 @@ def eigenpairs(level: Level, x: Array, count: int, curvature: Linear) -> Eigenpa
     # SLEPc measures residuals in the Euclidean norm, which smooth errors hide from.
     unit = math.sqrt(square / euclidean)
     if level.dofs <= _SMALL:
-        return leading_eigenpairs(curvature, level.riesz, count, 1e-4 * unit, [x])
+        return leading_eigenpairs(curvature, level.riesz, count, 1e-3 * unit, [x])
     guesses = _guesses(level, x, count)
     pairs = leading_eigenpairs(curvature, level.riesz, count, 3e-2 * unit, guesses)
     if any(abs(value - 1) < 0.02 for value in pairs.values):
@@ -98,14 +98,20 @@ def _classified(
 
 def _orbit_directions(level: Level, point: Point, rotations: list[Rotation]) -> Array:
     """How u changes under each rotation, per radian."""
-    points, labels = nodes(level.problem.space)
+    sampled = (level.linear or level) if level.dofs > _SMALL else level
+    points, labels = nodes(sampled.problem.space)
     locator = Locator(level.problem.mesh)
 
     def turned(rotation: Rotation, angle: float) -> Array:
-        values, _ = locator.evaluate(point.u, rotation.turn(points, angle))
-        return level.assembler.constrained(values[np.arange(len(labels)), labels])
+        values = locator.evaluate_inside(point.u, rotation.turn(points, angle))
+        return values[np.arange(len(labels)), labels]
 
-    return np.array([(turned(r, _TURN) - turned(r, -_TURN)) / (2 * _TURN) for r in rotations])
+    def change(rotation: Rotation) -> Array:
+        # A node on a straight-sided wall turns out of the mesh, and counts as unchanged.
+        difference = np.nan_to_num(turned(rotation, _TURN) - turned(rotation, -_TURN))
+        return level.take(sampled, sampled.assembler.constrained(difference / (2 * _TURN)))
+
+    return np.array([change(rotation) for rotation in rotations])
 
 
 def _shares(level: Level, curvature: Linear, orbit: Array, pairs: Eigenpairs) -> Array:

@@ -18,7 +18,7 @@ from nmom_fem.parallel import Array, largest, smallest
 
 _RADII, _ANGLES, _DIRECTIONS = 40, 120, 300
 _BOX_SAMPLES = {1: 500, 2: 30, 3: 10}
-_ITERATION_NOISE, _NEVER_NOISE = 1e-6, 0.5  # relative to max |u|
+_ITERATION_NOISE, _NEVER_NOISE = 5e-6, 0.5  # relative to max |u|
 
 
 def asymmetry(u: fem.Function) -> float | None:
@@ -68,7 +68,9 @@ def _round_orbits(mesh: Mesh, peak: Array) -> Array:
     radius = float(np.linalg.norm(peak))
     radii = np.append(inner + (outer - inner) * (np.arange(_RADII) + 0.5) / _RADII, radius)
     if mesh.geometry.dim == 2:
-        angles = math.atan2(peak[1], peak[0]) + 2 * math.pi * np.arange(_ANGLES) / _ANGLES
+        angles: np.ndarray = (
+            math.atan2(peak[1], peak[0]) + 2 * math.pi * np.arange(_ANGLES) / _ANGLES
+        )
         directions = np.column_stack([np.cos(angles), np.sin(angles), 0 * angles])
     else:
         heights = (2 * np.arange(_DIRECTIONS) + 1) / _DIRECTIONS - 1
@@ -107,4 +109,6 @@ def _kinks(mesh: Mesh, part: Component, array: Array) -> Array:
             np.minimum.at(lowest[axis], vertices, gradients[..., axis].ravel())
         np.maximum.at(size, vertices, np.sqrt(np.einsum("cvkk->cvk", metric).max(axis=2)).ravel())
     used = size > 0
-    return (highest - lowest)[:, used].max(axis=0) * size[used] / (2 * part.element.degree**2)
+    # Over twice the spreads of symmetric solutions on structured and unstructured meshes.
+    factor = 0.5 if part.element.degree == 1 else 3 / part.element.degree**2
+    return factor * (highest - lowest)[:, used].max(axis=0) * size[used]

@@ -1,6 +1,5 @@
 """Results as a few lines for people to read."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -29,8 +28,7 @@ def of_result(result: Result) -> str:
         "energy" if result.converged else "last energy": f"{result.energy:.12g}"
         + ("" if error is None else f"   (estimated relative error {error:.1e})"),
         "Morse index": None if result.morse_index is None else _index(result),
-        "range": f"{_tidy(result.min_value, result.h_norm)} to {result.max_value:.7g}, "
-        f"peak at ({', '.join(_tidy(x, 1e-3 * (result.measure or 1)) for x in result.peak or [])})",
+        "range": _range(result),
         "asymmetry": None if result.asymmetry is None else f"{result.asymmetry:.4g}",
         "minima found": ", ".join(f"{e:.8g}" for e in result.local_minima) or None,
         "iteration": f"{result.iterations} steps of {result.settings['method']}, "
@@ -51,8 +49,16 @@ def _index(result: Result) -> str:
     return f"{result.morse_index}, nullity {result.nullity}   (eigenvalues {values})"
 
 
-def _tidy(value: float | None, scale: float) -> str:
-    return "0" if value is None or math.isclose(value, 0, abs_tol=1e-9 * scale) else f"{value:.5g}"
+def _range(result: Result) -> str:
+    high, peak = result.max_value or 0.0, result.peak or []
+    size = (result.measure or 1) ** (1 / len(peak))
+    place = ", ".join(_tidy(x, size) for x in peak)
+    return f"{_tidy(result.min_value or 0.0, high)} to {high:.7g}, peak at ({place})"
+
+
+def _tidy(value: float, scale: float) -> str:
+    """What is rounding beside `scale` shows as 0."""
+    return "0" if abs(value) < 1e-7 * abs(scale) else f"{value:.6g}"
 
 
 def _ranks(count: int) -> str:

@@ -88,7 +88,7 @@ class Bridge:
 
     def __call__(self, operation: Callable[[PETSc.Vec, PETSc.Vec], object], x: Array) -> Array:
         result = np.zeros(self._target.getLocalSize())
-        self._source.placeArray(np.require(x, np.float64, "CW"))
+        self._source.placeArray(np.require(x, np.float64, ["C", "W"]))
         self._target.placeArray(result)
         try:
             operation(self._source, self._target)

@@ -54,7 +54,7 @@ def _vertex_map(comm: MPI.Comm, names: Names) -> tuple[IndexMap, Indices]:
     places = np.empty(len(names), np.int32)
     places[np.argsort(is_ghost, kind="stable")] = np.arange(len(names))
     owned = len(names) - int(is_ghost.sum())
-    numbers = places[shared] + np.int64(comm.scan(owned) - owned)  # type: ignore[attr-defined]
+    numbers = places[shared].astype(np.int64) + sum(comm.allgather(owned)[: comm.rank])
     foreign = is_ghost[shared]
     ghosts = least(np.where(foreign, np.iinfo(np.int64).max, numbers))[foreign]
     return IndexMap(comm, owned, ghosts, owners[foreign].astype(np.int32), _TAG), places

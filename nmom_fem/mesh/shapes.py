@@ -169,7 +169,7 @@ def _dumbbell(cells: int) -> Shape:
         return np.abs(y) < np.select([x < left + small, x < right - large], [small, _CORRIDOR], 1)
 
     def mirror(box: Grid) -> Mask:
-        x, y = place(box + 0.5).T
+        x, y = place(box.astype(np.float64) + 0.5).T
         return np.column_stack([x < np.where(x < left + small, left, right), y < 0])
 
     lattice = Lattice((len(xs) - 1, len(ys) - 1), place, keep, mirror)

@@ -80,6 +80,7 @@ class LimitedMemoryBFGS:
 
     It keeps the steps s and the preconditioned changes z = M⁻¹y of the residual r. Products with
     y are differences of products with r, so an iteration needs one reduction and one M⁻¹r.
+    Iterates and residuals are divided by ‖u‖_H, which for p near 1 moves by orders of magnitude.
     """
 
     def __init__(self, manifold: Manifold) -> None:
@@ -105,7 +106,7 @@ class LimitedMemoryBFGS:
         if self._slots:
             scaling, weights = self._weights()
             direction *= scaling
-            direction -= weights[: self._used].ravel() @ self._rows()
+            direction -= (point.norm * weights[: self._used].ravel()) @ self._rows()
         return self.manifold.project(point, direction)
 
     def forget(self) -> bool:
@@ -119,9 +120,14 @@ class LimitedMemoryBFGS:
         slot = min(set(range(self.memory + 1)) - set(self._slots))
         self._used = max(self._used, slot + 1)
         pair = self._pairs[slot]
-        np.subtract(point.x, old.x, out=pair[0])
-        np.subtract(gradient.vector, before.vector, out=pair[1])
-        local = np.concatenate([self._rows() @ point.residual, pair @ old.residual])
+        changes = (point.x, old.x), (gradient.vector, before.vector)
+        for row, (now, then) in zip(pair, changes, strict=True):
+            np.multiply(then, -point.norm / old.norm, out=row)
+            row += now
+            row /= point.norm
+        local = np.concatenate(
+            [self._rows() @ point.residual / point.norm, pair @ old.residual / old.norm]
+        )
         products = total(self.manifold.comm, local).reshape(-1, 2)
         self._with_r[slot] = products[-1]
         self._with_y[: self._used, :, slot] = products[:-1] - self._with_r[: self._used]

@@ -65,7 +65,7 @@ class Manifold(ABC):
         return self.point(point.x + step)
 
     def project(self, point: Point, direction: Array) -> Array:
-        """Make a direction tangent without changing its slope; it may be changed in place."""
+        """Make a direction tangent, keeping it one of descent; it may be changed in place."""
         return direction
 
     @abstractmethod

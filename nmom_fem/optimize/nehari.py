@@ -49,10 +49,19 @@ class Nehari(Manifold):
         return self._normal[1]
 
     def project(self, point: Point, direction: Array) -> Array:
-        # Along u rather than along ∇G: that needs no solve, and E′(u) u = 0 keeps the slope.
+        """The tangent vector that retracts to the same point as `direction`.
+
+        Projecting along u rather than ∇G needs no solve, and E′(u) u = 0 keeps the descent.
+        """
+        share = self._radial_share(point, direction)
+        direction -= share * point.x
+        direction /= max(1 + share, 0.5)
+        return direction
+
+    def _radial_share(self, point: Point, direction: Array) -> float:
         normal = self.normal(point)
         along, across = dots(self.comm, (normal, direction), (normal, point.x))
-        return direction - (along / across) * point.x
+        return along / across
 
     def projection(self, point: Point, hessian: Linear) -> Projection:
         normal = self.normal(point)
@@ -99,11 +108,10 @@ class PowerNehari(Nehari):
         p = self.functional.problem.p
         return (1 - p) * point.image + (1 + p) * point.residual
 
-    def project(self, point: Point, direction: Array) -> Array:
+    def _radial_share(self, point: Point, direction: Array) -> float:
         p = self.functional.problem.p
         along, slope = dots(self.comm, (point.image, direction), (point.residual, direction))
-        direction -= (along + slope * (1 + p) / (1 - p)) / point.norm**2 * point.x
-        return direction
+        return (along + slope * (1 + p) / (1 - p)) / point.norm**2
 
     def _normal_vector(self, point: Point, free: Array, tolerance: float) -> Array:
         p = self.functional.problem.p

@@ -56,7 +56,7 @@ class Semilinear(Problem):
 
     def stiffness(self, u: Expr, v: Expr) -> ufl.Form:
         exact = 2 * self.degree - 2
-        degree = exact if is_affine(self.mesh) else exact + 2 + self.extra_quadrature
+        degree = exact if is_affine(self.mesh) else exact + 2 + min(self.extra_quadrature, 2)
         return ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx(domain=self.mesh, degree=degree)
 
     def product(self, u: Expr, v: Expr) -> ufl.Form:

@@ -22,6 +22,7 @@ from nmom_fem.studies.escape import settle
 from nmom_fem.studies.evidence import Finding, estimated
 from nmom_fem.studies.run import Run
 
+_AIM = 0.5  # of the request, since an estimate is no bound
 _MOST_ROUNDS = 60
 _PATIENCE = 5  # rounds without a lower estimate
 _MARKED_SHARE = {1: 0.95, 2: 0.9, 3: 0.7}  # of the error, at most, by dimension
@@ -31,16 +32,15 @@ def adapt(
     run: Run, finding: Finding, estimator: Estimator, keep: ExitStack, *, escape: bool = True
 ) -> Finding:
     """The most accurate finding reached. `keep` holds its level open; the others are freed."""
-    accuracy = run.settings.accuracy
-    assert accuracy is not None
-    rounds = [_summary(finding)]
+    assert run.settings.accuracy is not None
+    accuracy = _AIM * run.settings.accuracy
+    rounds, refusal = [_summary(finding)], "refinement no longer lowers the estimate"
     while (status := _verdict(rounds, accuracy)) is None:
         try:
             with run.phase("refinement"):
                 change, degree = _next_discretisation(run, finding, estimator, accuracy)
         except TooLargeError as error:
-            run.warn(f"the accuracy {accuracy:g} was not reached: {error}")
-            status = Status.MEMORY_LIMIT
+            status, refusal = Status.MEMORY_LIMIT, str(error)
             break
         if (descent := _continued(run, finding.descent, change, degree, keep)) is None:
             status = Status.ACCURACY_NOT_REACHED
@@ -55,6 +55,10 @@ def adapt(
         run.progress.say(_report(rounds[-1]))
     if finding.spectrum is None:
         finding = _settled(run, finding, estimator, escape)
+    if finding.estimate and finding.estimate.relative <= run.settings.accuracy:
+        status = Status.CONVERGED
+    else:
+        run.warn(f"the accuracy {run.settings.accuracy:g} was not reached: {refusal}")
     return replace(finding, status=status, adaptation=rounds)
 
 
@@ -138,9 +142,9 @@ def _next_discretisation(
 
 def _suitable_degree(dimension: int, accuracy: float) -> int:
     """Few distinct degrees, since each compiles its own forms."""
-    if accuracy >= 1e-3:
+    if accuracy >= 5e-4:
         return 2
-    return 3 if dimension == 3 and accuracy >= 1e-6 else 4
+    return 3 if dimension == 3 and accuracy >= 5e-7 else 4
 
 
 def _marked(finding: Finding, estimator: Estimator, accuracy: float) -> Indices | None:
@@ -162,4 +166,5 @@ def _threshold(comm: MPI.Comm, indicators: Array, spared: float) -> float:
     sums = total(
         comm, np.bincount(np.searchsorted(ladder, indicators), indicators, len(ladder) + 1)
     )
-    return float(ladder[max(0, np.searchsorted(np.cumsum(sums[:-1]), spared, side="right") - 1)])
+    rungs = int(np.searchsorted(np.cumsum(sums[:-1]), spared, side="right"))
+    return float(ladder[max(0, rungs - 1)])

@@ -59,7 +59,7 @@ def descend(
     earlier: list[dict[str, Any]] | None = None,
     most_steps: int | None = None,
 ) -> Descent:
-    """`rough` replaces the method and its tests. `earlier` steps are kept and count toward the limit."""
+    """`rough` replaces the method and its tests. `earlier` steps count toward the limit."""
     method, stopping = run.settings.method, run.settings.stopping
     history = list(earlier or [])
     limits = [stopping.max_iterations - len(history), most_steps]

@@ -193,7 +193,7 @@ def _with_minima(results: list[Result], others: list[Finding]) -> Result:
     if not best.converged and any(result.converged for result in results):
         best = min(results, key=lambda result: result.energy)
     reached = [(result.energy, result.error_estimate) for result in results if result.converged]
-    reached += [(f.descent.energy, f.estimate and f.estimate.relative) for f in others]
+    reached += [(f.descent.energy, f.estimate.relative if f.estimate else None) for f in others]
     distinct = [best.energy] if best.morse_index is not None or best.converged else []
     for energy, error in sorted(reached, key=lambda pair: pair[0]):
         blur = min(max(error or 1e-4, best.error_estimate or 0, 1e-8), 1e-3)

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, field, fields
 from difflib import get_close_matches
 from typing import Any
 
@@ -21,8 +21,8 @@ FINEST_ACCURACY = 1e-12
 
 @dataclass(frozen=True)
 class Settings:
-    method: Method = Method()
-    stopping: Stopping = Stopping()
+    method: Method = field(default_factory=Method)
+    stopping: Stopping = field(default_factory=Stopping)
     initial: Any = None
     restart: str | os.PathLike[str] | None = None
     starts: int | None = None
@@ -105,4 +105,4 @@ def settings_from(keywords: Mapping[str, Any]) -> Settings:
 
 
 def _names(settings: type) -> list[str]:
-    return [field.name for field in fields(settings)]
+    return [entry.name for entry in fields(settings)]
