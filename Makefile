@@ -2,7 +2,7 @@
 RUN := scripts/run.sh
 DEV := scripts/run.sh --dev
 
-.PHONY: demo test lint paper bench setup
+.PHONY: demo test test-slow lint paper bench setup
 .NOTPARALLEL:
 
 demo:
@@ -11,6 +11,9 @@ demo:
 test:
 	$(DEV) python3 -m pytest -q --numprocesses logical --maxprocesses 4 --dist worksteal
 	$(DEV) mpirun -n 3 python3 -m pytest -q
+
+test-slow:
+	$(DEV) python3 -m pytest -q -m slow --numprocesses logical --maxprocesses 4 --dist worksteal
 
 lint:
 	$(DEV) python3 -m ruff check .

@@ -14,5 +14,5 @@ Physical Volume("body", 1) = {3};
 Physical Surface("outer", 1) = {outer()};
 Physical Surface("cavity", 2) = {cavity()};
 
-Mesh.MeshSizeMax = 0.18;
+Mesh.MeshSizeMax = 0.13;
 Mesh.ElementOrder = 2;

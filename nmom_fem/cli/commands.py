@@ -1,7 +1,11 @@
 """From parsed options to a study, and from its outcome to standard output."""
 
+import atexit
 import json
+import os
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from mpi4py import MPI
@@ -21,11 +25,25 @@ SOLVED, NOT_CONVERGED = 0, 3
 
 def run(options: Namespace) -> int:
     study = {"solve": _solve, "sweep": _sweep, "states": _states, "critical": _critical}
-    document, text, succeeded = study[options.command](options)
+    with _standard_output_reserved() if options.json else nullcontext():
+        document, text, succeeded = study[options.command](options)
     if MPI.COMM_WORLD.rank == 0:
         saved = f"\nwritten to {options.out}" if options.out else ""
         print(json.dumps(plain(document), indent=2) if options.json else text + saved, flush=True)
     return SOLVED if succeeded else NOT_CONVERGED
+
+
+@contextmanager
+def _standard_output_reserved() -> Iterator[None]:
+    """Send what PETSc prints, now and when it shuts down, to standard error."""
+    original = os.dup(1)
+    os.dup2(2, 1)
+    atexit.register(os.dup2, 2, 1)
+    try:
+        yield
+    finally:
+        os.dup2(original, 1)
+        os.close(original)
 
 
 def _keywords(options: Namespace) -> dict[str, Any]:

@@ -35,9 +35,10 @@ def of_result(result: Result) -> str:
         f"‖gradient‖ {result.gradient_norm:.1e}, ‖u‖ {result.h_norm:.8g}",
         "size": f"{size}; {result.seconds['total']:.1f} s on {_ranks(result.ranks)}",
     }
+    verdict = "converged" if result.converged else failure(result)
     return "\n".join(
         [
-            f"{problem['title']} on {place}: {'converged' if result.converged else failure(result)}",
+            f"{problem['title']} on {place}: {verdict}",
             *(f"  {name:<13}{text}" for name, text in lines.items() if text is not None),
             *(f"warning: {warning}" for warning in result.warnings),
         ]

@@ -1,7 +1,7 @@
 """Restate UFL expressions and forms on another mesh or space."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import ufl
 from dolfinx import fem
@@ -23,28 +23,33 @@ class Mover:
     space: fem.FunctionSpace
     quadrature_degree: int
     known: dict[Expr, Expr]
+    _moved_tags: dict[int, MeshTags] = field(default_factory=dict, init=False)
 
     def __call__(self, term: Expr | ufl.Form) -> Expr | ufl.Form:
         if not isinstance(term, ufl.Form):
             return self._expression(term)
         self._learn(term.coefficients())
-        tags = {id(None): None}
-        for integral in term.integrals():
-            if id(data := integral.subdomain_data()) not in tags:
-                if not isinstance(data, MeshTags):
-                    raise NotPortableError("an integral runs over a list of entities")
-                tags[id(data)] = self.change.tags(data)
         domain = self.change.mesh.ufl_domain()
         return ufl.Form(
             [
                 integral.reconstruct(
                     integrand=self._expression(integral.integrand()),
                     domain=domain,
-                    subdomain_data=tags[id(integral.subdomain_data())],
+                    subdomain_data=self._tags(integral.subdomain_data()),
                 )
                 for integral in term.integrals()
             ]
         )
+
+    def _tags(self, data: object) -> MeshTags | None:
+        """Each is moved once: DOLFINx wants the very same tags throughout a sum of forms."""
+        if data is None:
+            return None
+        if not isinstance(data, MeshTags):
+            raise NotPortableError("an integral runs over a list of entities")
+        if id(data) not in self._moved_tags:
+            self._moved_tags[id(data)] = self.change.tags(data)
+        return self._moved_tags[id(data)]
 
     def _expression(self, expression: Expr) -> Expr:
         # Functions first and in a fixed order, as moving them is collective.

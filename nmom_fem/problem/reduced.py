@@ -24,10 +24,10 @@ _WALL, _MIRROR = 1, 2  # facet groups: the true boundary, and x = 0
 
 def reduced_mesh(domain: str, cells: int) -> TaggedMesh:
     """On this rank alone; graded toward the origin, where |x|^l is not smooth."""
-    if domain == "square":
-        lattice = Lattice((cells, cells), lambda node: np.sin(math.pi / 2 * node / cells) ** 2.5)
-    else:
-        lattice = Lattice((cells,), lambda node: np.sin(math.pi / 2 * node / cells) ** 4)
+    # Without a weight that vanishes there, tinier cells would lose more to rounding than they gain.
+    grading = 4 if domain in ("disk", "ball") else 2.5
+    shape = (cells, cells) if domain == "square" else (cells,)
+    lattice = Lattice(shape, lambda node: np.sin(math.pi / 2 * node / cells) ** grading)
     mesh = lattice_mesh(
         MPI.COMM_SELF, lattice, "quadrilateral" if domain == "square" else "interval"
     )

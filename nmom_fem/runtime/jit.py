@@ -23,7 +23,7 @@ from nmom_fem.runtime.form_cache import MACHINE_FAULTS, add_entry, find_entry
 from nmom_fem.runtime.toolchain import require_compiler, require_headers
 
 # No -march=native, as machines share caches, and no -ffast-math, as NaN must stay detectable.
-C_FLAGS = ("-O2", "-g0", "-fno-math-errno")
+C_FLAGS = ("-O2", "-g0", "-fno-math-errno", "-w")
 
 type Source = ufl.Form | tuple[ufl.core.expr.Expr, Array]
 

@@ -41,6 +41,24 @@ def deferred(raise_late: bool = True) -> Iterator[None]:
         signal.raise_signal(late)
 
 
+@contextmanager
+def kept() -> Iterator[None]:
+    """Keep Python's handlers through a block that replaces them, as starting PETSc does."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    numbers = (*_SIGNALS, signal.SIGPIPE, signal.SIGHUP)
+    handlers = {number: signal.getsignal(number) for number in numbers}
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, numbers)
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            if handler is not None:
+                signal.signal(number, handler)
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+
+
 def _note(number: int, _frame: FrameType | None) -> None:
     if _received and time.monotonic() - _received[0][1] > _ECHO_SECONDS:
         os._exit(128 + number)

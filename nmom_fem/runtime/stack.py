@@ -1,6 +1,7 @@
 """Load MPI, PETSc and DOLFINx in the order that works, and check that they are the right ones."""
 
 from nmom_fem.errors import SetupError
+from nmom_fem.runtime import signals
 from nmom_fem.runtime.advice import HOW_TO_INSTALL, first_line
 from nmom_fem.runtime.launcher import check_launcher
 
@@ -17,7 +18,8 @@ def require_stack() -> None:
         import dolfinx
 
         # Imported this way, unlike by petsc4py.init(sys.argv), PETSc sees no command line.
-        from petsc4py import PETSc
+        with signals.kept():
+            from petsc4py import PETSc
     except ImportError as error:
         raise SetupError(
             f"DOLFINx {DOLFINX_SERIES} with petsc4py is needed, and cannot be imported "

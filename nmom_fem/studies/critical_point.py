@@ -27,7 +27,10 @@ from nmom_fem.studies.initial import PAPER_STARTS
 from nmom_fem.studies.settings import Settings
 
 _SHARP = Stopping(tol=1e-10, max_iterations=2000)
-_EIGENVALUE_ERROR = 1e-9  # that the iterations leave
+# On a strongly graded mesh rounding may stop the gradient short of this; the error then says so.
+_REDUCED = Stopping(tol=1e-9, max_iterations=200)
+_USABLE_GRADIENT = 1e-6
+_EIGENVALUE_ERROR = 1e-9  # that the eigensolver leaves
 _LARGEST_L = 1e3
 # The paper's bounds on μ for a symmetric solution.
 _SYMMETRIC_BELOW = {"interval": 1e-5, "disk": 1e-4, "ball": 1e-4, "square": 1e-4}
@@ -72,7 +75,7 @@ class ByEigenvalue:
             better -= fine(better) / slope
         if not better > 0:
             raise NotFoundError("the critical l is too close to 0 to be resolved")
-        return better, abs(better - first) + _EIGENVALUE_ERROR / abs(slope)
+        return better, abs(better - first) + self._modes[-1].error / abs(slope)
 
 
 class _OddMode:
@@ -84,6 +87,7 @@ class _OddMode:
         self._problems = [ReducedHenon(mesh, domain, degree, odd=odd) for odd in (False, True)]
         self._even, self._odd = (stack.enter_context(Level(each)) for each in self._problems)
         self._points = nodes(self._even.problem.space)[0]
+        self.error = math.inf  # of the latest eigenvalue
 
     def excess_for(self, p: float) -> Callable[[float], float]:
         """l ↦ m - 1. Warm starts stay within one p, so the order of points does not matter."""
@@ -98,10 +102,11 @@ class _OddMode:
             level.functional.read_constants()
         manifold = nehari_manifold(self._even)
         start = manifold.point(self._x)
-        outcome = start and minimise(manifold, start, compose(Method(), manifold), _SHARP)
-        if not (outcome and outcome.converged):
+        outcome = start and minimise(manifold, start, compose(Method(), manifold), _REDUCED)
+        if not (outcome and outcome.gradient_norm < _USABLE_GRADIENT * outcome.point.norm):
             raise NotFoundError(f"the symmetric solution was not found at l = {weight_exponent:g}")
         self._x = outcome.point.x
+        self.error = _EIGENVALUE_ERROR + p * outcome.gradient_norm / outcome.point.norm
         with self._odd.functional.curvature(self._x) as curvature:
             pairs = leading_eigenpairs(curvature, self._odd.riesz, 1, 1e-7, [self._mode])
         if not pairs.values:

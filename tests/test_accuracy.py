@@ -1,0 +1,81 @@
+"""The error estimate is honest, and `accuracy` delivers."""
+
+import pytest
+from exact import CORNER_SPIKE, HENON, NARROW_WELL, NLSE, error
+
+import nmom_fem as nm
+
+EVERY_CASE = [*HENON.values(), *NLSE, NARROW_WELL, CORNER_SPIKE]
+EVERY_REQUEST = [
+    (case, accuracy)
+    for case in EVERY_CASE
+    for accuracy in ([1e-4] if case.domain in ("ball", "cube") else [1e-4, 1e-6, 1e-8])
+]
+
+
+def check_estimate(result, case):
+    """Between a third of the true error and 30 times it, as far as that is known."""
+    found = error(result, case.energy)
+    assert (found - case.within) / 3 < result.error_estimate < 30 * (found + case.within)
+
+
+def check_request(result, case, accuracy):
+    assert error(result, case.energy) < accuracy + case.within
+    assert result.error_estimate < accuracy
+    assert result.morse_index == 1
+    check_estimate(result, case)
+
+
+@pytest.mark.parametrize(
+    "key", [("interval", 3, 2), ("square", 1.5, 0.5), ("disk", 1.1, 0), ("lshape", 3, 0)], ids=str
+)
+@pytest.mark.parametrize("cells", [16, 32])
+def test_estimate(key, cells):
+    check_estimate(nm.solve(HENON[key].problem(cells), starts=1), HENON[key])
+
+
+@pytest.mark.parametrize(
+    ("key", "accuracy"),
+    [
+        (("interval", 2, 3), 1e-8),
+        (("disk", 3, 0.5), 1e-8),
+        (("square", 4, 3), 1e-6),
+        (("lshape", 3, 0), 1e-6),
+    ],
+    ids=str,
+)
+def test_request_is_met_from_a_coarse_mesh(key, accuracy):
+    result = nm.solve(HENON[key].problem(8), accuracy=accuracy)
+    check_request(result, HENON[key], accuracy)
+    assert result.adaptation[-1]["cells"] > result.adaptation[0]["cells"]
+    assert result.dofs < 40_000
+
+
+def test_quadrilaterals_are_refined_uniformly_and_say_so():
+    case = HENON["square", 3, 0]
+    result = nm.solve(case.problem(4, 4, cell_type="quadrilateral"), accuracy=1e-7, starts=1)
+    check_request(result, case, 1e-7)
+    assert any("refined uniformly" in warning for warning in result.warnings)
+
+
+@pytest.mark.filterwarnings("ignore::nmom_fem.NotConvergedWarning")
+def test_memory_limit_gives_the_best_result_so_far():
+    case = HENON["lshape", 3, 0]
+    result = nm.solve(case.problem(8), accuracy=1e-10, memory_limit=0.005)
+    assert (result.converged, result.status, result.morse_index) == (False, "memory_limit", 1)
+    assert 1e-10 < abs(result.energy / case.energy - 1) < result.error_estimate < 1e-2
+    assert any("was not reached" in warning for warning in result.warnings)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", EVERY_CASE, ids=str)
+def test_every_default_run(case):
+    result = nm.solve(case.problem())
+    check_estimate(result, case)
+    assert (result.morse_index, error(result, case.energy) < 1e-3) == (1, True)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("case", "accuracy"), EVERY_REQUEST, ids=str)
+def test_every_request(case, accuracy):
+    check_request(nm.solve(case.problem(), accuracy=accuracy), case, accuracy)

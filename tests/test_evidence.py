@@ -1,0 +1,104 @@
+"""The Morse index, the escape from saddles, the search, and the asymmetry."""
+
+import pytest
+from dolfinx import fem
+from exact import CORNER_SPIKE, HENON, NARROW_WELL, WIDE_WELL_ENERGY, error
+from mesh_files import text_file
+from pytest import approx
+
+import nmom_fem as nm
+
+
+def test_rotation_counts_as_nullity():
+    result = nm.solve(HENON["disk", 3, 1].problem(24))
+    assert (result.morse_index, result.nullity) == (1, 1)
+    assert result.eigenvalues[:3] == approx([3, 1, 0.836], abs=2e-3)
+
+
+def test_ball_has_two_null_directions():
+    result = nm.solve(nm.henon(nm.domains.ball(12), p=2, l=2), starts=1)
+    assert (result.converged, result.morse_index, result.nullity) == (True, 1, 2)
+    assert result.asymmetry > 0.3
+
+
+def test_eigenvalue_near_one_is_not_null_without_a_symmetry():
+    result = nm.solve(nm.henon(nm.domains.interval(64), 3, 1.2, degree=4))
+    assert 0.99 < result.eigenvalues[1] < 1
+    assert (result.morse_index, result.nullity, result.asymmetry) == (1, 0, 0)
+
+
+@pytest.mark.parametrize(
+    ("key", "saddle"),
+    [
+        (("disk", 3, 1), 37.09244443),
+        (("disk", 2, 2), 1567.371503),
+        (("interval", 3, 2), 22.5700668),
+        (("interval", 2, 3), 935.198516),
+    ],
+    ids=str,
+)
+def test_symmetric_start_escapes_from_its_saddle(key, saddle):
+    problem = HENON[key].problem(24, degree=4)
+    assert error(nm.solve(problem, initial="1 - r^2", tol=1e-4, verify=False), saddle) < 1e-5
+    result = nm.solve(problem, initial="1 - r^2")
+    assert error(result, HENON[key].energy) < 1e-5
+    assert result.morse_index == 1
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_search_finds_the_narrow_well(seed):
+    result = nm.solve(NARROW_WELL.problem(48), seed=seed)
+    assert error(result, NARROW_WELL.energy) < result.error_estimate
+    assert result.peak == approx([0.55, 0.5], abs=0.02)
+    assert result.local_minima[:2] == approx([result.energy, WIDE_WELL_ENERGY], rel=5e-3)
+
+
+def test_search_finds_the_neumann_corner():
+    result = nm.solve(CORNER_SPIKE.problem(48))
+    assert error(result, CORNER_SPIKE.energy) < result.error_estimate < 0.05
+    assert [abs(x) for x in result.peak] == approx([1, 1], abs=0.01)
+
+
+def test_search_finds_the_larger_lobe():
+    result = nm.solve(nm.henon(nm.domains.dumbbell(50), p=3))
+    disk = HENON["disk", 3, 0].energy
+    # The corridor lowers each lobe's energy a little below that of its disk, which goes as 1/r².
+    assert 0.97 * disk < result.energy < disk
+    assert result.peak == approx([2, 0], abs=0.05)
+    assert 0.85 * 4 * disk < result.local_minima[1] < 4 * disk
+    assert result.asymmetry is None
+
+
+def test_given_start_is_the_only_one():
+    result = nm.solve(nm.henon(nm.domains.dumbbell(50), p=3), initial="exp(-9*((x + 1)^2 + y^2))")
+    assert (result.morse_index, result.local_minima) == (1, [result.energy])
+    assert result.peak[0] == approx(-1, abs=0.1)
+
+
+def test_unresolved_peak_is_flagged():
+    result = nm.solve(nm.nlse(nm.domains.square(16), 4, 2000), starts=1)
+    assert any("does not resolve the peak" in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize(
+    ("domain", "values", "expected"),
+    [
+        ("interval", lambda x: 2 + x[0], 2 / 3),
+        ("square", lambda x: 2 + x[1], 2 / 3),
+        ("disk", lambda x: 2 + x[0], 2 / 3),
+        ("disk", lambda x: 2 - x[0] ** 2 - x[1] ** 2, 0),
+    ],
+)
+def test_asymmetry_of_known_functions(domain, values, expected):
+    u = fem.Function(fem.functionspace(getattr(nm.domains, domain)(16), ("Lagrange", 2)))
+    u.interpolate(values)
+    assert nm.asymmetry(u) == approx(expected, rel=0.02)
+
+
+@pytest.mark.parametrize(("l", "is_broken"), [(0.5, False), (0.7, True)])
+def test_noise_of_an_unstructured_mesh_is_no_asymmetry(l, is_broken, shared_tmp):
+    script = 'SetFactory("OpenCASCADE"); Disk(1) = {0, 0, 0, 1};\n'
+    script += "Mesh.MeshSizeMax = 0.1; Mesh.ElementOrder = 2;\n"
+    mesh = nm.read_mesh(text_file(shared_tmp / "disk.geo", script))
+    asymmetry = nm.solve(nm.henon(mesh, 3, l), starts=1).asymmetry
+    assert asymmetry > 0.1 if is_broken else asymmetry == 0

@@ -1,0 +1,46 @@
+"""The least sign-changing solution, and the lowest few solutions."""
+
+import json
+
+import pytest
+from exact import HENON, SIGN_CHANGING, SQUARE_MEDIAN_ENERGY, error
+from pytest import approx
+
+import nmom_fem as nm
+
+
+@pytest.mark.parametrize("domain", SIGN_CHANGING)
+def test_least_sign_changing_solution(domain):
+    result = nm.solve(HENON[domain, 3, 0].problem(20, degree=4), sign_changing=True)
+    assert error(result, SIGN_CHANGING[domain]) < 1e-5
+    assert (result.morse_index, result.nullity) == (2, 1 if domain == "disk" else 0)
+    assert result.min_value == approx(-result.max_value, rel=1e-3)
+
+
+def test_nodal_line_leaves_the_median():
+    problem = HENON["square", 3, 0].problem(20, degree=4)
+    result = nm.solve(problem, sign_changing=True, initial="x * (1 - x^2) * (1 - y^2)")
+    assert error(result, SIGN_CHANGING["square"]) < 1e-5
+
+
+def test_states_of_the_interval(shared_tmp):
+    case = HENON["interval", 3, 0]
+    found = nm.states(case.problem(64, degree=4), 5, out=shared_tmp)
+    assert [state.energy for state in found] == approx([k**4 * case.energy for k in range(1, 6)], 1e-7)
+    assert [state.morse_index for state in found] == [1, 2, 3, 4, 5]
+    assert len(json.loads((shared_tmp / "states.json").read_text())["results"]) == 5
+    assert (shared_tmp / "states.png").exists() and (shared_tmp / "state-5/solution.xdmf").exists()
+
+
+def test_copies_under_the_squares_symmetry_count_once():
+    found = nm.states(HENON["square", 3, 0].problem(20, degree=4), 3)
+    exact = [HENON["square", 3, 0].energy, SIGN_CHANGING["square"], SQUARE_MEDIAN_ENERGY]
+    assert [state.energy for state in found] == approx(exact, rel=1e-5)
+    assert [state.morse_index for state in found] == [1, 2, 3]
+
+
+@pytest.mark.serial
+def test_shortfall_is_said():
+    with pytest.warns(nm.NotConvergedWarning, match="found only 1 of the 3"):
+        (only,) = nm.states(nm.henon(nm.domains.interval(2), 3, degree=1), 3)
+    assert only.converged

@@ -1,0 +1,44 @@
+"""Mesh files from public projects, where a folder of them lies beside the checkout."""
+
+import json
+from pathlib import Path
+
+import pytest
+from pytest import approx
+
+import nmom_fem as nm
+from nmom_fem.mesh.measures import measure
+from nmom_fem.mesh.tagged import global_cells
+
+FOLDER = Path(__file__).resolve().parents[2] / "shared" / "meshes"
+if not FOLDER.is_dir():
+    pytest.skip("the public meshes are not here", allow_module_level=True)
+EXPECTED = json.loads((FOLDER / "expected.json").read_text())["meshes"]
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_file_gives_what_is_expected(name):
+    expected, mesh = EXPECTED[name], nm.read_mesh(FOLDER / name)
+    assert mesh.topology.dim == expected["dimension"]
+    if name == "mixedtriquad.msh":
+        assert any("split" in note for note in mesh.labels.notes)
+    else:
+        assert global_cells(mesh) == expected["cells"]
+    if "measure" in expected:
+        assert measure(mesh) == approx(expected["measure"], rel=1e-10)
+    if "energy" in expected:
+        result = nm.solve(nm.henon(mesh, 3, degree=1), verify=False)
+        assert result.energy == approx(expected["energy"], rel=1e-7)
+
+
+def test_closed_surface():
+    mesh = nm.read_mesh(FOLDER / "surfacesphere_bin.msh")
+    with pytest.raises(nm.InputError, match="closed surface"):
+        nm.solve(nm.power(mesh, 3, degree=1))
+    result = nm.solve(nm.power(mesh, 3, a=0.5, degree=1), verify=False)
+    assert result.energy == approx(result.measure / 16, rel=1e-10)
+
+
+def test_mesh_without_an_interior_node():
+    with pytest.raises(nm.InputError, match="no interior node"):
+        nm.solve(nm.henon(nm.read_mesh(FOLDER / "my_mesh.xdmf"), 3, degree=1))
