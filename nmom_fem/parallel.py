@@ -69,6 +69,11 @@ def shared_failure(comm: MPI.Comm) -> Iterator[None]:
         raise failure or failures[0]
 
 
+def may_be_alone(comm: MPI.Comm, error: BaseException | None) -> bool:
+    """Whether other ranks may not share this error, so that a collective clean-up would hang."""
+    return comm.size > 1 and error is not None and not isinstance(error, NmomError)
+
+
 def on_root[T](comm: MPI.Comm, action: Callable[[], T]) -> T:
     """Run `action` on rank 0 and share its (small) value, or its NmomError."""
     value = None

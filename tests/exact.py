@@ -18,7 +18,9 @@ class Case:
         return getattr(nm, self.equation)(mesh, **self.parameters, degree=degree)
 
     def __str__(self):
-        return "-".join([self.equation, self.domain, *(str(v)[:4] for v in self.parameters.values())])
+        return "-".join(
+            [self.equation, self.domain, *(str(v)[:4] for v in self.parameters.values())]
+        )
 
 
 def error(result, exact):

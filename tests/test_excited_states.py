@@ -26,7 +26,9 @@ def test_nodal_line_leaves_the_median():
 def test_states_of_the_interval(shared_tmp):
     case = HENON["interval", 3, 0]
     found = nm.states(case.problem(64, degree=4), 5, out=shared_tmp)
-    assert [state.energy for state in found] == approx([k**4 * case.energy for k in range(1, 6)], 1e-7)
+    assert [state.energy for state in found] == approx(
+        [k**4 * case.energy for k in range(1, 6)], 1e-7
+    )
     assert [state.morse_index for state in found] == [1, 2, 3, 4, 5]
     assert len(json.loads((shared_tmp / "states.json").read_text())["results"]) == 5
     assert (shared_tmp / "states.png").exists() and (shared_tmp / "state-5/solution.xdmf").exists()

@@ -107,23 +107,26 @@ def test_error_on_one_rank_ends_all(arguments):
 
 
 MANY_SOLVES = """
-import gc, json, psutil
+import contextlib, gc, json, psutil
 import nmom_fem as nm
 from mpi4py import MPI
 
 def usage():
     gc.collect()
-    # MPI hands out the lowest free handle, so leaked communicators push the highest up.
-    copies = [MPI.COMM_WORLD.Dup() for _ in range(100)]
-    highest = max(copy.py2f() for copy in copies)
+    # Leaked communicators leave fewer to be had (MPICH), or push the handles up (Open MPI).
+    copies = []
+    with contextlib.suppress(MPI.Exception):
+        while len(copies) < 3000:
+            copies.append(MPI.COMM_WORLD.Dup())
+    taken = max(copy.py2f() for copy in copies) - len(copies)
     for copy in copies:
         copy.Free()
-    return psutil.Process().memory_info().rss, highest
+    return psutil.Process().memory_info().rss, taken
 
 for count in range(330):
     if count == 30:
         before = usage()
-    assert nm.solve(nm.henon(nm.domains.interval(64), 3, count / 400), starts=1).converged
+    assert nm.solve(nm.henon(nm.domains.interval(16), 3, count / 4000), starts=1).converged
 after = usage()
 if MPI.COMM_WORLD.rank == 0:
     print(json.dumps([late - early for early, late in zip(before, after)]))
@@ -148,10 +151,15 @@ def test_restart_onto_another_mesh_and_degree(shared_tmp):
 
 
 def test_result_of_format_1_opens():
-    record, result = json.loads((SAMPLES / "result/result.json").read_text()), nm.load(SAMPLES / "result")
+    record, result = (
+        json.loads((SAMPLES / "result/result.json").read_text()),
+        nm.load(SAMPLES / "result"),
+    )
     assert {key: result.record()[key] for key in record} == record
     assert len(result.history) == result.iterations + 1
-    values, _ = Locator(result.u.function_space.mesh).evaluate(result.u, np.array([[*result.peak, 0]]))
+    values, _ = Locator(result.u.function_space.mesh).evaluate(
+        result.u, np.array([[*result.peak, 0]])
+    )
     assert values[0, 0] == approx(record["max_value"], rel=1e-10)
     again = nm.solve(HENON["disk", 3, 1].problem(8), restart=SAMPLES / "result")
     assert (again.iterations, again.energy) == (0, approx(record["energy"], rel=1e-12))
@@ -166,7 +174,11 @@ def test_checkpoint_of_format_1_opens():
 @pytest.mark.parametrize(
     ("study", "arguments", "key"),
     [
-        ("sweep", ["henon", "--p", 3, "--l", "1,2", "--domain", "interval", "--cells", 8], "results"),
+        (
+            "sweep",
+            ["henon", "--p", 3, "--l", "1,2", "--domain", "interval", "--cells", 8],
+            "results",
+        ),
         ("critical", ["--p", "2,3", "--domain", "interval"], "points"),
     ],
 )

@@ -3,6 +3,7 @@
 import json
 import math
 
+import dolfinx.mesh
 import launch
 import numpy as np
 import pytest
@@ -22,7 +23,7 @@ MODEST = {
     "annulus": (32, 4, 1e-5),
     "lshape": (24, 4, 1e-3),
     "ball": (16, 2, 1e-3),
-    "cube": (14, 2, 1e-3),
+    "cube": (16, 2, 1e-3),
 }
 
 
@@ -83,7 +84,8 @@ def test_methods_reach_the_same_state(method):
 )
 def test_result_does_not_depend_on_the_ranks(key, cells):
     alone, together = (
-        nm.solve(HENON[key].problem(cells, 4, comm=comm)) for comm in (MPI.COMM_SELF, MPI.COMM_WORLD)
+        nm.solve(HENON[key].problem(cells, 4, comm=comm))
+        for comm in (MPI.COMM_SELF, MPI.COMM_WORLD)
     )
     assert error(together, alone.energy) < 1e-10
     assert (together.morse_index, together.nullity) == (alone.morse_index, alone.nullity)
@@ -182,3 +184,20 @@ def test_part_of_the_boundary_may_be_neumann():
     assert error(result, HENON["interval", 3, 0].energy / 16) < 1e-9
     assert result.peak == approx([1], abs=1e-3)
     assert np.isclose(result.min_value, 0)
+
+
+@pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron", "hexahedron"])
+def test_refined_mesh_of_the_user_solves(cell):
+    kind, comm = dolfinx.mesh.CellType[cell], MPI.COMM_WORLD
+    if cell in ("triangle", "quadrilateral"):
+        coarse, fine = (dolfinx.mesh.create_unit_square(comm, n, n, kind) for n in (4, 8))
+    else:
+        coarse, fine = (dolfinx.mesh.create_unit_cube(comm, n, n, n, kind) for n in (3, 6))
+    refined = nm.refine(coarse)
+    assert refined.geometry.dim == coarse.geometry.dim
+    first, second = (
+        nm.solve(nm.henon(mesh, 3, degree=1), starts=1, verify=False) for mesh in (refined, fine)
+    )
+    assert first.cells == second.cells
+    # DOLFINx cuts a tetrahedron's inner octahedron along another diagonal than the box has.
+    assert first.energy == approx(second.energy, rel=0.2 if cell == "tetrahedron" else 1e-10)

@@ -71,7 +71,9 @@ def test_retraction_is_the_identity_to_first_order(manifold):
 def test_gradient_gives_the_energy_to_first_order(manifold):
     point, tangent = point_and_tangent(manifold)
     slope = dot(manifold.comm, manifold.riesz.inner(manifold.gradient(point).vector), tangent)
-    rests = [manifold.retract(point, t * tangent).energy - point.energy - t * slope for t in LENGTHS]
+    rests = [
+        manifold.retract(point, t * tangent).energy - point.energy - t * slope for t in LENGTHS
+    ]
     assert order(rests) == approx(2, abs=0.1)
 
 
@@ -122,7 +124,9 @@ def test_iterates_stay_on_the_manifold_and_descend(name, p, l, seed):
 
 
 def test_reference_energy_is_the_papers_average():
-    result = nm.solve(PROBLEMS["power"](), method="steepest", initial="(2 + x) * (1 - y^2)", rho=0.6)
+    result = nm.solve(
+        PROBLEMS["power"](), method="steepest", initial="(2 + x) * (1 - y^2)", rho=0.6
+    )
     average, weight = result.history[0]["energy"], 1
     for row in result.history[1 : len(result.history) // 2]:
         average = (0.6 * weight * average + row["energy"]) / (0.6 * weight + 1)

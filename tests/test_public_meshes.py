@@ -21,7 +21,7 @@ def test_file_gives_what_is_expected(name):
     expected, mesh = EXPECTED[name], nm.read_mesh(FOLDER / name)
     assert mesh.topology.dim == expected["dimension"]
     if name == "mixedtriquad.msh":
-        assert any("split" in note for note in mesh.labels.notes)
+        assert any("Split" in note for note in mesh.labels.notes)
     else:
         assert global_cells(mesh) == expected["cells"]
     if "measure" in expected:

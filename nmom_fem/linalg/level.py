@@ -17,7 +17,7 @@ from nmom_fem.mesh.builtin import build
 from nmom_fem.mesh.change import NotPortableError, Remeshing, SameCells
 from nmom_fem.mesh.refinement import is_lattice
 from nmom_fem.mesh.transfer import interpolate_onto
-from nmom_fem.parallel import Array
+from nmom_fem.parallel import Array, may_be_alone
 from nmom_fem.problem.problem import Problem
 from nmom_fem.problem.semilinear import PowerProblem
 from nmom_fem.problem.spaces import global_size
@@ -50,7 +50,9 @@ class Level:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, _kind: object, error: BaseException | None, _trace: object) -> None:
+        if may_be_alone(self.comm, error):
+            return
         self._resources.close()
         PETSc.garbage_cleanup(self.comm)
         vars(self).pop("functional", None)

@@ -4,8 +4,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import basix
+import dolfinx.cpp
 import dolfinx.mesh as dmesh
 import numpy as np
+import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 
@@ -143,7 +145,7 @@ def _split(mesh: Mesh, marked: Indices | None) -> Ancestry:
     for entity in range(1, dimension):
         straight.topology.create_entities(entity)
     if marked is None and dimension > 1:
-        child = dmesh.uniform_refine(straight)
+        child = _uniformly_refined(straight)
         parents = np.arange(owned_cells(child), dtype=np.int32) // 2**dimension
     else:
         straight.topology.create_connectivity(dimension, 1)
@@ -157,6 +159,18 @@ def _split(mesh: Mesh, marked: Indices | None) -> Ancestry:
     patterns, corners = _place_in_parents(straight, child, parents)
     child.geometry.x[:] /= _TIE_BREAKING_STRETCH
     return Ancestry(mesh, child, parents, patterns, corners)
+
+
+def _uniformly_refined(mesh: Mesh) -> Mesh:
+    """DOLFINx returns a flat mesh with three coordinates; give it back its own number."""
+    child = dmesh.uniform_refine(mesh)
+    old = child.geometry
+    x = np.ascontiguousarray(old.x[:, : mesh.geometry.dim])
+    new = dmesh.create_geometry(
+        old.index_map(), old.dofmaps[0], old.cmaps[0], x, old.input_global_indices
+    )
+    joined = dolfinx.cpp.mesh.Mesh_float64(mesh.comm, child.topology._cpp_object, new._cpp_object)
+    return Mesh(joined, ufl.Mesh(mesh.ufl_domain().ufl_coordinate_element()))
 
 
 def _place_in_parents(old: Mesh, new: Mesh, parents: Indices) -> tuple[Indices, Array]:

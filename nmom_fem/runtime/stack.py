@@ -4,6 +4,7 @@ from nmom_fem.errors import SetupError
 from nmom_fem.runtime import signals
 from nmom_fem.runtime.advice import HOW_TO_INSTALL, first_line
 from nmom_fem.runtime.launcher import check_launcher
+from nmom_fem.runtime.ufl_leak import release_traversers
 
 DOLFINX_SERIES = "0.11"
 
@@ -27,6 +28,7 @@ def require_stack() -> None:
         ) from error
     _check_version(dolfinx.__version__)
     _check_scalars(PETSc.ScalarType.__name__)
+    release_traversers()
 
 
 def _check_version(version: str) -> None:
