@@ -10,10 +10,11 @@ demo:
 
 test:
 	$(DEV) python3 -m pytest -q --numprocesses logical --maxprocesses 4 --dist worksteal
-	$(DEV) mpirun -n 3 python3 -m pytest -q
+	$(DEV) mpirun -n 3 python3 -m pytest -q -m "not slow and not lengthy"
 
 test-slow:
 	$(DEV) python3 -m pytest -q -m slow --numprocesses logical --maxprocesses 4 --dist worksteal
+	$(DEV) mpirun -n 3 python3 -m pytest -q -m lengthy
 
 lint:
 	$(DEV) python3 -m ruff check .

@@ -44,6 +44,7 @@ def test_estimate(key, cells):
     ],
     ids=str,
 )
+@pytest.mark.lengthy
 def test_request_is_met_from_a_coarse_mesh(key, accuracy):
     result = nm.solve(HENON[key].problem(8), accuracy=accuracy)
     check_request(result, HENON[key], accuracy)
@@ -59,6 +60,7 @@ def test_quadrilaterals_are_refined_uniformly_and_say_so():
 
 
 @pytest.mark.filterwarnings("ignore::nmom_fem.NotConvergedWarning")
+@pytest.mark.lengthy
 def test_memory_limit_gives_the_best_result_so_far():
     case = HENON["lshape", 3, 0]
     result = nm.solve(case.problem(8), accuracy=1e-10, memory_limit=0.005)

@@ -15,6 +15,7 @@ def test_rotation_counts_as_nullity():
     assert result.eigenvalues[:3] == approx([3, 1, 0.836], abs=2e-3)
 
 
+@pytest.mark.lengthy
 def test_ball_has_two_null_directions():
     result = nm.solve(nm.henon(nm.domains.ball(12), p=2, l=2), starts=1)
     assert (result.converged, result.morse_index, result.nullity) == (True, 1, 2)
@@ -46,6 +47,7 @@ def test_symmetric_start_escapes_from_its_saddle(key, saddle):
 
 
 @pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.lengthy
 def test_search_finds_the_narrow_well(seed):
     result = nm.solve(NARROW_WELL.problem(48), seed=seed)
     assert error(result, NARROW_WELL.energy) < result.error_estimate
@@ -53,6 +55,7 @@ def test_search_finds_the_narrow_well(seed):
     assert result.local_minima[:2] == approx([result.energy, WIDE_WELL_ENERGY], rel=5e-3)
 
 
+@pytest.mark.lengthy
 def test_search_finds_the_neumann_corner():
     result = nm.solve(CORNER_SPIKE.problem(48))
     assert error(result, CORNER_SPIKE.energy) < result.error_estimate < 0.05
@@ -96,6 +99,7 @@ def test_asymmetry_of_known_functions(domain, values, expected):
 
 
 @pytest.mark.parametrize(("l", "is_broken"), [(0.5, False), (0.7, True)])
+@pytest.mark.lengthy
 def test_noise_of_an_unstructured_mesh_is_no_asymmetry(l, is_broken, shared_tmp):
     script = 'SetFactory("OpenCASCADE"); Disk(1) = {0, 0, 0, 1};\n'
     script += "Mesh.MeshSizeMax = 0.1; Mesh.ElementOrder = 2;\n"

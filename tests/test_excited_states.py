@@ -10,6 +10,7 @@ import nmom_fem as nm
 
 
 @pytest.mark.parametrize("domain", SIGN_CHANGING)
+@pytest.mark.lengthy
 def test_least_sign_changing_solution(domain):
     result = nm.solve(HENON[domain, 3, 0].problem(20, degree=4), sign_changing=True)
     assert error(result, SIGN_CHANGING[domain]) < 1e-5
@@ -23,6 +24,7 @@ def test_nodal_line_leaves_the_median():
     assert error(result, SIGN_CHANGING["square"]) < 1e-5
 
 
+@pytest.mark.lengthy
 def test_states_of_the_interval(shared_tmp):
     case = HENON["interval", 3, 0]
     found = nm.states(case.problem(64, degree=4), 5, out=shared_tmp)
@@ -34,6 +36,7 @@ def test_states_of_the_interval(shared_tmp):
     assert (shared_tmp / "states.png").exists() and (shared_tmp / "state-5/solution.xdmf").exists()
 
 
+@pytest.mark.lengthy
 def test_copies_under_the_squares_symmetry_count_once():
     found = nm.states(HENON["square", 3, 0].problem(20, degree=4), 3)
     exact = [HENON["square", 3, 0].energy, SIGN_CHANGING["square"], SQUARE_MEDIAN_ENERGY]

@@ -118,10 +118,10 @@ def usage():
     with contextlib.suppress(MPI.Exception):
         while len(copies) < 3000:
             copies.append(MPI.COMM_WORLD.Dup())
-    taken = max(copy.py2f() for copy in copies) - len(copies)
+    highest = max(copy.py2f() for copy in copies)
     for copy in copies:
         copy.Free()
-    return psutil.Process().memory_info().rss, taken
+    return psutil.Process().memory_info().rss, -len(copies), highest
 
 for count in range(330):
     if count == 30:
@@ -137,9 +137,9 @@ if MPI.COMM_WORLD.rank == 0:
 def test_300_solves_leak_nothing():
     done = launch.run(["-c", MANY_SOLVES], ranks=2)
     assert done.returncode == 0, done.stderr
-    memory, communicators = json.loads(done.stdout)
+    memory, *communicators = json.loads(done.stdout)
     assert memory < 10e6
-    assert communicators < 10
+    assert max(communicators) < 10
 
 
 def test_restart_onto_another_mesh_and_degree(shared_tmp):

@@ -186,6 +186,7 @@ def longer(formulas):
 
 @settings(derandomize=True, max_examples=200)
 @given(st.recursive(st.sampled_from(["x", "y", "z", "r", "2.0", "0.37"]), longer, max_leaves=8))
+@pytest.mark.lengthy
 def test_random_formulas_have_the_value_that_python_gives_them(text):
     names = {"x": X, "y": Y, "z": Z, "r": R, "sin": math.sin, "atan": math.atan}
     code = text.replace("^", "**")

@@ -95,6 +95,7 @@ def test_general_potentials(potential, a, energy, height):
     assert result.max_value == approx(height, rel=1e-3)
 
 
+@pytest.mark.lengthy
 def test_ground_state_may_be_negative():
     """With F = u⁴/4 ∓ u³/3 the two problems are mirror images in u."""
     down, up = (nm.solve(two_powers(odd=odd)) for odd in (-1, 1))
@@ -206,6 +207,7 @@ def test_mixed_degrees_with_a_condition_on_one_component():
     assert result.error_estimate < 1e-10
 
 
+@pytest.mark.lengthy
 def test_sweep_of_a_system_changes_branch():
     V, couplings = mixed_on_interval(), [0.25, 0.75, 2, 3]
     points = nm.sweep(lambda b: coupled(V, b), couplings, parameter="b")

@@ -117,6 +117,7 @@ def test_one_two_and_three_ranks_agree_with_multigrid():
     ],
     ids=["disk", "annulus"],
 )
+@pytest.mark.lengthy
 def test_default_method_crosses_the_valley_of_an_unstructured_mesh(shape, key, shared_tmp):
     script = f'SetFactory("OpenCASCADE");{shape}\nMesh.MeshSizeMax = 0.1; Mesh.ElementOrder = 2;\n'
     mesh = nm.read_mesh(text_file(shared_tmp / "round.geo", script))

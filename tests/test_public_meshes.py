@@ -17,6 +17,7 @@ EXPECTED = json.loads((FOLDER / "expected.json").read_text())["meshes"]
 
 
 @pytest.mark.parametrize("name", EXPECTED)
+@pytest.mark.lengthy
 def test_file_gives_what_is_expected(name):
     expected, mesh = EXPECTED[name], nm.read_mesh(FOLDER / name)
     assert mesh.topology.dim == expected["dimension"]
@@ -31,6 +32,7 @@ def test_file_gives_what_is_expected(name):
         assert result.energy == approx(expected["energy"], rel=1e-7)
 
 
+@pytest.mark.lengthy
 def test_closed_surface():
     mesh = nm.read_mesh(FOLDER / "surfacesphere_bin.msh")
     with pytest.raises(nm.InputError, match="closed surface"):

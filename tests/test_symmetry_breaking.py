@@ -36,6 +36,7 @@ def test_failed_point_of_a_curve_is_marked():
 
 
 @pytest.mark.parametrize("options", [{}, {"initial": "1 - x^2"}], ids=["search", "even start"])
+@pytest.mark.lengthy
 def test_sweep_leaves_the_symmetric_branch(options):
     mesh, values = nm.domains.interval(64), [0, 1, 1.2, 1.25, 2]
     points = nm.sweep(lambda l: nm.henon(mesh, 3, l, degree=4), values, parameter="l", **options)
@@ -44,6 +45,7 @@ def test_sweep_leaves_the_symmetric_branch(options):
         assert error(points[index].result, HENON["interval", 3, values[index]].energy) < 1e-8
 
 
+@pytest.mark.lengthy
 def test_sweep_compiles_once(monkeypatch):
     mesh, keys, find = nm.domains.interval(64), [], jit.find_entry
     monkeypatch.setattr(jit, "find_entry", lambda key: keys.append(key) or find(key))

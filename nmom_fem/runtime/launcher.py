@@ -12,6 +12,7 @@ from pathlib import Path
 
 from nmom_fem.errors import SetupError
 from nmom_fem.runtime.advice import HOW_TO_INSTALL, first_line
+from nmom_fem.runtime.threads import rest_if_crowded
 
 _OPEN_MPI = "Open MPI's mpirun"
 _HYDRA = "MPICH's mpirun"
@@ -74,6 +75,7 @@ def own_mpirun() -> str | None:
 def check_launcher() -> None:
     """Start MPI. Raise SetupError if the processes started together do not form one job."""
     launch = current_launch()
+    rest_if_crowded()
     _load_mpi(initialize=launch.launcher != _OPEN_MPI)
     from mpi4py import MPI
 

@@ -1,4 +1,4 @@
-"""One thread a rank, unless the user asks for more."""
+"""Share the cores: one thread a rank unless the user asks for more, and no busy waiting."""
 
 import os
 import sys
@@ -22,3 +22,16 @@ def default_to_one_thread() -> None:
         from threadpoolctl import threadpool_limits
 
         threadpool_limits(limits=1)
+
+
+def rest_if_crowded() -> None:
+    """With more ranks than cores, have MPICH sleep as it polls; it counts only before MPI starts.
+
+    MUMPS waits by polling, and each of its messages would cost a whole time slice.
+    """
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 1
+    cores = allowed if allowed > 1 else os.cpu_count() or 1  # a bound rank sees one core
+    ranks = os.environ.get("MPI_LOCALNRANKS", "")
+    if ranks.isdecimal() and int(ranks) > cores:
+        os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
+        os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "200")
