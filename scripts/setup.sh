@@ -69,6 +69,8 @@ install_pinned_versions() {
     echo installing >"$state_file"
     "${pip[@]}" --requirement requirements.txt >&2
     "${pip[@]}" --no-deps --no-build-isolation --editable . >&2
+    # An editable install compiles nothing, and PYTHONDONTWRITEBYTECODE would keep it so.
+    "$venv/bin/python3" -m compileall -q nmom_fem >&2
     rm "$state_file"
     has_dolfinx "$venv/bin/python3" ||
         fail "DOLFINx does not start in .venv. To see why: .venv/bin/nmom-fem doctor"

@@ -76,7 +76,7 @@ def _guesses(level: Level, x: Array, count: int) -> list[Array]:
     restricted = lower.take(level, x)
     with lower.functional.curvature(restricted) as curvature:
         pairs = eigenpairs(lower, restricted, count, curvature)
-    return [level.take(lower, vector) for vector in pairs.vectors]
+    return level.take_all(lower, pairs.vectors)
 
 
 def _classified(

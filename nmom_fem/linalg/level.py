@@ -16,7 +16,7 @@ from nmom_fem.linalg.riesz import PetscOptions, RieszMap, use_factor
 from nmom_fem.mesh.builtin import build
 from nmom_fem.mesh.change import NotPortableError, Remeshing, SameCells
 from nmom_fem.mesh.refinement import is_lattice
-from nmom_fem.mesh.transfer import interpolate_onto
+from nmom_fem.mesh.transfer import interpolate_all_onto
 from nmom_fem.parallel import Array, may_be_alone
 from nmom_fem.problem.problem import Problem
 from nmom_fem.problem.semilinear import PowerProblem
@@ -108,14 +108,19 @@ class Level:
 
     def take(self, source: "Level", x: Array) -> Array:
         """Interpolate a vector of another level onto this one."""
-        if source is self:
-            return x
+        return self.take_all(source, [x])[0]
+
+    def take_all(self, source: "Level", vectors: list[Array]) -> list[Array]:
+        if source is self or not vectors:
+            return vectors
         if source is vars(self).get("linear"):
-            return self._prolongation(x)
-        u, space = source.assembler.set(x), self.problem.space
+            return [self._prolongation(x) for x in vectors]
+        functions, space = [source.assembler.function(x) for x in vectors], self.problem.space
         if source.problem.mesh.topology._cpp_object is space.mesh.topology._cpp_object:
-            return self.assembler.values(SameCells(self.problem.mesh).function(u, space))
-        return self.assembler.values(interpolate_onto(u, space))
+            moved = [SameCells(self.problem.mesh).function(u, space) for u in functions]
+        else:
+            moved = interpolate_all_onto(functions, space)
+        return [self.assembler.values(u) for u in moved]
 
     def _below(self, problem: Problem) -> "Level | None":
         level = self._resources.enter_context(Level(problem, SolverChoice(self.choice.options)))

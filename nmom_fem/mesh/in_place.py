@@ -5,8 +5,10 @@ longer than the whole iteration on a large lattice. This only settles who owns e
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
-import basix.ufl
+import basix
 import dolfinx.cpp
 import numpy as np
 import ufl
@@ -22,23 +24,50 @@ from nmom_fem.parallel import Array, Indices
 type Names = NDArray[np.int64]
 
 
+@dataclass(frozen=True)
+class Origin:
+    """The numbers that a file gave to the rows of `points` and of `cells`."""
+
+    nodes: Names
+    cells: Names
+
+
 def mesh_in_place(
-    comm: MPI.Comm, cell: str, cells: Indices, points: Array, shared_names: Names
+    comm: MPI.Comm,
+    element: Any,
+    cells: Indices,
+    points: Array,
+    shared_names: Names,
+    origin: Origin | None = None,
 ) -> Mesh:
-    """`cells` refer to rows of `points`. A row that another rank may have too has a name ≥ 0."""
-    vertex_map, places = _vertex_map(comm, shared_names)
-    cells = places[cells]
+    """`cells` refer to rows of `points`. A row that another rank may have too has a name ≥ 0.
+
+    The geometry's `element` has degree 1 or 2; higher ones would need their nodes permuted.
+    """
+    node_map, places = _vertex_map(comm, shared_names)
+    nodes = places[cells]
+    vertex_map, vertices = node_map, nodes
+    if element.degree > 1:
+        corners = cells[:, : len(basix.geometry(element.cell_type))]
+        is_corner = np.zeros(len(points), bool)
+        is_corner[corners] = True
+        vertex_map, vertex_places = _vertex_map(comm, shared_names[is_corner])
+        vertices = vertex_places[(np.cumsum(is_corner) - 1)[corners]]
     cell_map = IndexMap(comm, len(cells))
-    connectivity = graph.adjacencylist(cells)._cpp_object
     topology = dolfinx.cpp.mesh.Topology(
-        to_type(cell), vertex_map, cell_map, connectivity, np.arange(*cell_map.local_range)
+        to_type(element.cell_type.name),
+        vertex_map,
+        cell_map,
+        graph.adjacencylist(np.ascontiguousarray(vertices))._cpp_object,
+        origin.cells if origin else np.arange(*cell_map.local_range),
     )
     x = np.empty_like(points)
     x[places] = points
-    numbers = np.concatenate([np.arange(*vertex_map.local_range), vertex_map.ghosts])
-    element = basix.ufl.element("Lagrange", cell, 1, shape=(points.shape[1],))
+    numbers = np.concatenate([np.arange(*node_map.local_range), node_map.ghosts])
+    if origin:
+        numbers[places] = origin.nodes
     coordinate_map = fem.coordinate_element(element.basix_element)
-    geometry = create_geometry(vertex_map, cells, coordinate_map, x, numbers)
+    geometry = create_geometry(node_map, nodes, coordinate_map, x, numbers)
     return Mesh(
         dolfinx.cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object), ufl.Mesh(element)
     )

@@ -52,7 +52,8 @@ def lattice_mesh(comm: MPI.Comm, lattice: Lattice, cell: str) -> Mesh:
     nodes[:, 0] %= lattice.node_counts[0]
     names = np.where(on_rim, np.ravel_multi_index(tuple(nodes.T), lattice.node_counts), -1)
     rows = np.cumsum(is_used, dtype=np.int32) - 1
-    return mesh_in_place(comm, cell, rows[cells], lattice.place(nodes), names)
+    element = basix.ufl.element("Lagrange", cell, 1, shape=(len(block),))
+    return mesh_in_place(comm, element, rows[cells], lattice.place(nodes), names)
 
 
 def _interval_mesh(comm: MPI.Comm, lattice: Lattice, span: range) -> Mesh:

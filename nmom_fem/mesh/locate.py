@@ -1,6 +1,6 @@
 """Values of a distributed Lagrange function at arbitrary points."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy
@@ -17,6 +17,8 @@ from nmom_fem.parallel import Array, anywhere
 
 _LANDMARKS_PER_RANK = 32
 
+type Functions = fem.Function | Sequence[fem.Function]  # several give their columns side by side
+
 
 class Locator:
     """Evaluates functions on one mesh. Building and using it are collective."""
@@ -29,7 +31,7 @@ class Locator:
         landmarks = search.centres[:: len(search.centres) // _LANDMARKS_PER_RANK + 1]
         self._landmarks = scipy.spatial.cKDTree(np.concatenate(self._comm.allgather(landmarks)))
 
-    def evaluate(self, u: fem.Function, points: Array) -> tuple[Array, Array]:
+    def evaluate(self, u: Functions, points: Array) -> tuple[Array, Array]:
         """Values, (n, components), and distances from the mesh, (n,), at this rank's points.
 
         A point outside the mesh takes the value at the nearest point of a near cell, and its
@@ -56,7 +58,7 @@ class Locator:
 
     def _ask(
         self,
-        u: fem.Function,
+        u: Functions,
         points: Array,
         search: Callable[[Array], Matches],
         reach: Array | float = 0.0,
@@ -90,14 +92,15 @@ class Locator:
         return np.concatenate(rows), np.repeat(np.arange(len(rows)), [len(r) for r in rows])
 
 
-def _values(u: fem.Function, matches: Matches) -> Array:
-    parts = components(u.function_space)
+def _values(u: Functions, matches: Matches) -> Array:
+    functions = [u] if isinstance(u, fem.Function) else u
+    parts = [(part, f.x.array) for f in functions for part in components(f.function_space)]
     values = np.zeros((len(matches.cells), len(parts)))
     found = np.flatnonzero(np.isfinite(matches.scores))
-    for column, part in enumerate(parts):
+    for column, (part, array) in enumerate(parts):
         for batch in batches(len(found), part.element.dim):
             rows = found[batch]
-            weights = u.x.array[part.dofs.take(matches.cells[rows], axis=0)]
+            weights = array[part.dofs.take(matches.cells[rows], axis=0)]
             table = basis(part.element, matches.reference_points[rows])
             values[rows, column] = np.einsum("ni,ni->n", weights, table)
     return values

@@ -1,5 +1,7 @@
 """Interpolation from one mesh onto another."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
@@ -17,19 +19,29 @@ def interpolate_onto(u: fem.Function, space: fem.FunctionSpace) -> fem.Function:
 
     Nodes outside the mesh of `u` take the values on its boundary nearby.
     """
-    parts, given = components(space), len(components(u.function_space))
+    return interpolate_all_onto([u], space)[0]
+
+
+def interpolate_all_onto(
+    functions: Sequence[fem.Function], space: fem.FunctionSpace
+) -> list[fem.Function]:
+    """The same for several functions of one space, with one search for the nodes."""
+    source = functions[0].function_space
+    parts, given = components(space), len(components(source))
     if len(parts) != given:
         raise InputError(f"a function with {given} components cannot fill a space of {len(parts)}")
-    locator, result = Locator(u.function_space.mesh), fem.Function(space)
+    locator, results = Locator(source.mesh), [fem.Function(space) for _ in functions]
     element = None
     for column, part in enumerate(parts):
         if element is None or part.element != element:
             element = part.element
             slots, points = distinct_nodes(space.mesh, part)
-            values, _ = locator.evaluate(u, points)
-        result.x.array[part.dofs.ravel()[slots]] = values[:, column]
-    result.x.scatter_forward()
-    return result
+            values, _ = locator.evaluate(functions, points)
+        for result, found in zip(results, values.T[column::given], strict=True):
+            result.x.array[part.dofs.ravel()[slots]] = found
+    for result in results:
+        result.x.scatter_forward()
+    return results
 
 
 def distinct_nodes(mesh: Mesh, part: Component) -> tuple[Positions, Array]:

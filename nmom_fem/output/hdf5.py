@@ -13,7 +13,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
@@ -72,6 +71,8 @@ def _lay_out(
     path: Path, layouts: dict[str, Layout], attributes: Mapping[str, int]
 ) -> dict[str, int]:
     """Create the file with room for the datasets; returns where each starts."""
+    import h5py  # late, as most runs read and write nothing
+
     sketch, offsets = _SparseFile(), {}
     with h5py.File(sketch, "w", libver=_HDF5_VERSIONS) as file:
         file.attrs.update(attributes)

@@ -2,9 +2,8 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import h5py
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
@@ -13,6 +12,9 @@ from nmom_fem.errors import InputError
 from nmom_fem.mesh.routing import Route
 from nmom_fem.output.hdf5 import checksum
 from nmom_fem.parallel import shared_failure
+
+if TYPE_CHECKING:
+    import h5py
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,8 @@ class Slab:
 
 def read_slabs(comm: MPI.Comm, path: Path, version: int) -> dict[str, Slab]:
     """Every dataset, checked against its checksum. Collective."""
+    import h5py  # late, as most runs read and write nothing
+
     with shared_failure(comm):
         try:
             with h5py.File(path, "r", locking=False) as file:
@@ -56,7 +60,7 @@ def read_slabs(comm: MPI.Comm, path: Path, version: int) -> dict[str, Slab]:
     return slabs
 
 
-def _require_version(path: Path, file: h5py.File, version: int) -> None:
+def _require_version(path: Path, file: "h5py.File", version: int) -> None:
     if "nmom_fem_format" not in file.attrs:
         raise InputError(f"{path} is not a state stored by nmom-fem")
     if (found := int(file.attrs["nmom_fem_format"])) != version:
@@ -66,7 +70,7 @@ def _require_version(path: Path, file: h5py.File, version: int) -> None:
         )
 
 
-def _read_shares(comm: MPI.Comm, file: h5py.File) -> tuple[dict[str, Slab], dict[str, int]]:
+def _read_shares(comm: MPI.Comm, file: "h5py.File") -> tuple[dict[str, Slab], dict[str, int]]:
     slabs, checksums = {}, {}
     for name in file:
         dataset = file[name]

@@ -13,6 +13,7 @@ from nmom_fem.mesh.files.uniform import require_known_nodes
 from nmom_fem.mesh.partition import ghost_mode
 from nmom_fem.mesh.quality import refuse_cells
 from nmom_fem.mesh.routing import Route
+from nmom_fem.mesh.z_order import mesh_in_z_order
 from nmom_fem.parallel import Array, anywhere, largest, shared_failure, smallest
 
 _FLATNESS = 1e-12  # of the mesh's width
@@ -37,6 +38,8 @@ def build_mesh(comm: MPI.Comm, contents: Contents) -> Mesh:
     dimension = _space_dimension(comm, used, block.dimension, notes)
     variant = basix.LagrangeVariant.equispaced
     element = basix.ufl.element("Lagrange", block.shape, block.degree, variant, shape=(dimension,))
+    if block.dimension > 1 and block.degree <= 2:
+        return mesh_in_z_order(comm, element, nodes, points[:, :dimension])
     # With no limit on the cells at a facet, surfaces may branch, and overlaps do not abort.
     partitioner = create_cell_partitioner(ghost_mode(block.shape), None) if comm.size > 1 else None
     return create_mesh(comm, nodes, element, points[:, :dimension], partitioner, None)
