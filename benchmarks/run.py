@@ -1,0 +1,31 @@
+"""Measure the package beside its alternatives. This is what `make bench` runs.
+
+Leave the machine otherwise idle. docs/performance.md explains the tables.
+"""
+
+import argparse
+from pathlib import Path
+
+from accuracy import accuracy
+from methods import methods
+from report import Report
+from scaling import ranks, sizes
+from speed import headline
+from unstructured import unstructured
+
+PARTS = {part.__name__: part for part in (headline, accuracy, methods, ranks, unstructured, sizes)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS, help="these parts")
+    parser.add_argument("--rounds", type=int, choices=range(2, 10), default=3)
+    parser.add_argument("--out", type=Path, default=Path("results/bench"), metavar="DIR")
+    options = parser.parse_args()
+    options.out.mkdir(parents=True, exist_ok=True)
+    for name in options.only:
+        PARTS[name](Report(options.out, options.rounds))
+
+
+if __name__ == "__main__":
+    main()
