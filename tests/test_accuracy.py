@@ -81,3 +81,34 @@ def test_every_default_run(case):
 @pytest.mark.parametrize(("case", "accuracy"), EVERY_REQUEST, ids=str)
 def test_every_request(case, accuracy):
     check_request(nm.solve(case.problem(), accuracy=accuracy), case, accuracy)
+
+
+# -u″ = (1 + 4 (x > c)) u³ on the interval, by ODE shooting. The second jump is just beside a node.
+JUMPS = {0.2: 0.7847142558, 0.25005: 0.8724006052}
+
+
+def with_jump(place):
+    return nm.power(nm.domains.interval(), 3, g=f"1 + 4*(x > {place})")
+
+
+@pytest.mark.parametrize("place", JUMPS)
+def test_estimate_sees_a_jump_inside_a_cell(place):
+    result = nm.solve(with_jump(place), starts=1)
+    assert 1e-5 < error(result, JUMPS[place]) < result.error_estimate < 1e-2
+    assert any("jumps inside cells" in warning for warning in result.warnings)
+
+
+def test_jump_at_a_node_costs_nothing():
+    result = nm.solve(with_jump(0.25), starts=1)
+    assert (result.error_estimate < 1e-8, result.warnings) == (True, [])
+
+
+@pytest.mark.lengthy
+@pytest.mark.filterwarnings("ignore::nmom_fem.NotConvergedWarning")
+@pytest.mark.parametrize(
+    ("accuracy", "status"), [(1e-6, "converged"), (1e-10, "accuracy_not_reached")]
+)
+def test_refining_toward_a_jump_keeps_the_best_round(accuracy, status):
+    result = nm.solve(with_jump(0.2), starts=1, accuracy=accuracy)
+    assert (result.status, result.morse_index) == (status, 1)
+    assert abs(result.energy / JUMPS[0.2] - 1) < min(1e-6, 3 * result.error_estimate)

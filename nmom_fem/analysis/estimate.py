@@ -13,6 +13,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from nmom_fem.analysis.jumps import Cuts, cuts
 from nmom_fem.linalg.assembly import Assembler
 from nmom_fem.linalg.functional import Functional
 from nmom_fem.mesh.builtin import following_wall
@@ -38,6 +39,7 @@ _SWEEP_BUDGET = 2e7  # in entries of cell matrices
 class Estimate:
     relative: float
     gain_by_node: Array  # in the richer space, relative to the energy
+    cuts: Cuts | None
 
 
 class Estimator:
@@ -55,10 +57,12 @@ class Estimator:
     def __call__(self, point: Point, gradient_norm: float) -> Estimate:
         x = self._assembler.values(self._change.function(point.u, self._rich.space))
         energy, residual = self._functional.energy_and_residual(x)
+        jumps = cuts(self._rich)
         gains = _GAIN_SAFETY / 2 * residual * self._correction(residual) / abs(point.energy)
         gain = self.comm.allreduce(float(gains.sum()))
         rest = _CONSISTENCY_SAFETY * abs(energy - point.energy) + 2 * gradient_norm**2
-        return Estimate(gain + (rest + _ROUNDING * point.norm**2) / abs(point.energy), gains)
+        rest += _ROUNDING * point.norm**2 + (jumps.error if jumps else 0)
+        return Estimate(gain + rest / abs(point.energy), gains, jumps)
 
     def indicators(self, point: Point, estimate: Estimate) -> Array:
         """Each owned cell's share of the estimate, except for that of the wall."""
@@ -67,7 +71,8 @@ class Estimator:
         dofs = np.hstack([part.dofs[:cells] for part in components(self._rich.space)])
         sharing = self._assembler.function(self._assembler.summed(dofs, np.ones(dofs.shape)))
         gains = (by_node / np.maximum(sharing.x.array, 1))[dofs].sum(axis=1)
-        return gains + _CONSISTENCY_SAFETY * self._quadrature_errors(point) / abs(point.energy)
+        rest = _CONSISTENCY_SAFETY * self._quadrature_errors(point)
+        return gains + (rest + (estimate.cuts.by_cell if estimate.cuts else 0)) / abs(point.energy)
 
     def _correction(self, residual: Array) -> Array:
         """A⁻¹r by a few steps of Jacobi CG; r has no smooth part, so few are enough."""

@@ -111,6 +111,10 @@ class Operator:
     def __call__(self, x: Array) -> Array:
         return self.bridge(self.matrix.mult, x)
 
+    def diagonal(self) -> Array:
+        rows = np.empty(self.matrix.getLocalSize()[0])
+        return self.bridge(lambda _, target: self.matrix.getDiagonal(target), rows)
+
     def close(self) -> None:
         self.bridge.destroy()
         self.matrix.destroy()

@@ -11,6 +11,7 @@ from nmom_fem.parallel import Array, Linear, dot, dots
 
 # Energies that agree this well may differ by rounding alone.
 _ENERGY_NOISE = 1e-11
+_ROUNDING = 1e-15  # of the terms that cancel in u·Au, which are huge on tiny cells
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,7 @@ class Manifold(ABC):
     def __init__(self, level: Level) -> None:
         self.level, self.comm = level, level.comm
         self.riesz, self.functional = level.riesz, level.functional
+        self._noise: float | None = None
 
     @abstractmethod
     def point(self, v: Array) -> Point | None:
@@ -90,11 +92,17 @@ class Manifold(ABC):
     def energy_change(self, old: Point, new: Point) -> float:
         """E(new) - E(old), by the trapezoid rule where subtraction would leave only rounding."""
         direct = new.energy - old.energy
-        if abs(direct) > 1e4 * _ENERGY_NOISE * old.norm**2:
+        if abs(direct) > 1e4 * (noise := self._relative_noise(old) * old.norm**2):
             return direct
         step = new.x - old.x
         trapezoid = sum(dots(self.comm, (old.residual, step), (new.residual, step))) / 2
-        return trapezoid if abs(trapezoid - direct) <= _ENERGY_NOISE * old.norm**2 else direct
+        return trapezoid if abs(trapezoid - direct) <= noise else direct
+
+    def _relative_noise(self, point: Point) -> float:
+        if self._noise is None:
+            cancelling = dot(self.comm, point.x, self.riesz.inner.diagonal() * point.x)
+            self._noise = max(_ENERGY_NOISE, _ROUNDING * cancelling / point.norm**2)
+        return self._noise
 
     def _point(
         self, x: Array, energy: float, residual: Array, image: Array, norm: float, stretch: float

@@ -35,6 +35,7 @@ def adapt(
     assert run.settings.accuracy is not None
     accuracy = _AIM * run.settings.accuracy
     rounds, refusal = [_summary(finding)], "refinement no longer lowers the estimate"
+    best = finding
     while (status := _verdict(rounds, accuracy)) is None:
         try:
             with run.phase("refinement"):
@@ -53,6 +54,13 @@ def adapt(
             return replace(finding, status=Status.ACCURACY_NOT_REACHED, adaptation=rounds)
         rounds.append(_summary(finding))
         run.progress.say(_report(rounds[-1]))
+        best = best if _is_clearly_better(best, finding) else finding
+    if status is not Status.CONVERGED and best is not finding:
+        problem = best.descent.level.problem
+        again = _continued(run, best.descent, SameCells(problem.mesh), problem.degree, keep)
+        if again is not None:
+            estimator = Estimator(again.level.problem)
+            finding = estimated(run, estimator, Finding(again))
     if finding.spectrum is None:
         finding = _settled(run, finding, estimator, escape)
     if finding.estimate and finding.estimate.relative <= run.settings.accuracy:
@@ -60,6 +68,14 @@ def adapt(
     else:
         run.warn(f"the accuracy {run.settings.accuracy:g} was not reached: {refusal}")
     return replace(finding, status=status, adaptation=rounds)
+
+
+def _is_clearly_better(earlier: Finding, later: Finding) -> bool:
+    """As when cells have become so small that rounding spoils the energy."""
+    assert earlier.estimate is not None and later.estimate is not None
+    gap = abs(earlier.descent.energy / later.descent.energy - 1)
+    error = later.estimate.relative
+    return earlier.estimate.relative < error and gap < error < 1e-3
 
 
 def _continued(
@@ -142,7 +158,7 @@ def _next_discretisation(
 
 def _suitable_degree(dimension: int, accuracy: float) -> int:
     """Few distinct degrees, since each compiles its own forms."""
-    if accuracy >= 5e-4:
+    if accuracy >= 5e-3:
         return 2
     return 3 if dimension == 3 and accuracy >= 5e-7 else 4
 

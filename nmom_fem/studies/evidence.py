@@ -120,6 +120,12 @@ def _warnings(run: Run, finding: Finding, expected_index: int | None) -> list[st
             "the mesh does not resolve the peak, so the energy and its error estimate are rough; "
             "use --accuracy, more cells or a higher degree"
         )
+    jumps = finding.estimate.cuts if finding.estimate else None
+    if error and jumps and jumps.error > 0.01 * error * abs(descent.energy):
+        warnings.append(
+            "a coefficient jumps inside cells, so the energy converges slowly and its error "
+            "estimate is rough; a mesh with a line along the jump does far better"
+        )
     if run.settings.verify and found is None:
         warnings.append("the eigensolver did not converge, so the Morse index is unknown")
     if found and expected_index and found.index < expected_index:
