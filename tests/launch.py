@@ -10,6 +10,7 @@ from contextlib import suppress
 import psutil
 
 from nmom_fem.runtime.launcher import OPEN_MPI_PERMISSIONS, own_mpirun
+from nmom_fem.runtime.threads import RESTFUL_WAITING
 
 type Arguments = Sequence[object]
 type Changes = Mapping[str, object] | None
@@ -21,7 +22,8 @@ _JOB_VARIABLES = ("PMI_", "PMIX_", "OMPI_", "PRTE_", "ORTE_", "HYDI_", "MPI_LOCA
 def environment(changes: Changes = None) -> dict[str, str]:
     """Ours without its MPI job, and with `changes`, in which None removes a variable."""
     inherited = {k: v for k, v in os.environ.items() if not k.startswith(_JOB_VARIABLES)}
-    merged = {**inherited, **OPEN_MPI_PERMISSIONS, **(changes or {})}
+    # Other tests run beside this job, so its ranks may share cores.
+    merged = {**inherited, **OPEN_MPI_PERMISSIONS, **RESTFUL_WAITING, **(changes or {})}
     return {name: str(value) for name, value in merged.items() if value is not None}
 
 

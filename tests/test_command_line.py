@@ -72,3 +72,24 @@ def test_help_loads_nothing_heavy():
     done = launch.run(["-X", "importtime", "-m", "nmom_fem", "--help"])
     assert done.returncode == 0 and "critical" in done.stdout
     assert "numpy" not in done.stderr and "dolfinx" not in done.stderr
+
+
+LANE_EMDEN = ["solve", "henon", "--p", 3]
+
+
+def test_restart_keeps_the_stored_domain_and_boundary(tmp_path):
+    launch.cli(*LANE_EMDEN, "--domain", "interval", "--dirichlet", "left", "--out", tmp_path)
+    energy, again = HENON["interval", 3, 0].energy, [*LANE_EMDEN, "--restart", tmp_path, "--json"]
+    finer = json.loads(launch.cli(*again, "--cells", 300).stdout)
+    assert (finer["cells"], finer["energy"]) == (300, approx(energy / 16, rel=1e-7))
+    both = json.loads(launch.cli(*again, "--dirichlet", "left", "--dirichlet", "right").stdout)
+    assert both["energy"] == approx(energy, rel=1e-7)
+    assert both["warnings"] == ["the stored solution has u = 0 on left, and this run on left,right"]
+
+
+def test_restart_does_not_replace_an_excited_state_unasked(tmp_path):
+    launch.cli(*LANE_EMDEN, "--domain", "interval", "--sign-changing", "--out", tmp_path)
+    before = (tmp_path / "result.json").read_text()
+    done = launch.cli(*LANE_EMDEN, "--restart", tmp_path, "--out", tmp_path)
+    assert done.returncode == 2 and "--sign-changing" in done.stderr
+    assert (tmp_path / "result.json").read_text() == before

@@ -49,3 +49,12 @@ def test_shortfall_is_said():
     with pytest.warns(nm.NotConvergedWarning, match="found only 1 of the 3"):
         (only,) = nm.states(nm.henon(nm.domains.interval(2), 3, degree=1), 3)
     assert only.converged
+
+
+@pytest.mark.lengthy
+def test_central_spike_between_two_mirror_images_is_found():
+    mesh = nm.domains.interval(64)
+    _, second = nm.states(nm.power(mesh, 3, a=10, degree=4, dirichlet="none"), 2)
+    # It is two halves, each the ground state of (0, 1), or of (-1, 1) with a quarter of a.
+    half = nm.solve(nm.power(mesh, 3, a=2.5, degree=4, dirichlet="none"))
+    assert (second.energy, second.morse_index) == (approx(2 * 8 * half.energy, rel=1e-8), 2)

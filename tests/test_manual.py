@@ -62,7 +62,8 @@ def test_python_of_page_runs(page, tmp_path):
 
 
 def test_every_command_parses():
-    commands = [words for page in PAGES for _, words in COMMAND.findall(page.read_text())]
+    texts = [text for page in PAGES for kind, text in blocks(page) if kind in ("sh", "")]
+    commands = [words for text in texts for _, words in COMMAND.findall(text)]
     assert len(commands) > 10
     for words in commands:
         parse(shlex.split(words, comments=True))

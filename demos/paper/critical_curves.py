@@ -1,4 +1,4 @@
-"""The paper's Figures 4 and 5: the l at which Hénon's ground state loses its symmetry.
+"""The paper's Section 6: the l at which Hénon's ground state loses its symmetry.
 
     mpirun -n 2 python3 demos/paper/critical_curves.py
 

@@ -1,4 +1,4 @@
-"""The paper's Table 2: NMOM against the local minimax method, both with fixed steps.
+"""The paper's second table: NMOM and the local minimax method, both with fixed steps.
 
     mpirun -n 2 python3 demos/paper/fixed_step_table.py
 

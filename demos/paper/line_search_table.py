@@ -1,4 +1,4 @@
-"""The paper's Table 1: NMOM against the local minimax method, both with the nonmonotone search.
+"""The paper's first table: NMOM and the local minimax method, both with the nonmonotone search.
 
     mpirun -n 2 python3 demos/paper/line_search_table.py
 

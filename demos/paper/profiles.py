@@ -1,4 +1,4 @@
-"""The paper's Figures 1 to 3: ground states of the NLSE and of the Hénon equation.
+"""The paper's Section 5.4.1: ground states of the NLSE and of the Hénon equation.
 
     mpirun -n 2 python3 demos/paper/profiles.py
 

@@ -116,4 +116,7 @@ def _check_matrix(level: Level) -> None:
         square, size = dots(level.comm, (x, inner(x)), (x, diagonal * x))
         if square > 1e-14 * size:
             return
-    raise InputError(f"{_REFUSAL}: inner(u, u) is zero or negative for some u; add a mass term")
+    raise InputError(
+        f"{_REFUSAL}: inner(u, u) is zero or negative for some u; give Dirichlet conditions in "
+        "bcs, or add a mass term"
+    )

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from mpi4py import MPI
 
 from nmom_fem.analysis import polynomials
 from nmom_fem.mesh.cellwise import Component, components, physical_points
@@ -12,12 +13,14 @@ from nmom_fem.mesh.reference import batches
 from nmom_fem.mesh.tagged import owned_cells
 from nmom_fem.parallel import Array, best_row, largest
 
+_NEGLIGIBLE = 1e-3
+
 
 @dataclass(frozen=True)
 class Extrema:
     max_value: float
     min_value: float
-    peak: list[float]  # where the maximum is
+    peak: list[float]  # where the maximum is; for a negative function, the minimum
 
 
 @dataclass(frozen=True)
@@ -44,11 +47,14 @@ def extrema(u: fem.Function) -> Extrema:
         lower, upper = _cell_bounds(part, array, owned_cells(mesh))
         tops.append(_highest(mesh, part, array, upper, to_beat[0]))
         bottoms.append(_highest(mesh, part, -array, -lower, to_beat[1]))
-    max_value, peak = best_row(
-        comm, np.array([top.value for top in tops]), np.reshape([t.point for t in tops], (-1, 3))
-    )
-    min_value = -largest(comm, np.array([bottom.value for bottom in bottoms]))
-    return Extrema(max_value, min_value + 0.0, peak[:gdim].tolist())
+    (max_value, peak), (depth, trough) = _best_of_all(comm, tops), _best_of_all(comm, bottoms)
+    peak = trough if max_value < _NEGLIGIBLE * depth else peak
+    return Extrema(max_value, 0.0 - depth, peak[:gdim].tolist())
+
+
+def _best_of_all(comm: MPI.Comm, summits: list[_Summit]) -> tuple[float, Array]:
+    points = np.reshape([summit.point for summit in summits], (-1, 3))
+    return best_row(comm, np.array([summit.value for summit in summits]), points)
 
 
 def _cell_bounds(part: Component, array: Array, cells: int) -> tuple[Array, Array]:

@@ -107,7 +107,7 @@ def _add_discretisation(command: argparse.ArgumentParser) -> None:
     add("--memory-limit", type=values.number, metavar="GB", help="for all ranks together")
     add(
         "--dirichlet",
-        default="all",
+        action="append",
         metavar="WHERE",
         help="all (default), none, or boundary names or numbers with commas; the rest is Neumann",
     )

@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from collections.abc import Callable
+from typing import Any
 
 from dolfinx.mesh import Mesh
 from mpi4py import MPI
@@ -29,20 +30,42 @@ def check_formulas(options: Namespace) -> None:
 
 def problem_maker(options: Namespace, stored: Stored | None = None) -> Callable[..., Problem]:
     """Builds the mesh once. Keywords of the result replace the equation's parameters."""
-    chosen = [options.domain, options.mesh, options.cells, options.cell_type]
-    inherited = stored.u.function_space if stored and chosen == [None] * 4 else None
+    inherits = stored is not None and options.domain is None and options.mesh is None
+    inherited = stored.u.function_space if stored and inherits else None
+    before = stored.record["problem"] if stored and inherits else {}
     usual_degree = 2 if inherited is None else degree_of(inherited)
     degree = usual_degree if options.degree is None else options.degree
     checks.whole("degree", degree, 1, HIGHEST_DEGREE)
     checks.whole("refine", options.refine, 0, 40)
-    mesh = (
-        _mesh(options, degree) if inherited is None else _refined(inherited.mesh, options, degree)
-    )
+    if inherited is None:
+        mesh = _mesh(options, degree)
+    elif options.cells is None and options.cell_type is None:
+        mesh = _refined(inherited.mesh, options, degree)
+    else:
+        mesh = _mesh(_on_stored_domain(options, before), degree)
+    dirichlet = _joined(options.dirichlet) or before.get("dirichlet", "all")
     parameters = {name: getattr(options, name) for name in EQUATIONS[options.equation][1]}
     equation = getattr(equations, options.equation)
     return lambda **changes: equation(
-        mesh, **(parameters | changes), degree=degree, dirichlet=options.dirichlet
+        mesh, **(parameters | changes), degree=degree, dirichlet=dirichlet
     )
+
+
+def _joined(repeated: list[str] | None) -> str | None:
+    if repeated is not None and not all(part.strip() for part in repeated):
+        raise InputError("--dirichlet is empty; give all, none, or boundary names or numbers")
+    return None if repeated is None else ",".join(repeated)
+
+
+def _on_stored_domain(options: Namespace, before: dict[str, Any]) -> Namespace:
+    if "domain" not in before:
+        raise InputError(
+            "--cells and --cell-type shape a built-in domain, and the stored mesh is none; "
+            "use --refine, or give --domain or --mesh"
+        )
+    given = {name: value for name, value in vars(options).items() if value is not None}
+    stored = {name: before[name] for name in ("domain", "cells", "cell_type")}
+    return Namespace(**(vars(options) | stored | given))
 
 
 def _mesh(options: Namespace, degree: int) -> Mesh:

@@ -24,7 +24,9 @@ def of_result(result: Result) -> str:
     place = f"the {problem['domain']}" if "domain" in problem else problem.get("file", "a mesh")
     error = result.error_estimate
     size = f"{result.dofs:,} unknowns, {result.cells:,} cells of degree {problem['degree']}"
+    held = problem.get("dirichlet", "all")
     lines = {
+        "u = 0 on": None if held == "all" else held if isinstance(held, str) else ", ".join(held),
         "energy" if result.converged else "last energy": f"{result.energy:.12g}"
         + ("" if error is None else f"   (estimated relative error {error:.1e})"),
         "Morse index": None if result.morse_index is None else _index(result),

@@ -65,6 +65,6 @@ def write_critical_curve(
         axes.grid(alpha=0.3)
     if np.ptp(np.log((p - 1) * critical)) > 1:
         scaled.set_yscale("log")
-    plain.legend()
+    figure.legend(*plain.get_legend_handles_labels(), loc="outside lower center", ncols=2)
     figure.suptitle(title)
     save_figure(figure, path)

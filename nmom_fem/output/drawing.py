@@ -44,7 +44,7 @@ class Scale:
         if min(-low, high) > _NOTABLE_SHARE * size:
             return Scale(np.asarray(MaxNLocator(24).tick_values(-size, size)), colormaps["RdBu_r"])
         low, high = (0.0 if abs(end) < _NOTABLE_SHARE * size else end for end in (low, high))
-        if high - low < 1e-9 * size:
+        if high - low < 1e-5 * size:
             low, high = low - 0.05 * size, high + 0.05 * size
         bands = MaxNLocator(24, steps=[1, 2, 2.5, 5, 10])
         return Scale(np.asarray(bands.tick_values(low, high)), colormaps["viridis"])

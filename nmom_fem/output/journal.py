@@ -54,12 +54,17 @@ class Journal:
             self._clear(out)
             return source, earlier
         found = self._read(out)
-        if source is None and not found["finished"] and found["definition"] == self.definition:
+        different = self._differences(found)
+        if source is None and not found["finished"] and not different:
             return out, self._records(out, found)
+        other = f", with other {', '.join(different)}" if different else ""
         raise InputError(
-            f"{out} holds an earlier run ({self.study}.json); replace it with --force, or choose "
-            "another folder"
+            f"{out} holds an earlier run ({self.study}.json{other}); replace it with --force, or "
+            "choose another folder"
         )
+
+    def _differences(self, found: Record) -> list[str]:
+        return [k for k, value in self.definition.items() if found["definition"].get(k) != value]
 
     def _read(self, folder: Path) -> Record:
         path = folder / f"{self.study}.json"
@@ -76,10 +81,7 @@ class Journal:
             raise InputError(f"{path} is missing or damaged: {error}") from error
 
     def _records(self, folder: Path, found: Record) -> list[Record]:
-        different = [
-            k for k, value in self.definition.items() if found["definition"].get(k) != value
-        ]
-        if different:
+        if different := self._differences(found):
             raise InputError(
                 f"{folder} cannot be resumed: it was run with other {', '.join(different)}"
             )

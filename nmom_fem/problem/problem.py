@@ -1,7 +1,7 @@
 """A functional on a finite element space, stated in UFL."""
 
 import copy
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from typing import Any, Self
 
@@ -40,7 +40,7 @@ class Problem:
         self._settle(V)
         if not isinstance(V.mesh, TaggedMesh):
             check_cells(V.mesh)
-        self.held = boundary.dofs_of_conditions(V, bcs)
+        self.held = boundary.dofs_of_conditions(V, bcs if isinstance(bcs, Iterable) else [bcs])
         self.description: dict[str, Any] = {"equation": "functional", "title": "UFL functional"}
         self.terms = {
             "energy": self._form("energy(u)", energy(self.u), rank=0),

@@ -10,6 +10,10 @@ THREAD_COUNTS = (
     "BLIS_NUM_THREADS",
     "VECLIB_MAXIMUM_THREADS",
 )
+RESTFUL_WAITING = {
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
+    "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "200",
+}
 
 
 def default_to_one_thread() -> None:
@@ -33,5 +37,5 @@ def rest_if_crowded() -> None:
     cores = allowed if allowed > 1 else os.cpu_count() or 1  # a bound rank sees one core
     ranks = os.environ.get("MPI_LOCALNRANKS", "")
     if ranks.isdecimal() and int(ranks) > cores:
-        os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE", "1")
-        os.environ.setdefault("MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT", "200")
+        for name, value in RESTFUL_WAITING.items():
+            os.environ.setdefault(name, value)

@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Callable
 from contextlib import ExitStack, nullcontext
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 from dolfinx import fem
@@ -19,9 +18,11 @@ from nmom_fem.mesh.cellwise import components
 from nmom_fem.mesh.tagged import global_cells
 from nmom_fem.output import folder
 from nmom_fem.output.state import Stored
-from nmom_fem.parallel import Array, on_root
+from nmom_fem.parallel import Array
 from nmom_fem.problem.problem import Problem
+from nmom_fem.problem.semilinear import PowerProblem
 from nmom_fem.runtime import signals
+from nmom_fem.studies import restart
 from nmom_fem.studies.adapt import adapt
 from nmom_fem.studies.descent import Descent, descend_from, improved
 from nmom_fem.studies.escape import settle
@@ -31,12 +32,6 @@ from nmom_fem.studies.result import Result
 from nmom_fem.studies.run import Run
 from nmom_fem.studies.search import search
 from nmom_fem.studies.settings import Settings, settings_from
-
-_UNREACHABLE = (
-    "no multiple of {} lies on the Nehari manifold: the energy has no maximum along its ray "
-    "(assumption A1). It must lie where g is positive{}, and p must not be so near 1 that "
-    "‖u‖_H leaves the range 1e±147"
-)
 
 
 def solve(problem: Problem, **options: Any) -> Result:
@@ -56,24 +51,17 @@ def solved(problem: Problem, settings: Settings, stored: Stored | None = None) -
     comm = require_problem(problem, settings).mesh.comm
     if settings.restart is not None and stored is None:
         stored = folder.read_state(settings.restart, comm, prefer_checkpoint=True)
+    remarks = restart.changes(stored.record, problem, settings) if stored else []
     if settings.out is not None:
-        prepare_output(comm, settings)
+        restart.prepare_output(comm, settings, stored)
     with signals.deferred() if settings.out is not None else nullcontext():
         # A checkpoint from the midst of a search need not be in the lowest basin.
         also_search = stored is not None and stored.record.get("searching", False)
         result = ground_state(problem, settings, stored.u if stored else None, also_search)
+        result = replace(result, warnings=remarks + result.warnings)
         if settings.out is not None:
             folder.write_result(settings.out, result.u, result.record(), result.history)
     return result
-
-
-def prepare_output(comm: Any, settings: Settings) -> None:
-    out, restart = settings.out, settings.restart
-    assert out is not None
-    continues = restart is not None and on_root(
-        comm, lambda: Path(out).resolve() == Path(restart).resolve()
-    )
-    folder.prepare_folder(comm, out, replace=settings.force or continues)
 
 
 def require_problem(problem: Problem, settings: Settings) -> Problem:
@@ -139,9 +127,23 @@ def minima(
             known = list(filter(None, [descend_from(run, level, start)]))
     found = search(run, level, known) if start_on is None or also_search else known
     if not found:
-        signs = " and take both signs" if settings.sign_changing else ""
-        raise InputError(_UNREACHABLE.format("the start" if start_on else "any start", signs))
+        raise InputError(_unreachable("the start" if start_on else "any start", run, level))
     return found
+
+
+def _unreachable(start: str, run: Run, level: Level) -> str:
+    text = (
+        f"no multiple of {start} lies on the Nehari manifold: the energy has no maximum along its "
+        "ray (assumption A1)."
+    )
+    if run.settings.sign_changing:
+        text += " The start must take both signs, and each part needs such a maximum."
+    if isinstance(level.problem, PowerProblem):
+        text += (
+            " It must lie where g is positive, and p must not be so near 1 that ‖u‖_H leaves the "
+            "range 1e±147."
+        )
+    return text
 
 
 def _single_start(

@@ -94,8 +94,8 @@ def _distinct(pool: list[Descent]) -> list[Descent]:
 
 
 def _low_attempts(starts: Starts, minima: list[Array]) -> Iterator[Attempt]:
-    """The minima, the most symmetric positive solution, two peaks, and one nodal line."""
-    for x in [*minima, starts.landscape]:
+    """The minima, the symmetric positive solutions, two peaks, and one nodal line."""
+    for x in [*minima, starts.landscape, *starts.symmetric()]:
         yield starts.rays, x
     for first, second in combinations(minima, 2):
         yield SupportedNehari(starts.level, [first]), first + second

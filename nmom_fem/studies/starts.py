@@ -6,6 +6,7 @@ No choice here depends on how the mesh is shared among ranks.
 
 from collections.abc import Iterator
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
@@ -49,7 +50,7 @@ class Starts:
         width = 0.4 * (self.measure / max(count, 8)) ** (1 / self.level.dimension)
         sites = self._sites(count, width)
         for site, weights in list(zip(sites, self._component_weights(), strict=False))[:count]:
-            yield self._bump(site, width, weights)
+            yield self._bump(site, width, weights, self._nudge())
 
     def sign_changing(self, count: int) -> Iterator[Array]:
         """The landscape cut by planes, and differences of bumps."""
@@ -61,6 +62,15 @@ class Starts:
         for index in range(1, min(len(bumps), count - planes + 1)):
             first, second = bumps[0 if index % 2 else index - 1], bumps[index]
             yield first / self._height(first) - second / self._height(second)
+
+    def symmetric(self) -> Iterator[Array]:
+        """Bumps at the middle of the domain, and of the sides and edges of the box around it."""
+        lower, upper = bounds(self.mesh)
+        dimension, width = self.mesh.geometry.dim, 0.1 * self.measure ** (1 / self.level.dimension)
+        for shifts in product((0, 0.5), repeat=dimension):
+            if not all(shifts):
+                site = self.centre + np.pad(shifts, (0, 3 - dimension)) * (upper - lower)
+                yield self._bump(site, width, np.ones(self.fields), nudge=np.zeros(3))
 
     def aligned(self, values: Array, vectors: list[Array]) -> list[Array]:
         """Fix the signs of eigenvectors, and their basis where eigenvalues are equal."""
@@ -139,10 +149,12 @@ class Starts:
     def _is_even(self) -> bool:
         return isinstance(self.level.functional, PowerFunctional)
 
-    def _bump(self, site: Array, width: float, weights: Array) -> Array:
-        # A start exactly on a line of symmetry would stay on it, and could end at a saddle.
+    def _nudge(self) -> Array:
+        """A start exactly on a line of symmetry would stay on it, and could end at a saddle."""
         nudge = self.random.uniform(-0.1, 0.1, 3)
-        nudge = nudge if self.axis is None else abs(nudge[0]) * self.axis
+        return nudge if self.axis is None else abs(nudge[0]) * self.axis
+
+    def _bump(self, site: Array, width: float, weights: Array, nudge: Array) -> Array:
         candidates = []
         for share in _WIDTHS:
             offsets = self.points - site - share * width * nudge
