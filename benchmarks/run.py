@@ -19,7 +19,7 @@ PARTS = {part.__name__: part for part in (headline, accuracy, methods, ranks, un
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS, help="these parts")
-    parser.add_argument("--rounds", type=int, choices=range(2, 10), default=3)
+    parser.add_argument("--rounds", type=int, choices=range(2, 10), default=5)
     parser.add_argument("--out", type=Path, default=Path("results/bench"), metavar="DIR")
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)

@@ -35,15 +35,22 @@ def headline(report: Report) -> None:
         "--help": python("-m", "nmom_fem", "--help"),
     }
     found = in_turns(commands, report.rounds) | _slow_alternatives()
-    rows = [against(text, found[a].seconds / found[b].seconds, n) for text, a, b, n in _RATIOS]
-    rows += [
+    rows = [_ratio(text, found[a], found[b], target) for text, a, b, target in _RATIOS]
+    limits = [
         against("square, peak memory in GB", found["square"].gigabytes, 0.9),
         against("a small default solve, in seconds", found["small default solve"].seconds, 3),
         against("`--help`, in seconds", found["--help"].seconds, 0.3),
     ]
+    rows += [row | {"single rounds": ""} for row in limits]
     report.table("ratios", rows)
     report.table("runs", [_run(name, found[name]) for name in sorted(found) if found[name].record])
     report.table("phases", _phases({name: found[name] for name in found if "verified" in name}))
+
+
+def _ratio(text: str, above: Timing, below: Timing, target: float) -> Row:
+    each = [a / b for a, b in zip(above.rounds, below.rounds, strict=True)]
+    spread = {"single rounds": f"{min(each):.2f} to {max(each):.2f}"}
+    return against(text, above.seconds / below.seconds, target) | spread
 
 
 def _slow_alternatives() -> dict[str, Timing]:

@@ -7,7 +7,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from nmom_fem.runtime.launcher import OPEN_MPI_PERMISSIONS, own_mpirun
@@ -20,6 +20,7 @@ class Timing:
     seconds: float
     gigabytes: float  # the peak of the largest process
     record: dict[str, Any]  # the JSON that it printed, if any
+    rounds: tuple[float, ...] = ()  # the seconds of every round
 
 
 def python(*arguments: object, ranks: int = 1) -> Command:
@@ -50,4 +51,9 @@ def in_turns[Key: Hashable](commands: Mapping[Key, Command], rounds: int) -> dic
         for key, command in commands.items():
             found[key].append(timed(command))
             print(f"  {key}: {found[key][-1].seconds:.2f} s", file=sys.stderr, flush=True)
-    return {key: min(timings, key=lambda timing: timing.seconds) for key, timings in found.items()}
+    return {key: _quickest(timings) for key, timings in found.items()}
+
+
+def _quickest(timings: list[Timing]) -> Timing:
+    best = min(timings, key=lambda timing: timing.seconds)
+    return replace(best, rounds=tuple(timing.seconds for timing in timings))

@@ -11,17 +11,24 @@ from nmom_fem.errors import TooLargeError
 
 GIGABYTE = 1e9
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_VERIFYING = 1.4  # what the eigenvectors and the richer space of the estimate add
 _LARGEST_INDEX = 2**31 - 1
 
 
 def require_room(
-    comm: MPI.Comm, cell: str, cells: int, degree: int, limit_gb: float | None = None
+    comm: MPI.Comm,
+    cell: str,
+    cells: int,
+    degree: int,
+    limit_gb: float | None = None,
+    *,
+    verified: bool = False,
 ) -> None:
     """Raise TooLargeError unless a solve on that many cells fits the machine and the limit."""
     cells = min(cells, 10**30)
     unknowns, entries = _sizes(cell, cells, degree)
     # Two matrices at 12 bytes an entry, about 50 vectors, and the mesh with its maps.
-    needed = 24 * entries + 400 * unknowns + 300 * cells
+    needed = (24 * entries + 400 * unknowns + 300 * cells) * (_VERIFYING if verified else 1)
     available = _available_bytes(comm)
     if limit_gb is not None:
         available = min(available, limit_gb * GIGABYTE)

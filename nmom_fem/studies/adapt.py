@@ -143,7 +143,7 @@ def _next_discretisation(
     mesh, degree = level.problem.mesh, level.problem.degree
     cell, cells, children = mesh.topology.cell_name(), global_cells(mesh), 2**level.dimension
     if degree < (wanted := _suitable_degree(level.dimension, accuracy)):
-        require_room(level.comm, cell, cells, wanted, limit)
+        require_room(level.comm, cell, cells, wanted, limit, verified=True)
         return SameCells(following_wall(mesh, wanted)), wanted
     marked = None
     if refines_locally(mesh):
@@ -152,7 +152,7 @@ def _next_discretisation(
         run.warn(f"{cell} cells cannot be refined locally, so the mesh was refined uniformly")
     # Keeping the mesh conforming splits about as many cells again.
     split = cells if marked is None else min(cells, 2 * level.comm.allreduce(len(marked)))
-    require_room(level.comm, cell, cells + (children - 1) * split, degree, limit)
+    require_room(level.comm, cell, cells + (children - 1) * split, degree, limit, verified=True)
     return refinement(mesh, marked), degree
 
 

@@ -69,7 +69,14 @@ def require_problem(problem: Problem, settings: Settings) -> Problem:
         raise InputError(f"expected a Problem, such as nm.henon(mesh, p=3), not {problem!r}")
     mesh, fields = problem.mesh, len(components(problem.space))
     cells = fields * global_cells(mesh)
-    require_room(mesh.comm, mesh.topology.cell_name(), cells, problem.degree, settings.memory_limit)
+    require_room(
+        mesh.comm,
+        mesh.topology.cell_name(),
+        cells,
+        problem.degree,
+        settings.memory_limit,
+        verified=settings.verify,
+    )
     if settings.sign_changing and fields > 1:
         raise InputError("sign_changing needs a scalar problem; for a system use states")
     return problem
