@@ -1,4 +1,4 @@
-"""Each demo runs on two ranks, and its numbers meet values found in another way."""
+"""Each demo runs, and its numbers meet values found in another way."""
 
 import json
 import math
@@ -18,18 +18,18 @@ DISK, BALL, SQUARE, HALF_SQUARE = 10.99035390648, 25.59315013811, 9.440850917193
 TOWNES = 4 * 1.46261207  # of -Δu + u = u³ in the plane
 
 
-@pytest.fixture
-def demo(tmp_path):
+@pytest.fixture(params=[1, pytest.param(2, marks=pytest.mark.slow)])
+def demo(request, tmp_path):
     """Runs a demo, and gives its records by the names of their folders."""
 
     def run(name):
-        done = launch.run([DEMOS / f"{name}.py"], ranks=2, cwd=tmp_path)
+        done = launch.run([DEMOS / f"{name}.py"], ranks=request.param, cwd=tmp_path)
         assert done.returncode == 0, done.stderr
         assert "does not resolve" not in done.stdout
         paths = (tmp_path / "results" / name).rglob("result.json")
         records = {path.parent.name: json.loads(path.read_text()) for path in paths}
         for record in records.values():
-            assert record["converged"] and record["ranks"] == 2
+            assert record["converged"] and record["ranks"] == request.param
             assert record["morse_index"] == (1 if record["settings"]["verify"] else None)
             assert done.stdout.count(f"energy {record['energy']:.8g}") == 1
         return records

@@ -134,8 +134,9 @@ if MPI.COMM_WORLD.rank == 0:
 
 
 @pytest.mark.serial
-def test_300_solves_leak_nothing():
-    done = launch.run(["-c", MANY_SOLVES], ranks=2)
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.slow)])
+def test_300_solves_leak_nothing(ranks):
+    done = launch.run(["-c", MANY_SOLVES], ranks=ranks)
     assert done.returncode == 0, done.stderr
     memory, *communicators = json.loads(done.stdout)
     assert memory < 10e6

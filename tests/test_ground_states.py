@@ -95,8 +95,8 @@ def test_result_does_not_depend_on_the_ranks(key, cells):
 
 @pytest.mark.serial
 def test_one_two_and_three_ranks_agree_with_multigrid():
-    command = ["solve", "henon", "--p", 3, "--l", 2, "--cells", 120, "--json"]
-    first, *others = (json.loads(launch.cli(*command, ranks=n).stdout) for n in (1, 2, 3))
+    command = ["solve", "henon", "--p", 3, "--l", 2, "--cells", 90, "--initial", LOPSIDED]
+    first, *others = (json.loads(launch.cli(*command, "--json", ranks=n).stdout) for n in (1, 2, 3))
     assert first["energy"] == approx(HENON["square", 3, 2].energy, rel=first["error_estimate"])
     assert first["settings"]["linear_solver"] == "preonly + mg"
     for other in others:

@@ -28,7 +28,7 @@ def followed(page, folder, *, commands=True):
         if language == "geo":
             (folder / "plate.geo").write_text(text)
         elif language == "python":
-            runs.append(launch.run(["-c", text], ranks=2, cwd=folder))
+            runs.append(launch.run(["-c", text], ranks=2 if "MPI" in text else 1, cwd=folder))
         elif language == "sh" and commands:
             for ranks, words in COMMAND.findall(text):
                 runs.append(launch.cli(*shlex.split(words), ranks=int(ranks or 1), cwd=folder))
