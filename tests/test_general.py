@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from exact import error
 from functionals import coupled, layered, two_powers, wall
 from pytest import approx
 from scipy.integrate import solve_ivp
@@ -14,11 +15,6 @@ import nmom_fem as nm
 
 # Ground energies of -Δu = u³, by ODE shooting.
 INTERVAL, DISK = 1.969507501346, 10.99035390648
-
-
-def error(result, exact):
-    assert result.converged
-    return abs(result.energy / exact - 1)
 
 
 def heights(result):

@@ -105,7 +105,7 @@ def _check_matrix(level: Level) -> None:
     """A user's own form: symmetric, with no negative pivot and no vanishing mode."""
     inner, random = level.riesz.inner, np.random.default_rng(level.comm.rank)
     x, y = (level.assembler.constrained(random.random(level.assembler.size)) for _ in range(2))
-    diagonal = inner.bridge(lambda _, out: inner.matrix.getDiagonal(out), x)
+    diagonal = inner.diagonal()
     one_way, other_way, size = dots(level.comm, (x, inner(y)), (y, inner(x)), (x, diagonal * x))
     if not math.isfinite(size):
         raise InputError("inner(u, v) has a coefficient that is not finite")

@@ -10,7 +10,7 @@ import basix
 import numpy as np
 import ufl
 from ufl.algorithms import extract_coefficients
-from ufl.algorithms.analysis import extract_type, has_type
+from ufl.algorithms.analysis import has_type
 from ufl.classes import Conditional, SpatialCoordinate
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
@@ -70,8 +70,6 @@ def cuts(problem: Problem) -> Cuts | None:
 
 def _conditions(expression: Expr) -> list[Expr]:
     """Those on the position alone."""
-    if not extract_type(expression, Conditional):
-        return []
     nodes = unique_pre_traversal(expression)
     conditions = [node.ufl_operands[0] for node in nodes if isinstance(node, Conditional)]
     return [c for c in conditions if has_type(c, SpatialCoordinate) and not extract_coefficients(c)]

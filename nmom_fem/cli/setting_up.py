@@ -30,9 +30,9 @@ def check_formulas(options: Namespace) -> None:
 
 def problem_maker(options: Namespace, stored: Stored | None = None) -> Callable[..., Problem]:
     """Builds the mesh once. Keywords of the result replace the equation's parameters."""
-    inherits = stored is not None and options.domain is None and options.mesh is None
-    inherited = stored.u.function_space if stored and inherits else None
-    before = stored.record["problem"] if stored and inherits else {}
+    inherited, before = None, {}
+    if stored is not None and options.domain is None and options.mesh is None:
+        inherited, before = stored.u.function_space, stored.record["problem"]
     usual_degree = 2 if inherited is None else degree_of(inherited)
     degree = usual_degree if options.degree is None else options.degree
     checks.whole("degree", degree, 1, HIGHEST_DEGREE)

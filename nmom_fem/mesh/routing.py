@@ -1,6 +1,7 @@
 """Sending rows of arrays to other ranks, and getting their answers back."""
 
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 from mpi4py import MPI
@@ -37,3 +38,31 @@ class Route:
             [np.ascontiguousarray(rows), outgoing * width], [arrived, incoming * width]
         )
         return arrived
+
+
+@dataclass(frozen=True)
+class Slab:
+    """This rank's consecutive rows of an array that the ranks share. Its methods are collective."""
+
+    comm: MPI.Comm
+    rows: NDArray[Any]
+    starts: NDArray[np.int64]  # each rank's first row, then the number of rows
+
+    @classmethod
+    def of(cls, comm: MPI.Comm, rows: NDArray[Any]) -> Self:
+        return cls(comm, rows, np.cumsum([0, *comm.allgather(len(rows))]))
+
+    def request(self, wanted: NDArray[np.int64]) -> tuple[Route, NDArray[np.int64]]:
+        """The route to the ranks that hold these rows, and which of its own this rank is asked."""
+        route = Route(self.comm, np.searchsorted(self.starts, wanted.ravel(), side="right") - 1)
+        return route, route.send(wanted.ravel()) - self.starts[self.comm.rank]
+
+    def fetch(self, wanted: NDArray[np.int64]) -> NDArray[Any]:
+        """Any rows of the array, in one that starts with the shape of `wanted`."""
+        if self.comm.size == 1:
+            return self.rows[wanted]
+        route, asked = self.request(wanted)
+        return route.reply(self.rows[asked]).reshape(*wanted.shape, *self.rows.shape[1:])
+
+    def whole(self) -> NDArray[Any]:
+        return np.concatenate(self.comm.allgather(self.rows))

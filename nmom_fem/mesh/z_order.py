@@ -9,10 +9,9 @@ import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 from mpi4py import MPI
-from numpy.typing import NDArray
 
 from nmom_fem.mesh.in_place import Names, Origin, mesh_in_place
-from nmom_fem.mesh.routing import Route
+from nmom_fem.mesh.routing import Route, Slab
 from nmom_fem.parallel import Array, largest, smallest, total
 
 _KEY_BITS = 60
@@ -21,30 +20,22 @@ _TABLE_BITS = 10
 
 def mesh_in_z_order(comm: MPI.Comm, element: Any, cells: Names, points: Array) -> Mesh:
     """`cells` refer to the rows of all ranks' `points`, as for `create_mesh`. Collective."""
-    ends = np.cumsum(comm.allgather(len(points)))
-
-    def at(nodes: Names, values: NDArray[Any]) -> NDArray[Any]:
-        if comm.size == 1:
-            return values[nodes]
-        route = Route(comm, np.searchsorted(ends, nodes, side="right"))
-        return route.reply(values[route.send(nodes) - ends[comm.rank] + len(points)])
-
-    node_keys = _keys(comm, points)
+    node_keys = Slab.of(comm, _keys(comm, points))
     corners = cells.T[: len(basix.geometry(element.cell_type))]
-    keys: Names = np.minimum.reduce([at(corner, node_keys) for corner in corners])
+    keys: Names = np.minimum.reduce([node_keys.fetch(corner) for corner in corners])
     numbers = np.arange(len(cells)) + sum(comm.allgather(len(cells))[: comm.rank])
     if comm.size > 1:
         route = Route(comm, _cuts(comm, keys).searchsorted(keys))
         keys, numbers, cells = route.send(keys), route.send(numbers), route.send(cells)
     order = np.argsort(keys)
     nodes, rows = np.unique(cells.take(order, axis=0).ravel(), return_inverse=True)
-    along = np.argsort(at(nodes, node_keys))
+    along = np.argsort(node_keys.fetch(nodes))
     places = np.empty(len(nodes), np.int32)
     places[along] = np.arange(len(nodes))
     nodes, local = nodes[along], places[rows].reshape(cells.shape)
     shared = nodes if comm.size > 1 else np.full(len(nodes), -1)
     origin = Origin(nodes, numbers[order])
-    return mesh_in_place(comm, element, local, at(nodes, points), shared, origin)
+    return mesh_in_place(comm, element, local, Slab.of(comm, points).fetch(nodes), shared, origin)
 
 
 def _keys(comm: MPI.Comm, points: Array) -> Names:

@@ -1,40 +1,18 @@
 """Reading an HDF5 file of ours in parallel: each rank holds an equal share of every dataset."""
 
-from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from mpi4py import MPI
-from numpy.typing import NDArray
 
 from nmom_fem.errors import InputError
-from nmom_fem.mesh.routing import Route
+from nmom_fem.mesh.routing import Slab
 from nmom_fem.output.hdf5 import checksum
 from nmom_fem.parallel import shared_failure
 
 if TYPE_CHECKING:
     import h5py
-
-
-@dataclass(frozen=True)
-class Slab:
-    """This rank's consecutive rows of a dataset."""
-
-    comm: MPI.Comm
-    rows: NDArray[Any]
-    starts: NDArray[np.int64]  # each rank's first row, then the number of rows
-
-    def fetch(self, wanted: NDArray[np.int64]) -> NDArray[Any]:
-        """Any rows of the dataset, in an array that starts with the shape of `wanted`."""
-        if self.comm.size == 1:
-            return self.rows[wanted]
-        route = Route(self.comm, np.searchsorted(self.starts, wanted.ravel(), side="right") - 1)
-        found = route.reply(self.rows[route.send(wanted.ravel()) - self.starts[self.comm.rank]])
-        return found.reshape(*wanted.shape, *self.rows.shape[1:])
-
-    def whole(self) -> NDArray[Any]:
-        return np.concatenate(self.comm.allgather(self.rows))
 
 
 def read_slabs(comm: MPI.Comm, path: Path, version: int) -> dict[str, Slab]:

@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 
 from nmom_fem.mesh.cellwise import geometry, geometry_element
 from nmom_fem.mesh.partition import stay_in_place
+from nmom_fem.mesh.routing import Slab
 from nmom_fem.mesh.shapes import wall_map
 from nmom_fem.mesh.tagged import Curving, Labels, TaggedMesh, owned_cells
-from nmom_fem.output.slabs import Slab
 from nmom_fem.parallel import Indices
 
 type Description = dict[str, Any]

@@ -12,7 +12,7 @@ from nmom_fem.mesh.files.rows import repeats
 from nmom_fem.mesh.files.uniform import require_known_nodes
 from nmom_fem.mesh.partition import ghost_mode
 from nmom_fem.mesh.quality import refuse_cells
-from nmom_fem.mesh.routing import Route
+from nmom_fem.mesh.routing import Slab
 from nmom_fem.mesh.z_order import mesh_in_z_order
 from nmom_fem.parallel import Array, anywhere, largest, shared_failure, smallest
 
@@ -22,18 +22,18 @@ _FLATNESS = 1e-12  # of the mesh's width
 def build_mesh(comm: MPI.Comm, contents: Contents) -> Mesh:
     """Collective. Adds to the notes of `contents`, the same on every rank."""
     (block,), points, notes = contents.cells, contents.points, contents.notes
-    ends = np.cumsum(comm.allgather(len(points)))
+    all_points = Slab.of(comm, points)
     with shared_failure(comm):
-        require_known_nodes([block, *contents.members], ends[-1])
+        require_known_nodes([block, *contents.members], all_points.starts[-1])
     if not anywhere(comm, len(block.nodes) > 0):
         raise InputError("it has no cells")
-    used = _used_points(comm, block.nodes, points, ends)
+    used = _used_points(block.nodes, all_points)
     if anywhere(comm, not np.isfinite(used).all()):
         raise InputError("a node has a coordinate that is not a finite number")
     unused = comm.allreduce(len(points) - len(used))
     if unused and not contents.from_script:
         notes.append(f"Ignored {unused} node(s) that no cell uses.")
-    _refuse_repeated_nodes(comm, block, points, ends)
+    _refuse_repeated_nodes(block, all_points)
     nodes = _without_duplicates(comm, block, notes)
     dimension = _space_dimension(comm, used, block.dimension, notes)
     variant = basix.LagrangeVariant.equispaced
@@ -45,23 +45,17 @@ def build_mesh(comm: MPI.Comm, contents: Contents) -> Mesh:
     return create_mesh(comm, nodes, element, points[:, :dimension], partitioner, None)
 
 
-def _to_owners(comm: MPI.Comm, nodes: Integers, ends: Integers) -> tuple[Route, Integers]:
-    """The route to the ranks that hold these nodes' points, and the rows asked of this rank."""
-    route = Route(comm, np.searchsorted(ends, nodes, side="right"))
-    return route, route.send(nodes) - (ends[comm.rank - 1] if comm.rank else 0)
+def _used_points(nodes: Integers, points: Slab) -> Array:
+    used = np.zeros(len(points.rows), bool)
+    used[points.request(nodes)[1]] = True
+    return points.rows[used]
 
 
-def _used_points(comm: MPI.Comm, nodes: Integers, points: Array, ends: Integers) -> Array:
-    used = np.zeros(len(points), bool)
-    used[_to_owners(comm, nodes.ravel(), ends)[1]] = True
-    return points[used]
-
-
-def _refuse_repeated_nodes(comm: MPI.Comm, block: Block, points: Array, ends: Integers) -> None:
+def _refuse_repeated_nodes(block: Block, points: Slab) -> None:
     """DOLFINx cannot number the edges of such cells."""
     nodes = np.sort(block.nodes, axis=1)
-    route, rows = _to_owners(comm, nodes[:, 1:][nodes[:, 1:] == nodes[:, :-1]], ends)
-    refuse_cells(comm, route.reply(points[rows]), "degenerate: they list a node twice")
+    repeated = nodes[:, 1:][nodes[:, 1:] == nodes[:, :-1]]
+    refuse_cells(points.comm, points.fetch(repeated), "degenerate: they list a node twice")
 
 
 def _without_duplicates(comm: MPI.Comm, block: Block, notes: list[str]) -> Integers:
