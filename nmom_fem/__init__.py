@@ -11,7 +11,7 @@ from nmom_fem.errors import (
     SetupError,
     Stopped,
 )
-from nmom_fem.runtime.import_order import load_mpi_first as _load_mpi_first
+from nmom_fem.runtime.installation.import_order import load_mpi_first as _load_mpi_first
 from nmom_fem.runtime.threads import default_to_one_thread as _default_to_one_thread
 
 __version__ = "0.1.0"
@@ -44,34 +44,34 @@ _load_mpi_first()
 
 if TYPE_CHECKING:
     from nmom_fem import domains
-    from nmom_fem.analysis.symmetry_breaking import asymmetry
+    from nmom_fem.analysis.asymmetry import asymmetry
     from nmom_fem.mesh.files import read_mesh
     from nmom_fem.mesh.refinement import refine
     from nmom_fem.problem.equations import general, henon, nlse, power
     from nmom_fem.problem.problem import Problem
-    from nmom_fem.studies.critical_curve import critical
-    from nmom_fem.studies.excited import states
-    from nmom_fem.studies.ground_state import solve
-    from nmom_fem.studies.parameter_sweep import sweep
-    from nmom_fem.studies.result import Result, load
+    from nmom_fem.solver.result import Result, load
+    from nmom_fem.studies.critical.curve import critical
+    from nmom_fem.studies.solve import solve
+    from nmom_fem.studies.states.collection import states
+    from nmom_fem.studies.sweep import sweep
 
 # Imported on first use: DOLFINx takes most of a second, and `doctor` must run without it.
 _HOMES = {
     "Problem": "problem.problem",
-    "Result": "studies.result",
-    "asymmetry": "analysis.symmetry_breaking",
-    "critical": "studies.critical_curve",
+    "Result": "solver.result",
+    "asymmetry": "analysis.asymmetry",
+    "critical": "studies.critical.curve",
     "domains": "domains",
     "general": "problem.equations",
     "henon": "problem.equations",
-    "load": "studies.result",
+    "load": "solver.result",
     "nlse": "problem.equations",
     "power": "problem.equations",
     "read_mesh": "mesh.files",
     "refine": "mesh.refinement",
-    "solve": "studies.ground_state",
-    "states": "studies.excited",
-    "sweep": "studies.parameter_sweep",
+    "solve": "studies.solve",
+    "states": "studies.states.collection",
+    "sweep": "studies.sweep",
 }
 
 
@@ -79,7 +79,7 @@ def __getattr__(name: str) -> object:
     if name not in _HOMES:
         raise AttributeError(f"module 'nmom_fem' has no attribute {name!r}")
     from nmom_fem.runtime.abort import end_all_ranks_on_uncaught_errors
-    from nmom_fem.runtime.stack import require_stack
+    from nmom_fem.runtime.installation.stack import require_stack
 
     require_stack()
     end_all_ranks_on_uncaught_errors()

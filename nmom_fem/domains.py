@@ -5,9 +5,9 @@
 
 from mpi4py import MPI
 
-from nmom_fem import checks
-from nmom_fem.mesh.builtin import build, require_room_for
-from nmom_fem.mesh.catalogue import describe
+from nmom_fem import validation
+from nmom_fem.mesh.domains.builtin import build, require_room_for
+from nmom_fem.mesh.domains.catalogue import describe
 from nmom_fem.mesh.tagged import TaggedMesh
 
 __all__ = ["annulus", "ball", "cube", "disk", "dumbbell", "interval", "lshape", "square"]
@@ -78,4 +78,4 @@ def _mesh(
 ) -> TaggedMesh:
     source = describe(name, cells, cell_type)
     require_room_for(comm, source, degree=1)
-    return build(comm, source, checks.whole("geometry_degree", geometry_degree, 1, 9))
+    return build(comm, source, validation.whole("geometry_degree", geometry_degree, 1, 9))

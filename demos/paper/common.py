@@ -7,8 +7,8 @@ from typing import Any
 
 from mpi4py import MPI
 
-from nmom_fem.output.files import write_csv
-from nmom_fem.parallel import on_root, shared_failure
+from nmom_fem.runtime.parallel import on_root, shared_failure
+from nmom_fem.storage.tables import write_csv
 
 WORLD = MPI.COMM_WORLD
 RESULTS = Path("results/paper")

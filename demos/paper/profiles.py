@@ -11,7 +11,7 @@ from pathlib import Path
 from common import RESULTS, Row, options, report
 
 import nmom_fem as nm
-from nmom_fem.output.pictures import write_gallery, write_profiles
+from nmom_fem.plots.saving import write_gallery, write_profiles
 
 DEGREE = 4
 NLSE_CASES = [(4, -4), (4, 10), (4, 50), (10, 4), (25, 4), (45, 4)]  # ω, λ

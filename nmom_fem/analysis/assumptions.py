@@ -4,10 +4,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from nmom_fem.discrete.functional import PowerFunctional
+from nmom_fem.discrete.level import Level
 from nmom_fem.errors import InputError
-from nmom_fem.linalg.functional import PowerFunctional
-from nmom_fem.linalg.level import Level
-from nmom_fem.parallel import Array, dot, largest
+from nmom_fem.runtime.parallel import Array, dot, largest
 
 _HEIGHTS = 10.0 ** np.concatenate([np.arange(-24, -4, 4), np.arange(-4, 4, 0.25), range(4, 13, 2)])
 

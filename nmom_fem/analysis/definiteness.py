@@ -7,18 +7,18 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from nmom_fem.discrete.assembly import Operator
+from nmom_fem.discrete.eigen import leading_eigenpairs
+from nmom_fem.discrete.level import Level
 from nmom_fem.errors import InputError
-from nmom_fem.linalg.assembly import Operator
-from nmom_fem.linalg.eigen import leading_eigenpairs
-from nmom_fem.linalg.level import Level
-from nmom_fem.mesh.builtin import following_wall
 from nmom_fem.mesh.change import NotPortableError, SameCells
+from nmom_fem.mesh.domains.builtin import following_wall
 from nmom_fem.mesh.measures import bounds
 from nmom_fem.mesh.tagged import boundary_facets
-from nmom_fem.parallel import anywhere, dots, largest, smallest
 from nmom_fem.problem.coefficients import sample
 from nmom_fem.problem.problem import Problem
 from nmom_fem.problem.semilinear import Semilinear
+from nmom_fem.runtime.parallel import anywhere, dots, largest, smallest
 
 _REFUSAL = "the H-inner product is not positive definite"
 _SMALL = 50_000

@@ -14,16 +14,16 @@ import ufl
 from dolfinx import fem
 
 from nmom_fem.analysis.jumps import Cuts, cuts
-from nmom_fem.linalg.assembly import Assembler
-from nmom_fem.linalg.functional import Functional
-from nmom_fem.mesh.builtin import following_wall
+from nmom_fem.discrete.assembly import Assembler
+from nmom_fem.discrete.functional import Functional
+from nmom_fem.manifolds.protocol import Point
 from nmom_fem.mesh.cellwise import components
 from nmom_fem.mesh.change import SameCells
+from nmom_fem.mesh.domains.builtin import following_wall
 from nmom_fem.mesh.tagged import global_cells, owned_cells
-from nmom_fem.optimize.manifold import Point
-from nmom_fem.parallel import Array, dot
 from nmom_fem.problem.problem import Problem
-from nmom_fem.runtime.jit import compile_form
+from nmom_fem.runtime.forms.jit import compile_form
+from nmom_fem.runtime.parallel import Array, dot
 
 # One degree more shows only a part of the error at a singularity: a half at a re-entrant corner.
 _GAIN_SAFETY, _CONSISTENCY_SAFETY = 3.0, 2.5

@@ -11,7 +11,7 @@ from nmom_fem.analysis import polynomials
 from nmom_fem.mesh.cellwise import Component, components, physical_points
 from nmom_fem.mesh.reference import batches
 from nmom_fem.mesh.tagged import owned_cells
-from nmom_fem.parallel import Array, best_row, largest
+from nmom_fem.runtime.parallel import Array, best_row, largest
 
 _NEGLIGIBLE = 1e-3
 

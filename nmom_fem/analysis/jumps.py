@@ -17,10 +17,10 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from nmom_fem.mesh.measures import cell_measures
 from nmom_fem.mesh.reference import batches, midpoint
-from nmom_fem.parallel import Array, anywhere, total
 from nmom_fem.problem.problem import Problem
 from nmom_fem.problem.spaces import is_lagrange
-from nmom_fem.runtime.jit import compile_expression
+from nmom_fem.runtime.forms.jit import compile_expression
+from nmom_fem.runtime.parallel import Array, anywhere, total
 
 # How far the samples lie inside a cell: so near that only a jump on its side passes for none,
 # and about as far as the outermost points of quadrature.

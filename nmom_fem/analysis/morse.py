@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nmom_fem.analysis.symmetry import Rotation, problem_rotations
-from nmom_fem.linalg.eigen import Eigenpairs, leading_eigenpairs
-from nmom_fem.linalg.level import Level
-from nmom_fem.mesh.locate import Locator
-from nmom_fem.optimize.manifold import Point
-from nmom_fem.parallel import Array, Linear, dots, total
+from nmom_fem.analysis.invariance import Rotation, problem_rotations
+from nmom_fem.discrete.eigen import Eigenpairs, leading_eigenpairs
+from nmom_fem.discrete.level import Level
+from nmom_fem.manifolds.protocol import Point
+from nmom_fem.mesh.points.locate import Locator
 from nmom_fem.problem.spaces import nodes
+from nmom_fem.runtime.parallel import Array, Linear, dots, total
 
 NULL_TOLERANCE = 1e-5
 _ORBIT_WINDOW = 0.1  # how far from 1 a mesh may push the eigenvalue of a rotation

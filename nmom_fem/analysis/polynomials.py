@@ -6,9 +6,9 @@ import scipy
 from basix.finite_element import FiniteElement
 
 from nmom_fem.mesh import reference
-from nmom_fem.mesh.boxtree import Positions
 from nmom_fem.mesh.cellwise import basis
-from nmom_fem.parallel import Array
+from nmom_fem.mesh.points.boxtree import Positions
+from nmom_fem.runtime.parallel import Array
 
 _MAX_STEPS = 60
 _SAMPLES_PER_DEGREE = 3

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from nmom_fem.linalg.level import Level
-from nmom_fem.optimize.manifold import Point
-from nmom_fem.parallel import total
+from nmom_fem.discrete.level import Level
+from nmom_fem.manifolds.protocol import Point
+from nmom_fem.runtime.parallel import total
 
 _FEWEST_NODES_ACROSS = 3
 

@@ -14,11 +14,11 @@ from nmom_fem.cli import summary
 from nmom_fem.cli.options import EQUATIONS
 from nmom_fem.cli.setting_up import check_formulas, problem_maker
 from nmom_fem.errors import InputError
-from nmom_fem.output import folder
-from nmom_fem.output.files import plain
-from nmom_fem.output.progress import Progress
-from nmom_fem.studies.ground_state import solved
-from nmom_fem.studies.settings import KEYWORDS, settings_from
+from nmom_fem.runtime.progress import Progress
+from nmom_fem.solver.settings import KEYWORDS, settings_from
+from nmom_fem.storage import folder
+from nmom_fem.storage.tables import plain
+from nmom_fem.studies.solve import solved
 
 SOLVED, NOT_CONVERGED = 0, 3
 
@@ -72,7 +72,7 @@ def _solve(options: Namespace) -> tuple[object, str, bool]:
 
 
 def _sweep(options: Namespace) -> tuple[object, str, bool]:
-    from nmom_fem.studies.parameter_sweep import sweep
+    from nmom_fem.studies.sweep import sweep
 
     names = EQUATIONS[options.equation][1]
     ranged = [name for name in names if isinstance(getattr(options, name), list)]
@@ -88,7 +88,7 @@ def _sweep(options: Namespace) -> tuple[object, str, bool]:
 
 
 def _states(options: Namespace) -> tuple[object, str, bool]:
-    from nmom_fem.studies.excited import found_states, shortfall
+    from nmom_fem.studies.states.collection import found_states, shortfall
 
     settings = settings_from(_keywords(options))
     results = found_states(problem_maker(options)(), options.count, settings)
@@ -101,7 +101,7 @@ def _states(options: Namespace) -> tuple[object, str, bool]:
 
 
 def _critical(options: Namespace) -> tuple[object, str, bool]:
-    from nmom_fem.studies.critical_curve import critical
+    from nmom_fem.studies.critical.curve import critical
 
     curve = critical(**{k: v for k, v in vars(options).items() if k not in ("command", "json")})
     complete = all(point["converged"] for point in curve.points)

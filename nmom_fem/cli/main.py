@@ -14,8 +14,8 @@ from nmom_fem.cli.options import parse
 from nmom_fem.errors import InputError, NmomError, Stopped
 from nmom_fem.runtime import signals
 from nmom_fem.runtime.abort import abort
+from nmom_fem.runtime.installation.stack import require_stack
 from nmom_fem.runtime.launcher import launcher_rank
-from nmom_fem.runtime.stack import require_stack
 
 _PATIENCE_SECONDS = 5  # for the other ranks to meet the same error
 
@@ -29,7 +29,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with contextlib.redirect_stdout(sys.stdout if speaks else io.StringIO()):
             options = parse(sys.argv[1:] if arguments is None else arguments)
         if options.command == "doctor":
-            from nmom_fem.runtime.doctor import run_doctor
+            from nmom_fem.runtime.installation.doctor import run_doctor
 
             return run_doctor()
         with signals.deferred(raise_late=False):

@@ -7,8 +7,9 @@ from typing import Any, NoReturn
 import nmom_fem
 from nmom_fem.cli import values
 from nmom_fem.errors import InputError
-from nmom_fem.mesh.catalogue import DOMAINS
-from nmom_fem.optimize.settings import METHODS, LineSearchConstants, Stopping
+from nmom_fem.mesh.domains.catalogue import DOMAINS
+from nmom_fem.optimize.method_choice import METHODS, LineSearchConstants
+from nmom_fem.optimize.stopping import Stopping
 
 EQUATIONS = {
     "henon": ("-Δu = |x|^l |u|^(p-1) u", ("p", "l")),

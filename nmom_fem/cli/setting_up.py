@@ -7,19 +7,19 @@ from typing import Any
 from dolfinx.mesh import Mesh
 from mpi4py import MPI
 
-from nmom_fem import checks
+from nmom_fem import validation
 from nmom_fem.cli.options import EQUATIONS, FORMULAS
 from nmom_fem.errors import InputError
-from nmom_fem.memory import require_room
-from nmom_fem.mesh.builtin import build, require_room_for
-from nmom_fem.mesh.catalogue import describe
+from nmom_fem.mesh.domains.builtin import build, require_room_for
+from nmom_fem.mesh.domains.catalogue import describe
 from nmom_fem.mesh.refinement import refine
 from nmom_fem.mesh.tagged import global_cells
-from nmom_fem.output.state import Stored
 from nmom_fem.problem import equations
-from nmom_fem.problem.formula import check_formula
+from nmom_fem.problem.formula.translation import check_formula
 from nmom_fem.problem.problem import Problem
 from nmom_fem.problem.spaces import HIGHEST_DEGREE, degree_of
+from nmom_fem.runtime.memory import require_room
+from nmom_fem.storage.state import Stored
 
 
 def check_formulas(options: Namespace) -> None:
@@ -35,8 +35,8 @@ def problem_maker(options: Namespace, stored: Stored | None = None) -> Callable[
         inherited, before = stored.u.function_space, stored.record["problem"]
     usual_degree = 2 if inherited is None else degree_of(inherited)
     degree = usual_degree if options.degree is None else options.degree
-    checks.whole("degree", degree, 1, HIGHEST_DEGREE)
-    checks.whole("refine", options.refine, 0, 40)
+    validation.whole("degree", degree, 1, HIGHEST_DEGREE)
+    validation.whole("refine", options.refine, 0, 40)
     if inherited is None:
         mesh = _mesh(options, degree)
     elif options.cells is None and options.cell_type is None:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from nmom_fem.studies.result import Result
+from nmom_fem.solver.result import Result
 
 _ADVICE = {
     "max_iterations": "the limit on iterations was reached; raise --max-iterations",

@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from nmom_fem.parallel import Array, Indices
+from nmom_fem.runtime.parallel import Array, Indices
 
 type Cells = Indices | slice
 

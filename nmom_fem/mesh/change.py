@@ -9,7 +9,7 @@ from dolfinx.mesh import MeshTags
 
 from nmom_fem.mesh.cellwise import components
 from nmom_fem.mesh.tagged import TaggedMesh
-from nmom_fem.parallel import Indices, anywhere
+from nmom_fem.runtime.parallel import Indices, anywhere
 
 
 class NotPortableError(Exception):

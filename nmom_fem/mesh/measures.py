@@ -9,7 +9,7 @@ from dolfinx.mesh import Mesh
 from nmom_fem.mesh.cellwise import geometry, is_affine
 from nmom_fem.mesh.reference import batches
 from nmom_fem.mesh.tagged import owned_cells
-from nmom_fem.parallel import Array, total
+from nmom_fem.runtime.parallel import Array, total
 
 
 def volume_elements(mesh: Mesh, points: Array) -> Iterator[tuple[slice, Array]]:

@@ -13,7 +13,7 @@ from nmom_fem.errors import InputError
 from nmom_fem.mesh.cellwise import geometry, physical_points
 from nmom_fem.mesh.reference import batches, is_simplex, midpoint
 from nmom_fem.mesh.tagged import owned_cells
-from nmom_fem.parallel import Array, anywhere, best_row
+from nmom_fem.runtime.parallel import Array, anywhere, best_row
 
 _THINNEST = 1e-12  # a cell's thickness over its length
 _ROUNDING = 16 * np.finfo(np.float64).eps  # a cell's thickness over its distance from the origin

@@ -8,7 +8,7 @@ import basix
 import numpy as np
 from basix.finite_element import FiniteElement
 
-from nmom_fem.parallel import Array
+from nmom_fem.runtime.parallel import Array
 
 _BATCH_NUMBERS = 400_000
 

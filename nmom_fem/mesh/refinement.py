@@ -11,9 +11,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 
-from nmom_fem import checks
-from nmom_fem.memory import require_room
-from nmom_fem.mesh.builtin import build, curved, require_room_for
+from nmom_fem import validation
 from nmom_fem.mesh.cellwise import (
     Component,
     basis,
@@ -23,9 +21,11 @@ from nmom_fem.mesh.cellwise import (
     physical_points,
     with_geometry_degree,
 )
-from nmom_fem.mesh.partition import stay_in_place
+from nmom_fem.mesh.distribution.partition import stay_in_place
+from nmom_fem.mesh.domains.builtin import build, curved, require_room_for
 from nmom_fem.mesh.tagged import Curving, TaggedMesh, cell_facets, global_cells, owned_cells, tagged
-from nmom_fem.parallel import Array, Indices
+from nmom_fem.runtime.memory import require_room
+from nmom_fem.runtime.parallel import Array, Indices
 
 # Bisection picks the longest edge, and breaks ties by a numbering that depends on the ranks.
 _TIE_BREAKING_STRETCH = np.array([1 + 2**-9, 1 + 2**-11, 1.0])
@@ -34,7 +34,7 @@ _TIE_BREAKING_STRETCH = np.array([1 + 2**-9, 1 + 2**-11, 1.0])
 def refine(mesh: Mesh, times: int = 1) -> TaggedMesh:
     """Halve the cell size `times` times. A built-in domain follows its true boundary."""
     mesh = tagged(mesh)
-    factor = 2 ** checks.whole("refine", times, 0, 40)
+    factor = 2 ** validation.whole("refine", times, 0, 40)
     if times and is_lattice(mesh):
         source = mesh.labels.source | {"cells": factor * mesh.labels.source["cells"]}
         require_room_for(mesh.comm, source, degree=1)

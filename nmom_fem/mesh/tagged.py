@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx import la
 from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices, meshtags
 
-from nmom_fem.parallel import Array, Indices
+from nmom_fem.runtime.parallel import Array, Indices
 
 
 @dataclass(frozen=True)

@@ -1,1 +1,1 @@
-"""The manifolds, directions and step rules, and the one loop that joins them."""
+"""Directions, step rules and the one loop. They know a manifold by its protocol alone."""

@@ -4,8 +4,8 @@ from typing import Protocol
 
 import numpy as np
 
-from nmom_fem.optimize.manifold import Gradient, Manifold, Point
-from nmom_fem.parallel import Array, dot, dots, total
+from nmom_fem.manifolds.protocol import Gradient, Manifold, Point
+from nmom_fem.runtime.parallel import Array, dot, dots, total
 
 _MEMORY, _LARGE_MEMORY, _EARLY_MEMORY = 20, 10, 3  # pairs
 _LARGE = 300_000  # unknowns

@@ -7,11 +7,11 @@ from enum import StrEnum
 
 import numpy as np
 
+from nmom_fem.manifolds.protocol import Gradient, Manifold, Point
 from nmom_fem.optimize.directions import Direction
-from nmom_fem.optimize.manifold import Gradient, Manifold, Point
-from nmom_fem.optimize.settings import Stopping
 from nmom_fem.optimize.steps import Step, StepRule
-from nmom_fem.parallel import largest
+from nmom_fem.optimize.stopping import Stopping
+from nmom_fem.runtime.parallel import largest
 
 # At this relative gradient, so many steps without a new low mean that rounding has taken over.
 _ROUNDING_FLOOR = 1e-11

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import Protocol
 
+from nmom_fem.manifolds.protocol import Gradient, Manifold, Point
 from nmom_fem.optimize.directions import slope
-from nmom_fem.optimize.manifold import Gradient, Manifold, Point
-from nmom_fem.optimize.settings import LineSearchConstants
-from nmom_fem.parallel import Array, dots
+from nmom_fem.optimize.method_choice import LineSearchConstants
+from nmom_fem.runtime.parallel import Array, dots
 
 _MOST_ADJUSTMENTS = 8
 

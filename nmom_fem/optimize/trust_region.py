@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nmom_fem.optimize.manifold import Gradient, Manifold, Point
+from nmom_fem.manifolds.protocol import Gradient, Manifold, Point
 from nmom_fem.optimize.steps import Step
-from nmom_fem.parallel import Array, Linear, dot
+from nmom_fem.runtime.parallel import Array, Linear, dot
 
 _MOST_INNER_ITERATIONS = 200
 _SMALLEST_RADIUS = 1e-15

@@ -10,8 +10,8 @@ from nmom_fem.errors import InputError
 from nmom_fem.mesh.cellwise import components
 from nmom_fem.mesh.change import NotPortableError
 from nmom_fem.mesh.tagged import TaggedMesh, boundary_facets, cell_facets
-from nmom_fem.parallel import Indices, anywhere
 from nmom_fem.problem.spaces import local_size, scalar_spaces
+from nmom_fem.runtime.parallel import Indices, anywhere
 
 type Where = str | int | Iterable[str | int]
 

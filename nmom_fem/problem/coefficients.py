@@ -13,14 +13,14 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
-from nmom_fem import checks
+from nmom_fem import validation
 from nmom_fem.errors import InputError
 from nmom_fem.mesh.cellwise import physical_points
 from nmom_fem.mesh.reference import batches
 from nmom_fem.mesh.tagged import local_cells, owned_cells
-from nmom_fem.parallel import Array, Indices, anywhere, best_row, shared_failure
-from nmom_fem.problem.formula import formula_to_ufl
-from nmom_fem.runtime.jit import compile_expression
+from nmom_fem.problem.formula.translation import formula_to_ufl
+from nmom_fem.runtime.forms.jit import compile_expression
+from nmom_fem.runtime.parallel import Array, Indices, anywhere, best_row, shared_failure
 
 type Coefficient = float | str | Expr | Callable[[Any], Any]
 
@@ -45,7 +45,7 @@ def as_ufl(value: Coefficient, mesh: Mesh, name: str, quadrature_degree: int) ->
         value = Sampled(mesh, quadrature_degree, value, name) if expression is None else expression
     if isinstance(value, Real | ufl.constantvalue.RealValue):
         return fem.Constant(
-            mesh, checks.finite(name, value if isinstance(value, Real) else float(value))
+            mesh, validation.finite(name, value if isinstance(value, Real) else float(value))
         )
     if not isinstance(value, Expr):
         raise InputError(

@@ -12,11 +12,11 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
-from nmom_fem import checks
+from nmom_fem import validation
 from nmom_fem.errors import InputError
 from nmom_fem.problem.boundary import Where
 from nmom_fem.problem.coefficients import Coefficient, described
-from nmom_fem.problem.formula import formula_to_ufl
+from nmom_fem.problem.formula.translation import formula_to_ufl
 from nmom_fem.problem.problem import Problem
 from nmom_fem.problem.semilinear import PowerProblem, Semilinear, by_case
 
@@ -31,7 +31,7 @@ def power(
     dirichlet: Where = "all",
 ) -> Problem:
     """-Δu + a u = g |u|^(p-1) u."""
-    parameters = {"p": checks.finite("p", p), "a": described(a), "g": described(g)}
+    parameters = {"p": validation.finite("p", p), "a": described(a), "g": described(g)}
     problem = _power_problem(mesh, p, degree, dirichlet, _description("power", parameters))
     problem.add("a", a)
     problem.add("g", g)
@@ -47,7 +47,7 @@ def henon(
     dirichlet: Where = "all",
 ) -> Problem:
     """-Δu = |x|^l |u|^(p-1) u."""
-    parameters = {"p": checks.finite("p", p), "l": checked_l(l)}
+    parameters = {"p": validation.finite("p", p), "l": checked_l(l)}
     problem = _power_problem(mesh, p, degree, dirichlet, _description("henon", parameters))
     problem.add("g", radial_power(mesh, fem.Constant(mesh, parameters["l"])))
     return problem
@@ -66,7 +66,10 @@ def nlse(
     shift = reserved.pop("lambda", None) if lambda_ is None else lambda_
     if reserved:
         raise InputError(f"nlse takes omega and lambda_, not {', '.join(reserved)}")
-    parameters = {"omega": checks.finite("omega", omega), "lambda": checks.finite("lambda", shift)}
+    parameters = {
+        "omega": validation.finite("omega", omega),
+        "lambda": validation.finite("lambda", shift),
+    }
     problem = _power_problem(mesh, 3, degree, dirichlet, _description("nlse", parameters))
     trap, level = (fem.Constant(mesh, value) for value in parameters.values())
     problem.add("a", trap * _radius_squared(mesh) + level)
@@ -100,7 +103,7 @@ def general(
 
 
 def checked_p(p: float, dimension: int) -> float:
-    if checks.finite("p", p) <= 1:
+    if validation.finite("p", p) <= 1:
         raise InputError(f"p must be above 1, not {p:g}: there is no Nehari manifold otherwise")
     if dimension == 3 and p >= 5:
         raise InputError(
@@ -111,7 +114,7 @@ def checked_p(p: float, dimension: int) -> float:
 
 
 def checked_l(value: float) -> float:
-    if checks.finite("l", value) < 0:
+    if validation.finite("l", value) < 0:
         raise InputError(f"l must be at least 0, not {value:g}: |x|^l is unbounded at the origin")
     return float(value)
 

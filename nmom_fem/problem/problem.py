@@ -13,9 +13,9 @@ from nmom_fem.errors import InputError
 from nmom_fem.mesh.change import MeshChange
 from nmom_fem.mesh.quality import check_cells
 from nmom_fem.mesh.tagged import TaggedMesh, tagged
-from nmom_fem.parallel import Indices
 from nmom_fem.problem import boundary, spaces
 from nmom_fem.problem.moving import Mover
+from nmom_fem.runtime.parallel import Indices
 
 type Term = Expr | ufl.Form
 

@@ -13,7 +13,7 @@ from dolfinx.mesh import compute_midpoints
 from mpi4py import MPI
 from ufl.core.expr import Expr
 
-from nmom_fem.mesh.lattice import Lattice, lattice_mesh
+from nmom_fem.mesh.domains.lattice import Lattice, lattice_mesh
 from nmom_fem.mesh.tagged import TaggedMesh, boundary_facets
 from nmom_fem.problem.equations import radial_power
 from nmom_fem.problem.semilinear import PowerProblem

@@ -10,17 +10,17 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
-from nmom_fem import checks
+from nmom_fem import validation
 from nmom_fem.errors import InputError
-from nmom_fem.memory import require_room
-from nmom_fem.mesh.builtin import following_wall
 from nmom_fem.mesh.cellwise import is_affine
 from nmom_fem.mesh.change import SameCells
+from nmom_fem.mesh.domains.builtin import following_wall
 from nmom_fem.mesh.quality import check_cells
 from nmom_fem.mesh.tagged import TaggedMesh, global_cells, tagged
 from nmom_fem.problem import boundary, spaces
 from nmom_fem.problem.coefficients import Coefficient, as_ufl
 from nmom_fem.problem.problem import Problem
+from nmom_fem.runtime.memory import require_room
 
 
 class Semilinear(Problem):
@@ -31,7 +31,7 @@ class Semilinear(Problem):
     ) -> None:
         if not isinstance(mesh, Mesh):
             raise InputError(f"the mesh must be a dolfinx Mesh, not {type(mesh).__name__}")
-        degree = checks.whole("degree", degree, 1, spaces.HIGHEST_DEGREE)
+        degree = validation.whole("degree", degree, 1, spaces.HIGHEST_DEGREE)
         require_room(mesh.comm, mesh.topology.cell_name(), global_cells(mesh), degree)
         if not isinstance(mesh, TaggedMesh):
             check_cells(mesh)

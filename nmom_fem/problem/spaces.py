@@ -8,7 +8,7 @@ from dolfinx.mesh import Mesh
 
 from nmom_fem.errors import InputError
 from nmom_fem.mesh.cellwise import components, physical_points
-from nmom_fem.parallel import Array, Indices
+from nmom_fem.runtime.parallel import Array, Indices
 
 HIGHEST_DEGREE = 8
 
@@ -82,3 +82,12 @@ def global_numbers(space: fem.FunctionSpace) -> np.ndarray:
     blocks, size = space.dofmap.index_map, space.dofmap.index_map_bs
     numbers = np.concatenate([np.arange(*blocks.local_range), blocks.ghosts])
     return numbers if size == 1 else (size * numbers[:, None] + np.arange(size)).ravel()
+
+
+def field_names(count: int) -> list[str]:
+    return ["u"] if count == 1 else [f"u{index}" for index in range(count)]
+
+
+def scalar_space(mesh: Mesh, degree: int, variant: basix.LagrangeVariant) -> fem.FunctionSpace:
+    element = basix.ufl.element("Lagrange", mesh.basix_cell(), degree, lagrange_variant=variant)
+    return fem.functionspace(mesh, element)

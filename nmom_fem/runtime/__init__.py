@@ -1,1 +1,1 @@
-"""Guards between the package and the machine: threads, MPI, DOLFINx and the form compiler."""
+"""Guards between the package and the machine: MPI, signals, memory, files and the form compiler."""

@@ -1,1 +1,1 @@
-"""What users ask for: a ground state, a sweep, a critical value, excited states."""
+"""What users ask for, one module or folder a command."""

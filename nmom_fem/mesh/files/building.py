@@ -7,14 +7,14 @@ from dolfinx.mesh import Mesh, create_cell_partitioner, create_mesh
 from mpi4py import MPI
 
 from nmom_fem.errors import InputError
+from nmom_fem.mesh.distribution.partition import ghost_mode
+from nmom_fem.mesh.distribution.routing import Slab
+from nmom_fem.mesh.distribution.z_order import mesh_in_z_order
 from nmom_fem.mesh.files.contents import Block, Contents, Integers
 from nmom_fem.mesh.files.rows import repeats
 from nmom_fem.mesh.files.uniform import require_known_nodes
-from nmom_fem.mesh.partition import ghost_mode
 from nmom_fem.mesh.quality import refuse_cells
-from nmom_fem.mesh.routing import Slab
-from nmom_fem.mesh.z_order import mesh_in_z_order
-from nmom_fem.parallel import Array, anywhere, largest, shared_failure, smallest
+from nmom_fem.runtime.parallel import Array, anywhere, largest, shared_failure, smallest
 
 _FLATNESS = 1e-12  # of the mesh's width
 

@@ -8,7 +8,7 @@ import numpy as np
 from basix import CellType
 from numpy.typing import NDArray
 
-from nmom_fem.parallel import Array
+from nmom_fem.runtime.parallel import Array
 
 type Integers = NDArray[np.int64]
 

@@ -14,7 +14,7 @@ from basix import CellType
 
 from nmom_fem.errors import InputError, SetupError
 from nmom_fem.mesh.files.contents import Block, Contents, Integers, lagrange_lattice, plain_text
-from nmom_fem.parallel import Array
+from nmom_fem.runtime.parallel import Array
 
 _SHAPES = {
     "Line": CellType.interval,

@@ -18,7 +18,7 @@ from nmom_fem.mesh.files.uniform import made_uniform
 from nmom_fem.mesh.files.xdmf import XdmfFile
 from nmom_fem.mesh.quality import check_cells
 from nmom_fem.mesh.tagged import Labels, TaggedMesh
-from nmom_fem.parallel import on_root, shared_failure
+from nmom_fem.runtime.parallel import on_root, shared_failure
 
 _XDMF = (".xdmf", ".xmf")
 _READERS = {

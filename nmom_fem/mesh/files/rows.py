@@ -4,8 +4,8 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from nmom_fem.mesh.distribution.routing import Route
 from nmom_fem.mesh.files.contents import Integers
-from nmom_fem.mesh.routing import Route
 
 
 def row_numbers(rows: Integers) -> Integers:

@@ -7,7 +7,7 @@ from dolfinx.mesh import Mesh, entities_to_geometry
 from nmom_fem.mesh.files.contents import Integers
 from nmom_fem.mesh.files.rows import look_up
 from nmom_fem.mesh.tagged import boundary_facets
-from nmom_fem.parallel import Array, best_row
+from nmom_fem.runtime.parallel import Array, best_row
 
 _KEPT_BITS = 40
 

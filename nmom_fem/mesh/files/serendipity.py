@@ -8,7 +8,7 @@ from nmom_fem.errors import InputError
 from nmom_fem.mesh.files.contents import Block, Integers, lagrange_lattice
 from nmom_fem.mesh.files.rows import row_numbers
 from nmom_fem.mesh.reference import is_simplex
-from nmom_fem.parallel import Array
+from nmom_fem.runtime.parallel import Array
 
 
 def completed(block: Block, points: Array) -> tuple[Block, Array]:

@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 from nmom_fem.mesh.files.contents import Contents, Integers
 from nmom_fem.mesh.files.rows import look_up, row_numbers
-from nmom_fem.parallel import Indices, anywhere, total
+from nmom_fem.runtime.parallel import Indices, anywhere, total
 
 
 def boundaries(mesh: Mesh, contents: Contents) -> tuple[dict[int, Indices], dict[str, int]]:

@@ -10,7 +10,7 @@ from nmom_fem.errors import InputError
 from nmom_fem.mesh.files.contents import Block, Contents
 from nmom_fem.mesh.files.serendipity import completed
 from nmom_fem.mesh.files.splitting import require_matching_faces, split
-from nmom_fem.parallel import Array
+from nmom_fem.runtime.parallel import Array
 
 _NEVER_KEPT = {CellType.prism, CellType.pyramid}
 _PLURALS = {

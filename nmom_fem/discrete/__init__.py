@@ -1,0 +1,1 @@
+"""A problem assembled: levels, functionals, the Riesz map, multigrid and eigenvalues."""

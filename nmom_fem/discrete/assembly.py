@@ -1,0 +1,120 @@
+"""Assembly, ghost updates and the passage between arrays and PETSc, in one place.
+
+A vector is a numpy array of the unknowns that this rank owns. It is zero where u is held.
+"""
+
+from collections.abc import Callable
+
+import dolfinx.fem.petsc
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from petsc4py import PETSc
+
+from nmom_fem.discrete.sparsity import empty_matrix
+from nmom_fem.problem.problem import Problem
+from nmom_fem.problem.spaces import owned_size
+from nmom_fem.runtime.forms.jit import compile_form
+from nmom_fem.runtime.parallel import Array, Indices, total
+
+
+class Assembler:
+    """Assembles a problem's forms, with `problem.u` as their argument."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.comm = problem, problem.mesh.comm
+        self.size = owned_size(problem.space)
+        self.held: Indices = problem.held[problem.held < self.size]
+        self._work = problem.u.copy().x
+
+    def set(self, x: Array) -> fem.Function:
+        """Give `problem.u` these values."""
+        self.problem.u.x.array[: self.size] = x
+        self.problem.u.x.scatter_forward()
+        return self.problem.u
+
+    def function(self, x: Array) -> fem.Function:
+        u = self.problem.u.copy()
+        u.x.array[: self.size] = x
+        u.x.scatter_forward()
+        return u
+
+    def values(self, u: fem.Function) -> Array:
+        return self.constrained(u.x.array[: self.size].copy())
+
+    def constrained(self, x: Array) -> Array:
+        x[self.held] = 0
+        return x
+
+    def scalar(self, form: fem.Form) -> float:
+        return float(total(self.comm, np.array([fem.assemble_scalar(form)]))[0])
+
+    def vector(self, form: fem.Form) -> Array:
+        fem.assemble_vector(self.cleared(), form)
+        return self.constrained(self.collected())
+
+    def diagonal(self, form: ufl.Form) -> Array:
+        return self.vector(compile_form(form, diagonal=True))
+
+    def summed(self, dofs: Indices, values: Array) -> Array:
+        """Add up values that owned cells give to their local unknowns."""
+        np.add.at(self.cleared(), dofs.ravel(), values.ravel())
+        return self.collected()
+
+    def cleared(self) -> Array:
+        """A zeroed work array over the local unknowns, ghosts too, for `collected`."""
+        self._work.array[:] = 0
+        return self._work.array
+
+    def collected(self) -> Array:
+        self._work.scatter_reverse(la.InsertMode.add)
+        return self._work.array[: self.size].copy()
+
+    def matrix(self, form: ufl.Form | fem.Form, diagonal: float = 1.0) -> PETSc.Mat:
+        """The rows and columns of held unknowns are zero, with `diagonal` on the diagonal."""
+        compiled = compile_form(form) if isinstance(form, ufl.Form) else form
+        matrix = empty_matrix(compiled, self.problem.space)
+        dolfinx.fem.petsc.assemble_matrix(matrix, compiled)
+        matrix.assemble()
+        matrix.zeroRowsColumns(self.held + matrix.getOwnershipRange()[0], diagonal)
+        return matrix
+
+
+class Bridge:
+    """Lets PETSc read one array and write another, without copies."""
+
+    def __init__(self, matrix: PETSc.Mat) -> None:
+        self._source, self._target = matrix.createVecs()
+
+    def __call__(self, operation: Callable[[PETSc.Vec, PETSc.Vec], object], x: Array) -> Array:
+        result = np.zeros(self._target.getLocalSize())
+        self._source.placeArray(np.require(x, np.float64, ["C", "W"]))
+        self._target.placeArray(result)
+        try:
+            operation(self._source, self._target)
+        finally:
+            self._source.resetArray()
+            self._target.resetArray()
+        return result
+
+    def destroy(self) -> None:
+        self._source.destroy()
+        self._target.destroy()
+
+
+class Operator:
+    """A PETSc matrix that acts on arrays, and is destroyed by `close` on every rank at once."""
+
+    def __init__(self, matrix: PETSc.Mat) -> None:
+        self.matrix, self.bridge = matrix, Bridge(matrix)
+
+    def __call__(self, x: Array) -> Array:
+        return self.bridge(self.matrix.mult, x)
+
+    def diagonal(self) -> Array:
+        rows = np.empty(self.matrix.getLocalSize()[0])
+        return self.bridge(lambda _, target: self.matrix.getDiagonal(target), rows)
+
+    def close(self) -> None:
+        self.bridge.destroy()
+        self.matrix.destroy()

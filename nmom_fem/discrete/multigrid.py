@@ -1,0 +1,81 @@
+"""Multigrid for the H-inner product: down to degree 1 on the same mesh, algebraic below."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from nmom_fem.discrete.assembly import Assembler
+from nmom_fem.discrete.riesz import RieszMap
+from nmom_fem.mesh.cellwise import basis, components
+from nmom_fem.problem.spaces import global_numbers, local_size
+
+_SOR = {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": 1, "mg_levels_pc_type": "sor"}
+# Enough between degrees 2 and 1, at two thirds of the cost. With the rows' absolute sums on the
+# diagonal, any scale below 2 converges on any mesh.
+_DAMPED_JACOBI = {
+    **_SOR,
+    "mg_levels_ksp_richardson_scale": 1.6,
+    "mg_levels_pc_type": "jacobi",
+    "mg_levels_pc_jacobi_type": "rowl1",
+}
+
+
+def use_algebraic(pc: PETSc.PC) -> dict[str, object]:
+    pc.setType("gamg")
+    return {
+        **_SOR,
+        "pc_gamg_aggressive_coarsening": 0,
+        "pc_gamg_coarse_eq_limit": 200,
+        "pc_gamg_esteig_ksp_max_it": 4,
+        "pc_gamg_graph_symmetrize": False,
+    }
+
+
+def use_lower_degree(
+    pc: PETSc.PC, degree: int, lower: RieszMap, prolongation: PETSc.Mat
+) -> dict[str, object]:
+    """One smoothing step before and after the preconditioner of degree 1."""
+    pc.setType("mg")
+    pc.setMGLevels(2)
+    pc.setMGInterpolation(1, prolongation)
+    coarse = pc.getMGCoarseSolve()
+    coarse.setType("preonly")
+    coarse.setOperators(lower.inner.matrix)
+    coarse.getPC().setType("python")
+    coarse.getPC().setPythonContext(Borrowed(lower.ksp.getPC()))
+    return dict(_DAMPED_JACOBI if degree == 2 else _SOR)
+
+
+class Borrowed:
+    """A Python PC that applies another, which is then not set up a second time."""
+
+    def __init__(self, pc: PETSc.PC) -> None:
+        self.pc = pc
+
+    def apply(self, _pc: PETSc.PC, r: PETSc.Vec, z: PETSc.Vec) -> None:
+        self.pc.apply(r, z)
+
+
+def prolongation(lower: Assembler, higher: Assembler) -> PETSc.Mat:
+    """Interpolation between two degrees, blind to held unknowns.
+
+    Each row is read off one cell that has the unknown, which is ten times quicker than
+    `dolfinx.fem.petsc.interpolation_matrix`.
+    """
+    source, target = lower.problem.space, higher.problem.space
+    numbers = global_numbers(source).astype(PETSc.IntType)
+    numbers[lower.problem.held] = -1
+    width = max(part.element.dim for part in components(source))
+    columns = np.full((higher.size, width), -1, PETSc.IntType)
+    weights = np.zeros((higher.size, width))
+    for old, new in zip(components(source), components(target), strict=True):
+        slots = np.full(local_size(target), -1, np.int32)
+        slots[new.dofs.ravel()] = np.arange(new.dofs.size, dtype=np.int32)
+        slots[higher.held] = -1
+        rows = np.flatnonzero(slots[: higher.size] >= 0)
+        cells, places = np.divmod(slots[rows], new.element.dim)
+        columns[rows, : old.element.dim] = numbers[old.dofs].take(cells, axis=0)
+        weights[rows, : old.element.dim] = basis(old.element, new.element.points).take(places, 0)
+    kept = (columns >= 0) & ((weights > 1e-12) | (weights < -1e-12))
+    starts = np.cumsum(np.append(0, kept.sum(axis=1)), dtype=PETSc.IntType)
+    sizes = (higher.size, None), (lower.size, None)
+    return PETSc.Mat().createAIJ(sizes, csr=(starts, columns[kept], weights[kept]), comm=lower.comm)

@@ -1,1 +1,0 @@
-"""Assembled operators: the H-inner product, its Riesz map and eigenpairs."""

@@ -1,0 +1,105 @@
+"""A mesh from cells that are already well placed and well ordered.
+
+`dolfinx.mesh.create_mesh` builds the dual graph to partition and reorder the cells, which takes
+longer than the whole iteration on a large lattice. This only settles who owns each vertex.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import basix
+import dolfinx.cpp
+import numpy as np
+import ufl
+from dolfinx import fem, graph
+from dolfinx.common import IndexMap
+from dolfinx.mesh import Mesh, create_geometry, to_type
+from mpi4py import MPI
+from numpy.typing import NDArray
+
+from nmom_fem.mesh.distribution.routing import Route
+from nmom_fem.runtime.parallel import Array, Indices
+
+type Names = NDArray[np.int64]
+
+
+@dataclass(frozen=True)
+class Origin:
+    """The numbers that a file gave to the rows of `points` and of `cells`."""
+
+    nodes: Names
+    cells: Names
+
+
+def mesh_in_place(
+    comm: MPI.Comm,
+    element: Any,
+    cells: Indices,
+    points: Array,
+    shared_names: Names,
+    origin: Origin | None = None,
+) -> Mesh:
+    """`cells` refer to rows of `points`. A row that another rank may have too has a name ≥ 0.
+
+    The geometry's `element` has degree 1 or 2; higher ones would need their nodes permuted.
+    """
+    node_map, places = _vertex_map(comm, shared_names)
+    nodes = places[cells]
+    vertex_map, vertices = node_map, nodes
+    if element.degree > 1:
+        corners = cells[:, : len(basix.geometry(element.cell_type))]
+        is_corner = np.zeros(len(points), bool)
+        is_corner[corners] = True
+        vertex_map, vertex_places = _vertex_map(comm, shared_names[is_corner])
+        vertices = vertex_places[(np.cumsum(is_corner) - 1)[corners]]
+    cell_map = IndexMap(comm, len(cells))
+    topology = dolfinx.cpp.mesh.Topology(
+        to_type(element.cell_type.name),
+        vertex_map,
+        cell_map,
+        graph.adjacencylist(np.ascontiguousarray(vertices))._cpp_object,
+        origin.cells if origin else np.arange(*cell_map.local_range),
+    )
+    x = np.empty_like(points)
+    x[places] = points
+    numbers = np.concatenate([np.arange(*node_map.local_range), node_map.ghosts])
+    if origin:
+        numbers[places] = origin.nodes
+    coordinate_map = fem.coordinate_element(element.basix_element)
+    geometry = create_geometry(node_map, nodes, coordinate_map, x, numbers)
+    return Mesh(
+        dolfinx.cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object), ufl.Mesh(element)
+    )
+
+
+def _vertex_map(comm: MPI.Comm, names: Names) -> tuple[IndexMap, Indices]:
+    """The lowest rank that has a vertex owns it. Returns each row's place: owned ones first."""
+    shared = np.flatnonzero(names >= 0)
+    least = _least_by_name(comm, names[shared])
+    owners = least(np.full(len(shared), comm.rank))
+    is_ghost = np.zeros(len(names), bool)
+    is_ghost[shared] = owners != comm.rank
+    places = np.empty(len(names), np.int32)
+    places[np.argsort(is_ghost, kind="stable")] = np.arange(len(names))
+    owned = len(names) - int(is_ghost.sum())
+    numbers = places[shared].astype(np.int64) + sum(comm.allgather(owned)[: comm.rank])
+    foreign = is_ghost[shared]
+    ghosts = least(np.where(foreign, np.iinfo(np.int64).max, numbers))[foreign]
+    return IndexMap(comm, owned, ghosts, owners[foreign].astype(np.int32), _TAG), places
+
+
+_TAG = 1207  # any, for the handshake in which owners learn of their ghosts
+
+
+def _least_by_name(comm: MPI.Comm, names: Names) -> Callable[[Names], Names]:
+    """A collective function: for each name, the least value that any rank gives it."""
+    route = Route(comm, names % comm.size)
+    distinct, which = np.unique(route.send(names), return_inverse=True)
+
+    def least(values: Names) -> Names:
+        found = np.full(len(distinct), np.iinfo(np.int64).max)
+        np.minimum.at(found, which, route.send(values))
+        return route.reply(found[which])
+
+    return least

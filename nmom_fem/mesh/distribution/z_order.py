@@ -1,0 +1,65 @@
+"""Share and order a file's cells along a space-filling curve.
+
+That needs no dual graph, so it is several times quicker than `dolfinx.mesh.create_mesh`.
+"""
+
+from typing import Any
+
+import basix
+import numpy as np
+from dolfinx.mesh import Mesh
+from mpi4py import MPI
+
+from nmom_fem.mesh.distribution.in_place import Names, Origin, mesh_in_place
+from nmom_fem.mesh.distribution.routing import Route, Slab
+from nmom_fem.runtime.parallel import Array, largest, smallest, total
+
+_KEY_BITS = 60
+_TABLE_BITS = 10
+
+
+def mesh_in_z_order(comm: MPI.Comm, element: Any, cells: Names, points: Array) -> Mesh:
+    """`cells` refer to the rows of all ranks' `points`, as for `create_mesh`. Collective."""
+    node_keys = Slab.of(comm, _keys(comm, points))
+    corners = cells.T[: len(basix.geometry(element.cell_type))]
+    keys: Names = np.minimum.reduce([node_keys.fetch(corner) for corner in corners])
+    numbers = np.arange(len(cells)) + sum(comm.allgather(len(cells))[: comm.rank])
+    if comm.size > 1:
+        route = Route(comm, _cuts(comm, keys).searchsorted(keys))
+        keys, numbers, cells = route.send(keys), route.send(numbers), route.send(cells)
+    order = np.argsort(keys)
+    nodes, rows = np.unique(cells.take(order, axis=0).ravel(), return_inverse=True)
+    along = np.argsort(node_keys.fetch(nodes))
+    places = np.empty(len(nodes), np.int32)
+    places[along] = np.arange(len(nodes))
+    nodes, local = nodes[along], places[rows].reshape(cells.shape)
+    shared = nodes if comm.size > 1 else np.full(len(nodes), -1)
+    origin = Origin(nodes, numbers[order])
+    return mesh_in_place(comm, element, local, Slab.of(comm, points).fetch(nodes), shared, origin)
+
+
+def _keys(comm: MPI.Comm, points: Array) -> Names:
+    """The bits of the coordinates, interleaved."""
+    dimension = points.shape[1]
+    points = np.where(np.isfinite(points), points, 0)  # no cell uses such a node
+    lower = np.array([smallest(comm, axis) for axis in points.T])
+    width = max(largest(comm, axis) for axis in (points - lower).T) or 1.0
+    bits, small = _KEY_BITS // dimension, np.arange(2**_TABLE_BITS)
+    spread = sum(((small >> bit) & 1) << (bit * dimension) for bit in range(_TABLE_BITS))
+    keys = np.zeros(len(points), np.int64)
+    for axis in range(dimension):
+        steps = ((points[:, axis] - lower[axis]) / width * (2**bits - 1)).astype(np.int64)
+        for shift in range(0, bits, _TABLE_BITS):
+            keys |= np.take(spread, (steps >> shift) & small[-1]) << (shift * dimension + axis)
+    return keys
+
+
+def _cuts(comm: MPI.Comm, keys: Names) -> Names:
+    """The last key of each rank but the last, for equal shares; found bit by bit."""
+    keys = np.sort(keys)
+    wanted = comm.allreduce(len(keys)) * np.arange(1, comm.size) / comm.size
+    cuts = np.zeros(comm.size - 1, np.int64)
+    for bit in reversed(range(_KEY_BITS)):
+        below = total(comm, np.searchsorted(keys, cuts | 1 << bit).astype(float))
+        cuts[below < wanted] |= 1 << bit
+    return cuts

@@ -1,0 +1,1 @@
+"""The built-in domains: their names, shapes and meshes."""

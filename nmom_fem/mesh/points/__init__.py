@@ -1,0 +1,1 @@
+"""Finding points in a mesh, and taking functions from one mesh to another."""

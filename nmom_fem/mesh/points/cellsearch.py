@@ -1,0 +1,151 @@
+"""Finding, among the cells that one rank owns, the one that holds a point or lies near it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy
+from dolfinx.mesh import Mesh
+
+from nmom_fem.mesh.cellwise import geometry
+from nmom_fem.mesh.points.boxtree import BoxTree, Positions
+from nmom_fem.mesh.points.pullback import CellMaps
+from nmom_fem.mesh.reference import batches
+from nmom_fem.mesh.tagged import owned_cells
+from nmom_fem.runtime.parallel import Array
+
+type Pairs = tuple[Positions, Positions]  # rows of points, and a cell to try for each
+
+# Cells at equal distances are told apart by direction, which no partition changes.
+_TIE_BREAK = 1e-9 * np.array([0.8147, 0.4759, 0.2893])
+_ROUNDING = 16 * np.finfo(np.float64).eps
+
+
+@dataclass(frozen=True)
+class Matches:
+    """A cell for each point. Of several ranks' matches, the lowest score wins."""
+
+    cells: Positions
+    reference_points: Array
+    distances: Array
+    scores: Array  # infinite where no cell was found
+
+    @staticmethod
+    def empty(count: int, dimension: int) -> "Matches":
+        far = np.full(count, np.inf)
+        return Matches(np.zeros(count, np.intp), np.zeros((count, dimension)), far, far.copy())
+
+    def offer(self, rows: Positions, cells: Positions, found: Array, gaps: Array) -> None:
+        """Keep, for each of the `rows`, the best cell so far."""
+        distances = np.sqrt(np.einsum("ni,ni->n", gaps, gaps))
+        scores = distances + gaps @ _TIE_BREAK
+        np.fmin.at(self.scores, rows, scores)
+        best = np.flatnonzero(scores == self.scores[rows])
+        rows = rows[best]
+        self.cells[rows], self.distances[rows] = cells[best], distances[best]
+        self.reference_points[rows] = found[best]
+
+
+class CellSearch:
+    """Search structures over the owned cells. Nothing here communicates."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        self._maps = CellMaps(mesh)
+        self._dimension = mesh.topology.dim
+        self.centres, self.lower, self.upper = _cell_boxes(mesh)
+        diameters = np.linalg.norm(self.upper - self.lower, axis=1)
+        self._reach = diameters.max(initial=0.0)
+        self._noise = _ROUNDING * (diameters + np.abs(self.centres) @ np.ones(3))  # in coordinates
+        self._tree = scipy.spatial.cKDTree(self.centres, balanced_tree=False, compact_nodes=False)
+
+    def holding(self, points: Array) -> Matches:
+        """A cell that holds the point, if there is one."""
+        matches = Matches.empty(len(points), self._dimension)
+        order = _by_neighbourhood(points)
+        for rows in batches(len(points), 8):
+            left = order[rows]
+            for neighbours in ([1], [2, 3], [4, 5, 6]):
+                self._accept_inside(points, *self._neighbours(points, left, neighbours), matches)
+                left = left[np.isinf(matches.scores[left])]
+            # Beside a much smaller cell, the right one's centre can be far down the list.
+            for tried, cells in self._in_boxes(points, left):
+                self._accept_inside(points, tried, cells, matches)
+        return matches
+
+    def beside(self, points: Array) -> Matches:
+        """The nearest of the cells whose boxes hold the point."""
+        matches = Matches.empty(len(points), self._dimension)
+        for rows, cells in self._in_boxes(points, np.arange(len(points))):
+            # Try the likeliest cell first: its distance rules out most of the others.
+            clearances = self._maps.clearance(points[rows], cells)
+            order = np.lexsort((clearances, rows))
+            likeliest = order[np.diff(rows[order], prepend=-1) != 0]
+            self._accept_nearest(points, rows[likeliest], cells[likeliest], matches)
+            rivals = clearances <= 1.000001 * matches.distances[rows] + self._noise[cells]
+            rivals[likeliest] = False
+            self._accept_nearest(points, rows[rivals], cells[rivals], matches)
+        return matches
+
+    def nearest(self, points: Array) -> Matches:
+        """The cell with the nearest centre."""
+        size = np.abs(points).sum(axis=1, keepdims=True)
+        scores, cells = self._tree.query(points + _TIE_BREAK * (size + 1e-3))
+        found, gaps = self._maps.project(points, cells)
+        return Matches(cells, found, np.linalg.norm(gaps, axis=1), scores)
+
+    def _neighbours(self, points: Array, rows: Positions, which: list[int]) -> Pairs:
+        """The cells with the n-th nearest centres."""
+        _, cells = self._tree.query(points[rows], k=which, distance_upper_bound=self._reach)
+        pairs, places = np.nonzero(cells < len(self.centres))
+        return rows[pairs], cells[pairs, places]
+
+    def _in_boxes(self, points: Array, rows: Positions) -> Iterator[Pairs]:
+        for part in batches(len(rows), 50):
+            pairs, boxes = self._boxes.containing(points[rows[part]])
+            yield rows[part][pairs], self._tree.indices[boxes]
+
+    def _accept_inside(
+        self, points: Array, rows: Positions, cells: Positions, matches: Matches
+    ) -> None:
+        if not self._maps.affine:
+            possible = self._maps.clearance(points[rows], cells) <= self._noise[cells]
+            rows, cells = rows[possible], cells[possible]
+        found, gaps = self._maps.pull_back(points[rows], cells)
+        inside = np.einsum("ni,ni->n", gaps, gaps) <= self._noise[cells] ** 2
+        matches.offer(rows[inside], cells[inside], found[inside], gaps[inside])
+
+    def _accept_nearest(
+        self, points: Array, rows: Positions, cells: Positions, matches: Matches
+    ) -> None:
+        matches.offer(rows, cells, *self._maps.project(points[rows], cells))
+
+    @cached_property
+    def _boxes(self) -> BoxTree:
+        return BoxTree(self.lower[self._tree.indices], self.upper[self._tree.indices])
+
+
+def _by_neighbourhood(points: Array) -> Positions:
+    """An order that visits nearby points together; scattered queries are bound by the cache."""
+    axes = [x for x in points.T if len(x) and np.ptp(x) > 0]
+    bins = 2 ** (16 // max(len(axes), 1)) - 1
+    keys = np.zeros(len(points), np.uint16)
+    for x in axes:
+        keys = keys * bins + ((x - x.min()) / np.ptp(x) * (bins - 1)).astype(np.uint16)
+    return np.argsort(keys, kind="stable")
+
+
+def _cell_boxes(mesh: Mesh) -> tuple[Array, Array, Array]:
+    """Each owned cell's centre and box, with room for curved sides and for near misses."""
+    nodes = geometry(mesh).dofs[: owned_cells(mesh)]
+    centres, lower, upper = np.empty((3, len(nodes), 3))
+    for rows in batches(len(nodes), 3 * nodes.shape[1]):
+        x = mesh.geometry.x.take(nodes[rows].T, axis=0)
+        centres[rows], lower[rows], upper[rows] = x.mean(axis=0), x.min(axis=0), x.max(axis=0)
+    widths = upper - lower
+    if mesh.topology.dim < mesh.geometry.dim:
+        widths[:] = widths.max(axis=1, keepdims=True)
+    widths[:, mesh.geometry.dim :] = widths.max(axis=1, keepdims=True)
+    # An irrational share keeps the points of regular grids off the sides of the boxes.
+    margins = widths * (np.pi / 12 if geometry(mesh).element.degree > 1 else np.pi / 30)
+    return centres, lower - margins, upper + margins

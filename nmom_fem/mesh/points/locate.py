@@ -1,0 +1,106 @@
+"""Values of a distributed Lagrange function at arbitrary points."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import scipy
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from nmom_fem.errors import InputError
+from nmom_fem.mesh.cellwise import basis, components
+from nmom_fem.mesh.distribution.routing import Route
+from nmom_fem.mesh.points.boxtree import Positions
+from nmom_fem.mesh.points.cellsearch import CellSearch, Matches
+from nmom_fem.mesh.reference import batches
+from nmom_fem.runtime.parallel import Array, anywhere
+
+_LANDMARKS_PER_RANK = 32
+
+type Functions = fem.Function | Sequence[fem.Function]  # several give their columns side by side
+
+
+class Locator:
+    """Evaluates functions on one mesh. Building and using it are collective."""
+
+    def __init__(self, mesh: Mesh) -> None:
+        self._comm = mesh.comm
+        self._search = search = CellSearch(mesh)
+        box = (search.lower.min(axis=0, initial=np.inf), search.upper.max(axis=0, initial=-np.inf))
+        self._rank_boxes = self._comm.allgather(box)
+        landmarks = search.centres[:: len(search.centres) // _LANDMARKS_PER_RANK + 1]
+        self._landmarks = scipy.spatial.cKDTree(np.concatenate(self._comm.allgather(landmarks)))
+
+    def evaluate(self, u: Functions, points: Array) -> tuple[Array, Array]:
+        """Values, (n, components), and distances from the mesh, (n,), at this rank's points.
+
+        A point outside the mesh takes the value at the nearest point of a near cell, and its
+        distance is to that cell. The ghost values of `u` must be up to date.
+        """
+        points = np.asarray(points, dtype=np.float64).reshape(-1, 3)
+        if anywhere(self._comm, not np.isfinite(points).all()):
+            raise InputError("cannot evaluate a function at a point that is not finite")
+        values, distances = self._ask(u, points, self._search.holding)
+        left = np.flatnonzero(np.isinf(distances))
+        if anywhere(self._comm, len(left) > 0):
+            values[left], distances[left] = self._ask(u, points[left], self._search.beside)
+            far = np.flatnonzero(np.isinf(distances))
+            # No rank beyond the nearest landmark can own the nearest centre.
+            reach = self._landmarks.query(points[far])[0][:, None]
+            values[far], distances[far] = self._ask(u, points[far], self._search.nearest, reach)
+        return values, distances
+
+    def evaluate_inside(self, u: fem.Function, points: Array) -> Array:
+        """Only the values, with NaN outside the mesh; much quicker for such points."""
+        values, distances = self._ask(u, points, self._search.holding)
+        values[np.isinf(distances)] = np.nan
+        return values
+
+    def _ask(
+        self,
+        u: Functions,
+        points: Array,
+        search: Callable[[Array], Matches],
+        reach: Array | float = 0.0,
+    ) -> tuple[Array, Array]:
+        """Let each rank within reach of a point search for it, and keep the best answer."""
+        if self._comm.size == 1:
+            matches = search(points)
+            return _values(u, matches), matches.distances
+        rows, ranks = self._ranks_within(points, reach)
+        route = Route(self._comm, ranks)
+        matches = search(route.send(points[rows]))
+        answers = route.reply(
+            np.column_stack([matches.scores, matches.distances, _values(u, matches)])
+        )
+        best = np.full((len(points), answers.shape[1]), np.inf)
+        np.minimum.at(best[:, 0], rows, answers[:, 0])
+        winners = answers[:, 0] == best[rows, 0]
+        best[rows[winners]] = answers[winners]
+        return best[:, 2:], best[:, 1]
+
+    def _ranks_within(self, points: Array, reach: Array | float) -> tuple[Positions, Positions]:
+        """Pairs (point, rank) for which the rank's box is within reach along every axis."""
+        low, high = points - reach, points + reach
+        lowest, highest = low.min(axis=0, initial=np.inf), high.max(axis=0, initial=-np.inf)
+        rows = [
+            np.flatnonzero(((low <= upper) & (lower <= high)).all(axis=1))
+            if np.all((lowest <= upper) & (lower <= highest))
+            else np.empty(0, np.intp)
+            for lower, upper in self._rank_boxes
+        ]
+        return np.concatenate(rows), np.repeat(np.arange(len(rows)), [len(r) for r in rows])
+
+
+def _values(u: Functions, matches: Matches) -> Array:
+    functions = [u] if isinstance(u, fem.Function) else u
+    parts = [(part, f.x.array) for f in functions for part in components(f.function_space)]
+    values = np.zeros((len(matches.cells), len(parts)))
+    found = np.flatnonzero(np.isfinite(matches.scores))
+    for column, (part, array) in enumerate(parts):
+        for batch in batches(len(found), part.element.dim):
+            rows = found[batch]
+            weights = array[part.dofs.take(matches.cells[rows], axis=0)]
+            table = basis(part.element, matches.reference_points[rows])
+            values[rows, column] = np.einsum("ni,ni->n", weights, table)
+    return values

@@ -1,1 +1,0 @@
-"""Result folders: XDMF, stored states, tables and pictures."""

@@ -1,0 +1,92 @@
+"""The outline of a plane domain, or of a cut through a solid, at a bounded resolution."""
+
+from collections import defaultdict
+
+import basix
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from nmom_fem.mesh import reference
+from nmom_fem.mesh.cellwise import geometry_element, physical_points
+from nmom_fem.mesh.subcells import inverted, linear_pieces
+from nmom_fem.mesh.tagged import boundary_facets
+from nmom_fem.runtime.parallel import Array
+
+_RESOLUTION = 8191.37  # steps across the picture; off any mesh's own grid, so ranks round alike
+_FINE_ENOUGH = {1: 1500, 2: 30_000}  # boundary segments, and boundary triangles
+
+
+def boundary_simplices(mesh: Mesh) -> Array:
+    """This rank's boundary as segments or triangles that face outward: (n, vertices, 3)."""
+    facets, dimension = boundary_facets(mesh), mesh.topology.dim
+    mesh.topology.create_connectivity(dimension, dimension - 1)
+    sides = basix.topology(mesh.basix_cell())[dimension - 1]
+    cells_of = mesh.topology.connectivity(dimension - 1, dimension)
+    cells = cells_of.array[cells_of.offsets[facets]]
+    facets_of = mesh.topology.connectivity(dimension, dimension - 1).array.reshape(-1, len(sides))
+    count = max(mesh.comm.allreduce(len(facets)), 1)
+    steps = max(int((_FINE_ENOUGH[dimension - 1] / count) ** (1 / (dimension - 1))), 1)
+    found = []
+    for side, vertices in enumerate(sides):
+        pieces = _side_pieces(mesh.basix_cell(), vertices, steps if _may_bend(mesh) else 1)
+        here = cells[facets_of[cells, side] == facets]
+        simplices = physical_points(mesh, pieces.reshape(-1, dimension), here)
+        simplices = simplices.reshape(len(here), len(pieces), dimension, 3)
+        flipped = inverted(mesh, here)
+        simplices[flipped] = simplices[flipped, :, ::-1]
+        found.append(simplices.reshape(-1, dimension, 3))
+    return np.concatenate(found)
+
+
+def cut(triangles: Array, axis: int, level: float) -> Array:
+    """The segments, all with the solid on the same side, where a plane meets its boundary."""
+    above = triangles[:, :, axis] > level
+    crossed = above.any(axis=1) & ~above.all(axis=1)
+    starts, above = triangles[crossed], above[crossed]
+    ends, end_above = np.roll(starts, -1, axis=1), np.roll(above, -1, axis=1)
+    points = []
+    for edge in (above & ~end_above, ~above & end_above):
+        start, end = starts[edge], ends[edge]
+        share = (level - start[:, axis]) / (end[:, axis] - start[:, axis])
+        points.append(start + share[:, None] * (end - start))
+    return np.stack(points, axis=1)
+
+
+def loops(mesh: Mesh, segments: Array, box: Array) -> list[Array]:
+    """Join all ranks' plane segments, (n, 2, 2), into closed lines on rank 0. Collective."""
+    step = (box[1] - box[0]) / _RESOLUTION
+    snapped = np.rint((segments - box[0]) / step).astype(np.int32)
+    gathered = mesh.comm.gather(snapped[(snapped[:, 0] != snapped[:, 1]).any(axis=1)])
+    following: dict[tuple[int, ...], list[tuple[int, ...]]] = defaultdict(list)
+    for start, end in np.concatenate(gathered).tolist() if gathered else []:
+        following[tuple(start)].append(tuple(end))
+    lines = []
+    for start in list(following):
+        line = [start]
+        while following[line[-1]]:
+            line.append(following[line[-1]].pop())
+        if len(line) > 1:
+            lines.append(box[0] + step * np.array(line))
+    return lines
+
+
+def triangle_pieces(cell: basix.CellType, steps: int) -> Array:
+    """A reference cell of one or two dimensions as segments or triangles."""
+    pieces = linear_pieces(cell, steps) / steps
+    if cell == basix.CellType.quadrilateral:
+        return np.concatenate([pieces[:, [0, 1, 2]], pieces[:, [0, 2, 3]]])
+    return pieces
+
+
+def _may_bend(mesh: Mesh) -> bool:
+    return geometry_element(mesh).degree > 1 or mesh.basix_cell() == basix.CellType.hexahedron
+
+
+def _side_pieces(cell: basix.CellType, vertices: list[int], steps: int) -> Array:
+    """One side of the reference cell as simplices that face outward."""
+    corners = np.asarray(basix.geometry(cell))[vertices]
+    shape = basix.CellType[{2: "interval", 3: "triangle", 4: "quadrilateral"}[len(vertices)]]
+    axes = corners[1 : corners.shape[1]] - corners[0]
+    pieces = corners[0] + triangle_pieces(shape, steps) @ axes
+    outward = np.linalg.det([corners[0] - reference.midpoint(cell), *axes]) > 0
+    return pieces if outward else pieces[:, ::-1]

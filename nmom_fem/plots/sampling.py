@@ -1,0 +1,189 @@
+"""A function reduced to what a picture can show. Collective; only rank 0 gets the samples."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from nmom_fem.analysis.extrema import extrema
+from nmom_fem.mesh.cellwise import components, physical_points
+from nmom_fem.mesh.points.locate import Locator
+from nmom_fem.mesh.reference import batches
+from nmom_fem.mesh.tagged import global_cells, owned_cells
+from nmom_fem.plots import outline
+from nmom_fem.problem.spaces import scalar_space
+from nmom_fem.runtime.parallel import Array, largest, smallest
+
+_TICKS = {1: 1500, 2: 180, 3: 100}  # along each axis, by the dimension of the mesh
+_SHELL_PIECES = 25_000
+_SHELL_VOXELS = {1: 1000.37, 2: 90.37}  # across the picture
+
+
+@dataclass(frozen=True)
+class Curve:
+    x: Array
+    values: Array  # NaN in the gaps of the domain
+
+
+@dataclass(frozen=True)
+class Section:
+    """A plane domain, or a cut through a solid."""
+
+    axes: str  # the names of the two coordinates
+    caption: str
+    ticks: tuple[Array, Array]
+    values: Array  # on the grid of ticks, continued beyond the outline
+    outline: list[Array]
+    samples: Array  # the values inside
+
+
+@dataclass(frozen=True)
+class Shell:
+    """A surface or a curve in space."""
+
+    simplices: Array  # (n, vertices, 3)
+    values: Array  # one for each simplex
+
+
+type View = Curve | Section | Shell
+
+
+def views(u: fem.Function, every_cut: bool = True) -> list[list[View]]:
+    """Each component's view, or for a solid its cuts through its peak; none off rank 0."""
+    mesh, fields = u.function_space.mesh, _scalar_fields(u)
+    box = _bounding_box(mesh)
+    found: list[list[View]]
+    if mesh.topology.dim < mesh.geometry.dim:
+        found = [[_shell(field, box)] for field in fields]
+    elif mesh.topology.dim == 1:
+        found = [[_curve(field, box)] for field in fields]
+    else:
+        normals = (2, 1, 0) if every_cut and mesh.topology.dim == 3 else (2,)
+        found = [[*_sections(field, box, normals)] for field in fields]
+    return found if mesh.comm.rank == 0 else []
+
+
+def _scalar_fields(u: fem.Function) -> list[fem.Function]:
+    if u.function_space.num_sub_spaces == 0:
+        return [u]
+    fields = []
+    for part in components(u.function_space):
+        space = scalar_space(
+            u.function_space.mesh, part.element.degree, part.element.lagrange_variant
+        )
+        fields.append(fem.Function(space))
+        fields[-1].x.array[space.dofmap.list] = u.x.array[part.dofs]
+    return fields
+
+
+def _bounding_box(mesh: Mesh) -> Array:
+    x = mesh.geometry.x.T
+    return np.array([[bound(mesh.comm, axis) for axis in x] for bound in (smallest, largest)])
+
+
+def _focus(u: fem.Function, box: Array) -> Array:
+    """Where |u| is largest."""
+    found = extrema(u)
+    if -found.min_value > 1.001 * found.max_value:
+        negative = u.copy()
+        negative.x.array[:] *= -1
+        found = extrema(negative)
+    peak = np.pad(found.peak, (0, 3 - len(found.peak)))
+    return np.where(np.isfinite(peak), peak, box.mean(axis=0))
+
+
+def _ticks(low: float, high: float, focus: float, count: int) -> Array:
+    """Even ticks, and ever finer ones toward the focus, so that a narrow spike is resolved."""
+    near = (high - low) / count * np.geomspace(0.02, 8, 14)
+    ticks = np.concatenate([np.linspace(low, high, count), focus - near, [focus], focus + near])
+    return np.unique(np.clip(ticks, low, high))
+
+
+def _curve(u: fem.Function, box: Array) -> Curve:
+    mesh = u.function_space.mesh
+    (low, high), focus = box[:, 0], _focus(u, box)[0]
+    x = _ticks(low, high, focus, _TICKS[1])[: None if mesh.comm.rank == 0 else 0]
+    values, distances = Locator(mesh).evaluate(u, np.outer(x, [1.0, 0.0, 0.0]))
+    values[distances > 1e-9 * (high - low)] = np.nan
+    return Curve(x, values[:, 0])
+
+
+def _sections(u: fem.Function, box: Array, normals: tuple[int, ...]) -> list[Section]:
+    mesh = u.function_space.mesh
+    locator, boundary, focus = Locator(mesh), outline.boundary_simplices(mesh), _focus(u, box)
+    sections = []
+    for normal in normals:
+        plane = [axis for axis in range(3) if axis != normal]
+        segments, level, caption = boundary, 0.0, ""
+        if mesh.topology.dim == 3:
+            level, caption = _cutting_level(box, focus, normal)
+            segments = outline.cut(boundary, normal, level)
+        lines = outline.loops(mesh, segments[..., plane], box[:, plane])
+        if mesh.comm.rank != 0:
+            locator.evaluate_inside(u, np.empty((0, 3)))
+            continue
+        # Curved sides can bulge beyond the nodes.
+        spans = np.vstack([box[:, plane], *lines]).T
+        first, second = (
+            _ticks(span.min(), span.max(), focus[axis], _TICKS[mesh.topology.dim])
+            for axis, span in zip(plane, spans, strict=True)
+        )
+        points = np.full((len(first), len(second), 3), level)
+        points[..., plane[0]], points[..., plane[1]] = first[:, None], second
+        values = locator.evaluate_inside(u, points.reshape(-1, 3)).reshape(points.shape[:2])
+        names = "xyz".replace("xyz"[normal], "")
+        inside = values[np.isfinite(values)]
+        sections.append(Section(names, caption, (first, second), _continued(values), lines, inside))
+    return sections
+
+
+def _cutting_level(box: Array, focus: Array, axis: int) -> tuple[float, str]:
+    """Just beside the focus, so that the cut runs along no face of the mesh; and its caption."""
+    low, high = box[:, axis]
+    inward = 1.37e-6 * (high - low) * (1 if focus[axis] < 0.49 * low + 0.51 * high else -1)
+    shown = round(focus[axis], 3 - int(np.floor(np.log10(high - low)))) + 0.0
+    return focus[axis] + inward, f"{'xyz'[axis]} = {shown:g}".replace("= -", "= −")
+
+
+def _continued(values: Array) -> Array:
+    """Fill the gaps by reflection in the nearest sample, so that contours cross the outline."""
+    gaps = ~np.isfinite(values)
+    if gaps.all() or not gaps.any():
+        return values
+    nearest = scipy.ndimage.distance_transform_edt(
+        gaps, return_distances=False, return_indices=True
+    )
+    last = np.reshape(gaps.shape, (2, 1, 1)) - 1
+    filled = values[*nearest]
+    return 2 * filled - filled[*np.clip(2 * nearest - np.indices(gaps.shape), 0, last)]
+
+
+def _shell(u: fem.Function, box: Array) -> Shell:
+    """Coarse cells are cut up, and fine ones merged with their neighbours in the same voxel."""
+    mesh, (part,) = u.function_space.mesh, components(u.function_space)
+    dimension = mesh.topology.dim
+    per_cell = _SHELL_PIECES ** (dimension / 2) / len(outline.triangle_pieces(mesh.basix_cell(), 1))
+    steps = max(int((per_cell / global_cells(mesh)) ** (1 / dimension)), 1)
+    at = outline.triangle_pieces(mesh.basix_cell(), steps).reshape(-1, dimension)
+    voxel = np.max(box[1] - box[0]) / _SHELL_VOXELS[dimension]
+    merge = global_cells(mesh) > 2 * _SHELL_PIECES
+    pieces = np.empty((0, dimension + 1, 4))
+    for cells in batches(owned_cells(mesh), len(at)):
+        new = np.dstack([physical_points(mesh, at, cells), part.at(u.x.array, at, cells)])
+        pieces = np.concatenate([pieces, new.reshape(-1, *pieces.shape[1:])])
+        pieces = _merged(pieces, box[0], voxel) if merge else pieces
+    pieces = np.concatenate(mesh.comm.gather(pieces) or [pieces])
+    pieces = _merged(pieces, box[0], voxel) if merge else pieces
+    return Shell(pieces[..., :3], pieces[..., 3].mean(axis=1))
+
+
+def _merged(pieces: Array, origin: Array, voxel: float) -> Array:
+    """Join the vertices in each voxel at their mean; drop what collapses or comes twice."""
+    vertices = pieces.reshape(-1, pieces.shape[2])
+    keys = np.rint((vertices[:, :3] - origin) / voxel).astype(np.int64) @ [1, 2**12, 2**24]
+    _, cluster, counts = np.unique(keys, return_inverse=True, return_counts=True)
+    means = np.column_stack([np.bincount(cluster, column) / counts for column in vertices.T])
+    corners = np.sort(cluster.reshape(pieces.shape[:2]), axis=1)
+    return means[np.unique(corners[(np.diff(corners, axis=1) > 0).all(axis=1)], axis=0)]

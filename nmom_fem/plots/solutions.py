@@ -1,0 +1,145 @@
+"""Whole figures, built on one rank from sampled views and from histories."""
+
+import math
+from collections.abc import Mapping, Sequence
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from nmom_fem.plots import panels
+from nmom_fem.plots.panels import PLAIN_TEXT, new_figure, wrapped
+from nmom_fem.plots.sampling import Curve, View
+from nmom_fem.problem.spaces import field_names
+from nmom_fem.runtime.parallel import Array
+
+_COLOUR_BAR_INCHES = 0.9
+_MOST_MARKERS = 60
+
+
+def solution_figure(fields: list[list[View]], record: dict[str, Any]) -> Figure:
+    """A row of views for each component; or, with one view, the components side by side."""
+    views, names = fields[0], _symbols(len(fields))
+    across = 1 if len(views) > 1 else _columns(len(names))
+    down = math.ceil(len(names) / across)
+    widths, heights = np.array([panels.panel_size(view) for view in views]).T
+    shrink = 1.0 if len(views) * len(names) == 1 else 0.8
+    figure = new_figure(
+        across * (shrink * widths.sum() + _COLOUR_BAR_INCHES),
+        down * (shrink * heights.max() + 0.3) + 0.4,
+    )
+    grid = figure.add_gridspec(down, across * len(views))
+    for component, name in enumerate(names):
+        places = [grid[component * len(views) + index] for index in range(len(views))]
+        panels.draw_field(figure, places, fields[component], name)
+    _headline(figure, record)
+    return figure
+
+
+def gallery_figure(
+    functions: list[list[View]], titles: Sequence[str], columns: int | None
+) -> Figure:
+    """One panel for each component of each function."""
+    fields = [
+        (view, title, name)
+        for views, title in zip(functions, titles, strict=True)
+        for view, name in zip(views, _symbols(len(views)), strict=True)
+    ]
+    across = columns or _columns(len(fields))
+    down = math.ceil(len(fields) / across)
+    width, height = 0.72 * np.max([panels.panel_size(view) for view, _, _ in fields], axis=0)
+    figure = new_figure(across * (width + _COLOUR_BAR_INCHES), down * (height + 0.4))
+    grid = figure.add_gridspec(down, across)
+    for index, (view, title, name) in enumerate(fields):
+        (axes,) = panels.draw_field(figure, [grid[index]], [view], name)
+        text = "\n".join(filter(None, [title, axes.get_title()]))
+        axes.set_title(wrapped(text, width + 0.5), fontsize="medium", y=1.0, **PLAIN_TEXT)
+    return figure
+
+
+def profiles_figure(functions: list[list[Curve]], labels: Sequence[str], title: str) -> Figure:
+    figure = new_figure(6.8, 4.2)
+    axes = figure.add_subplot()
+    colours = colormaps["viridis"](np.linspace(0, 0.85, len(functions)))
+    handles = []
+    for curves, colour in zip(functions, colours, strict=True):
+        styles = zip(curves, cycle(("solid", "dashed", "dotted", "dashdot")))
+        lines = [axes.plot(c.x, c.values, color=colour, linestyle=style)[0] for c, style in styles]
+        handles.append(lines[0])
+    panels.style_plot(axes)
+    panels.name_axes(axes, "x", "u")
+    axes.set_title(wrapped(title, 5.5), **PLAIN_TEXT)
+    # The texts are set afterwards: given to `legend`, some would be hidden or read as formulas.
+    legend = axes.legend(
+        handles, ["-"] * len(handles), frameon=False, loc="center left", bbox_to_anchor=(1, 0.5)
+    )
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set(text=wrapped(label, 2.5), **PLAIN_TEXT)
+    return figure
+
+
+def history_figure(history: Sequence[Mapping[str, Any]], record: dict[str, Any]) -> Figure:
+    iterations, energies, gradients = (
+        np.array([row.get(key) for row in history], dtype=np.float64)
+        for key in ("iteration", "energy", "gradient_norm")
+    )
+    figure = Figure(figsize=(8.6, 3.9))
+    # Fixed margins: measuring the labels of logarithmic axes takes longer than drawing them.
+    left, right = figure.subplots(
+        1, 2, gridspec_kw={"left": 0.09, "right": 0.98, "bottom": 0.13, "top": 0.82, "wspace": 0.27}
+    )
+    with np.errstate(invalid="ignore"):
+        _draw_decay(left, iterations, energies - energies[-1:], "energy above the final one")
+    _draw_decay(right, iterations, gradients, "gradient norm")
+    _headline(figure, record)
+    return figure
+
+
+def _draw_decay(axes: Axes, iterations: Array, values: Array, label: str) -> None:
+    """On a logarithmic axis, labelled without the formula parser, which is slow to start."""
+    shown = np.isfinite(values) & (values > 0)
+    exponents = np.log10(values, out=np.full(len(values), np.nan), where=shown)
+    marker = "o" if len(values) <= _MOST_MARKERS else ""
+    axes.plot(iterations, exponents, color=panels.LINE_COLOUR, marker=marker, markersize=3.5)
+    panels.style_plot(axes)
+    axes.set(xlabel="iteration", ylabel=label)
+    if len(iterations):
+        margin = max(0.02 * np.ptp(iterations), 0.5)
+        axes.set_xlim(iterations.min() - margin, iterations.max() + margin)
+    axes.xaxis.set_major_locator(MaxNLocator(7, integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
+    if not shown.any():
+        axes.set_yticks([])
+        axes.text(
+            0.5, 0.5, "nothing above zero", ha="center", color="0.4", transform=axes.transAxes
+        )
+        return
+    axes.set_ylim(np.floor(np.nanmin(exponents) - 0.1), np.ceil(np.nanmax(exponents) + 0.1))
+    axes.yaxis.set_major_locator(MaxNLocator(7, integer=True))
+    superscripts = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+    axes.yaxis.set_major_formatter(
+        lambda value, _: "10" + str(round(value)).translate(superscripts)
+    )
+
+
+def _headline(figure: Figure, record: dict[str, Any]) -> None:
+    title = wrapped(str((record.get("problem") or {}).get("title", "")), figure.get_figwidth())
+    energy = record.get("energy")
+    facts = [] if energy is None else [f"energy {energy:.7g}"]
+    failed = not record.get("converged", True)
+    text = "\n".join(filter(None, [title, ", ".join(facts + ["not converged"] * failed)]))
+    colour = panels.WARNING_COLOUR if failed else "black"
+    figure.suptitle(text, color=colour, fontsize=11, linespacing=1.4, **PLAIN_TEXT)
+
+
+def _symbols(count: int) -> list[str]:
+    return [
+        name.translate(str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")) for name in field_names(count)
+    ]
+
+
+def _columns(panels: int) -> int:
+    return panels if panels <= 3 else math.ceil(math.sqrt(panels))

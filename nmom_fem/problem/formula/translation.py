@@ -1,0 +1,144 @@
+"""Formulas typed as on paper, turned into UFL against a fixed list of names."""
+
+import math
+import operator
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import basix.ufl
+import ufl
+from ufl.classes import Expr, ScalarValue, Zero
+
+from nmom_fem.errors import InputError
+from nmom_fem.problem.formula.operations import COMPARISONS, FUNCTIONS, POWER, Value, balanced
+from nmom_fem.problem.formula.syntax import Node, parse
+from nmom_fem.problem.formula.tokens import Source, Token
+
+if TYPE_CHECKING:
+    from dolfinx.mesh import Mesh
+
+
+def formula_to_ufl(text: str, mesh: "Mesh | ufl.Mesh", *, name: str, u: Expr | None = None) -> Expr:
+    """The formula as a scalar UFL expression; a constant one has no domain.
+
+    `name` is what messages call the formula. It may use `u` only where that is given.
+    """
+    source = Source(text, name)
+    tree = parse(source, {word: function.arguments for word, function in FUNCTIONS.items()})
+    return ufl.as_ufl(_Translator(source, _variables(mesh, u)).value(tree))
+
+
+def check_formula(text: str, *, name: str, allow_u: bool = False) -> None:
+    """Raise InputError for the mistakes that show without a mesh."""
+    # A fixed id leaves alone the count by which UFL numbers real meshes.
+    space = ufl.Mesh(basix.ufl.element("Lagrange", "tetrahedron", 1, shape=(3,)), ufl_id=0)
+    formula_to_ufl(text, space, name=name, u=ufl.CellVolume(space) if allow_u else None)
+
+
+def _variables(mesh: "Mesh | ufl.Mesh", u: Expr | None) -> dict[str, Value]:
+    position = ufl.SpatialCoordinate(mesh)
+    coordinates = [position[axis] for axis in range(position.ufl_shape[0])]
+    variables: dict[str, Value] = dict(zip("xyz", coordinates, strict=False))
+    variables["r"] = ufl.sqrt(balanced(operator.add, [x * x for x in coordinates]))
+    if u is not None:
+        variables["u"] = u
+    return variables | {"pi": math.pi, "e": math.e}
+
+
+class _Translator:
+    """Walks the tree, working constants out at once so that their faults have a place."""
+
+    def __init__(self, source: Source, variables: dict[str, Value]) -> None:
+        self.source = source
+        self.variables = variables
+
+    def value(self, node: Node) -> Value:
+        match node.kind:
+            case "number":
+                return self.number(node.token)
+            case "name":
+                return self.variable(node.token)
+            case "sum":
+                return self.sum(node)
+            case "product":
+                return self.product(node)
+            case "comparison":
+                return self.where([node], 1.0)
+            case "negative":
+                return self.apply(node.token, operator.neg, self.value(node.operands[0]))
+        function = POWER if node.kind == "power" else FUNCTIONS[node.token.text]
+        return self.apply(node.token, function, *map(self.value, node.operands))
+
+    def apply(self, token: Token, operation: Callable[..., Any], *operands: Value) -> Value:
+        try:
+            result = operation(*operands)
+        except (ArithmeticError, ValueError):
+            result = math.nan
+        if isinstance(result, Expr) and not isinstance(result, ScalarValue | Zero):
+            return result
+        if not math.isfinite(float(result)):
+            raise self.source.mistake(token.start, "has a part that is not a finite real number")
+        return float(result)
+
+    def number(self, token: Token) -> Value:
+        value = float(token.text)
+        if value == 0 and token.text.lower().partition("e")[0].strip("-0."):
+            raise self.source.mistake(token.start, "has a number too small to tell from zero")
+        return self.apply(token, float, value)
+
+    def variable(self, token: Token) -> Value:
+        if token.text not in self.variables:
+            raise self.unknown_name(token)
+        return self.variables[token.text]
+
+    def unknown_name(self, token: Token) -> InputError:
+        hint = f"It can use {', '.join(self.variables)}."
+        cause = f"has the unknown name '{token.text}'"
+        if token.text in ("y", "z"):
+            dimension = sum(axis in self.variables for axis in "xyz")
+            cause = f"uses {token.text}, a coordinate that this {dimension}D mesh lacks"
+        elif token.text == "u":
+            cause = "uses u, which only a potential may"
+        elif set(token.text) <= set("xyzru"):
+            hint = f"Write products with *: {'*'.join(token.text[:8])}."
+        return self.source.mistake(token.start, cause, hint)
+
+    def sum(self, node: Node) -> Value:
+        terms = [self.value(node.operands[0])]
+        for sign, operand in zip(node.operators, node.operands[1:], strict=True):
+            term = self.value(operand)
+            terms.append(self.apply(sign, operator.neg, term) if sign.text == "-" else term)
+        return balanced(partial(self.apply, node.token, operator.add), terms)
+
+    def product(self, node: Node) -> Value:
+        multiply = partial(self.apply, node.token, operator.mul)
+        factors, divisors, switches, slash = [], [], [], node.token
+        for symbol, operand in zip((None, *node.operators), node.operands, strict=True):
+            if symbol is not None and symbol.text == "/":
+                divisors.append(self.value(operand))
+                slash = symbol
+            elif operand.kind == "comparison":
+                switches.append(operand)
+            else:
+                factors.append(self.value(operand))
+        result = balanced(multiply, factors or [1.0])
+        if divisors:
+            result = self.apply(slash, operator.truediv, result, balanced(multiply, divisors))
+        # A comparison switches the product off, so (x > 0)*sqrt(x) is 0, not NaN, for x < 0.
+        return self.where(switches, result)
+
+    def where(self, comparisons: list[Node], value: Value) -> Value:
+        """`value` where every link of every comparison holds, and 0 elsewhere."""
+        links = []
+        for node in comparisons:
+            sides = [self.value(operand) for operand in node.operands]
+            for symbol, left, right in zip(node.operators, sides, sides[1:], strict=False):
+                links.append(COMPARISONS[symbol.text](left, right))
+        if any(link is False for link in links):
+            return 0.0
+        conditions = [link for link in links if link is not True]
+        if not conditions:
+            return value
+        switched = partial(ufl.conditional, balanced(ufl.And, conditions))
+        return self.apply(comparisons[0].token, switched, value, 0.0)

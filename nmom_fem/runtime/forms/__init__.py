@@ -1,0 +1,1 @@
+"""Compiling forms, and the cache that keeps them."""

@@ -1,0 +1,64 @@
+"""`nmom-fem doctor`: check the installation, and say how to mend it."""
+
+from collections.abc import Callable
+from typing import Literal, NamedTuple
+
+from nmom_fem.errors import SetupError
+from nmom_fem.runtime.installation import probes
+from nmom_fem.runtime.launcher import launcher_rank
+
+
+class Finding(NamedTuple):
+    verdict: Literal["ok", "FAIL", "skip"]
+    detail: str
+
+
+# Each check, with the earlier ones that must have passed before it can run.
+_CHECKS: dict[str, tuple[Callable[[], str], tuple[str, ...]]] = {
+    "C compiler": (probes.compiler, ()),
+    "Python headers": (probes.headers, ()),
+    "MPI": (probes.mpi, ()),
+    "mpirun": (probes.launcher, ("MPI",)),
+    "DOLFINx": (probes.dolfinx, ("MPI",)),
+    "SLEPc": (probes.slepc, ("DOLFINx",)),
+    "Gmsh": (probes.gmsh, ()),
+    "form cache": (probes.form_cache, ("C compiler", "Python headers", "DOLFINx")),
+}
+
+
+def run_doctor() -> int:
+    """Print the report once, however many processes run, and return the exit status."""
+    findings: dict[str, Finding] = {}
+    for name, (check, needs) in _CHECKS.items():
+        findings[name] = _examine(check, [need for need in needs if findings[need].verdict != "ok"])
+    if findings["MPI"].verdict == "ok":
+        findings = _worst_of_all_ranks(findings)
+    if launcher_rank() != 0:
+        # A launcher that sees a process fail kills the first one, maybe before it has printed.
+        return 0
+    for name, (verdict, detail) in findings.items():
+        print(f"{verdict:<5} {name:<15} {detail}")
+    healthy = all(finding.verdict == "ok" for finding in findings.values())
+    print("Ready to solve." if healthy else "Mend the lines marked FAIL, then run this again.")
+    return 0 if healthy else 1
+
+
+def _examine(check: Callable[[], str], unmet: list[str]) -> Finding:
+    if unmet:
+        return Finding("skip", f"needs {', '.join(unmet)}")
+    try:
+        return Finding("ok", check())
+    except SetupError as error:
+        return Finding("FAIL", str(error))
+
+
+def _worst_of_all_ranks(findings: dict[str, Finding]) -> dict[str, Finding]:
+    """Ranks on other nodes may lack what the first one has."""
+    from mpi4py import MPI
+
+    worst = dict(findings)
+    for rank, theirs in enumerate(MPI.COMM_WORLD.allgather(findings)):
+        for name, (verdict, detail) in theirs.items():
+            if verdict == "FAIL" and worst[name].verdict != "FAIL":
+                worst[name] = Finding("FAIL", f"On rank {rank}: {detail}")
+    return worst

@@ -1,0 +1,69 @@
+"""Leave a higher saddle along an unstable direction, until the Morse index is right."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from nmom_fem.analysis.morse import Spectrum, spectrum
+from nmom_fem.discrete.level import Level
+from nmom_fem.manifolds.protocol import Point
+from nmom_fem.mesh.domains.shapes import MIRROR_AXIS
+from nmom_fem.mesh.measures import bounds
+from nmom_fem.problem.spaces import nodes
+from nmom_fem.runtime.parallel import Array, total
+from nmom_fem.solver.descent import Descent, descend
+from nmom_fem.solver.run import Run
+
+_MOST_ESCAPES = 12
+_AMPLITUDES = 0.7 * 0.5 ** np.arange(12)  # relative to ‖u‖_H
+_SAME_EIGENVALUE = 1e-4
+
+
+def settle(run: Run, descent: Descent, *, escape: bool = True) -> tuple[Descent, Spectrum | None]:
+    """The spectrum of a converged descent, after any escapes."""
+    expected = descent.manifold.morse_index
+    for escapes in range(_MOST_ESCAPES + 1):
+        if not descent.outcome.converged:
+            return descent, None
+        with run.phase("morse index"):
+            found = spectrum(descent.level, descent.point, descent.outcome.gradient_norm, expected)
+        if found is None or found.index <= expected or escapes == _MOST_ESCAPES or not escape:
+            break
+        with run.phase("escape"):
+            if (lower := _step_off(descent, found)) is None:
+                break
+            run.progress.say(f"leaving a saddle of index {found.index} at {descent.energy:.10g}")
+            descent = descend(run, descent.manifold, lower, earlier=descent.history)
+    return descent, found
+
+
+def _step_off(descent: Descent, found: Spectrum) -> Point | None:
+    """The lowest point on a coarse scan along the first direction that leads down."""
+    point, manifold = descent.point, descent.manifold
+    for direction in _directions(descent.level, found, manifold.morse_index):
+        best = point
+        for amplitude in _AMPLITUDES:
+            before = best
+            for sign in (1, -1):
+                trial = manifold.point(point.x + sign * amplitude * point.norm * direction)
+                if trial is not None and trial.energy < best.energy - 1e-12 * abs(best.energy):
+                    best = trial
+            if best is before and best is not point:
+                break
+        if best is not point:
+            return best
+    return None
+
+
+def _directions(level: Level, found: Spectrum, expected: int) -> Iterator[Array]:
+    """Within a multiple eigenvalue SLEPc's choice is arbitrary; a fixed probe decides instead."""
+    value = found.unstable[expected][0]
+    equals = np.array([w for m, w in found.unstable if abs(m - value) < _SAME_EIGENVALUE])
+    lower, upper = bounds(level.problem.mesh)
+    points = (nodes(level.problem.space)[0] - (lower + upper) / 2) / np.linalg.norm(upper - lower)
+    along = points @ MIRROR_AXIS[max(2, level.problem.mesh.geometry.dim)]
+    probe = level.assembler.constrained(np.exp(4 * along))
+    weights = total(level.comm, equals @ level.riesz.inner(probe))
+    if np.linalg.norm(weights) > 0:
+        yield weights / np.linalg.norm(weights) @ equals
+    yield from (w for _, w in found.unstable[expected:] + found.unstable[:expected])

@@ -1,0 +1,126 @@
+"""What goes on beside the iteration: progress, timing, checkpoints and requests to stop."""
+
+import signal
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from typing import Any
+
+from mpi4py import MPI
+
+from nmom_fem.discrete.level import Level
+from nmom_fem.errors import Stopped
+from nmom_fem.manifolds.protocol import Point
+from nmom_fem.mesh.tagged import global_cells
+from nmom_fem.optimize.loop import Iterate, Status
+from nmom_fem.runtime import signals
+from nmom_fem.runtime.progress import Progress
+from nmom_fem.solver.result import Result, versions
+from nmom_fem.solver.settings import Settings
+from nmom_fem.storage import folder
+
+_FIRST_CHECKPOINT, _CHECKPOINT_INTERVAL = 1.0, 5.0  # seconds
+_CHECKPOINT_SHARE = 0.05  # of the time, at most
+
+
+class Run:
+    """One solve's surroundings. `target` is the level whose solution is wanted."""
+
+    target: Level
+
+    def __init__(self, comm: MPI.Comm, settings: Settings) -> None:
+        self.comm, self.settings = comm, settings
+        self.progress = Progress(comm, settings.quiet)
+        self.warnings: list[str] = []
+        self.searching = False  # while true, an iterate may belong to a higher minimum
+        self._began = self._switched = time.perf_counter()
+        self._phases, self._spent = ["setup"], defaultdict[str, float](float)
+        self._next_checkpoint = _FIRST_CHECKPOINT
+        self._latest: tuple[Level, Point, list[dict[str, Any]]] | None = None
+
+    @contextmanager
+    def phase(self, name: str) -> Iterator[None]:
+        """Count the time inside under `name`, except for that of inner phases."""
+        self._book()
+        self._phases.append(name)
+        try:
+            self.poll()
+            yield
+        finally:
+            self._book()
+            self._phases.pop()
+
+    def warn(self, *messages: str) -> None:
+        self.warnings += [message for message in messages if message not in self.warnings]
+
+    def aim_at(self, level: Level) -> None:
+        self.target, self._latest = level, None
+
+    def observe(
+        self, level: Level, history: list[dict[str, Any]], point: Point, iterate: Iterate
+    ) -> None:
+        """Add an iterate to its history, and show it."""
+        history.append(asdict(iterate) | {"iteration": len(history), "seconds": self._elapsed()})
+        self._latest = level, point, history
+        self.progress.update(
+            f"{self._phases[-1]}, {level.dofs:,} unknowns: step {len(history) - 1}, energy "
+            f"{iterate.energy:.10g}, relative gradient {iterate.gradient_norm / point.norm:.1e}"
+        )
+        self.poll()
+
+    def poll(self) -> None:
+        """Write a checkpoint if one is due, and raise Stopped if any rank was signalled."""
+        due = self.settings.out is not None and self._elapsed() >= self._next_checkpoint
+        stop, due = self.comm.allreduce((signals.pending(), due), op=MPI.MAX)
+        saved = bool(stop or due) and self._checkpoint()
+        if stop:
+            advice = f"; continue with --restart {self.settings.out}" if saved else ""
+            raise Stopped(f"stopped by {signal.Signals(stop).name}{advice}", stop)
+
+    def result(self, level: Level, point: Point, history: list[dict], **facts: Any) -> Result:
+        """A Result with everything that needs no analysis filled in."""
+        problem, mesh = level.problem, level.problem.mesh
+        self._book()
+        seconds = self.comm.bcast({**self._spent, "total": self._elapsed()})
+        for row, moment in zip(
+            history, self.comm.bcast([r["seconds"] for r in history]), strict=True
+        ):
+            row["seconds"] = moment
+        basics = {
+            "u": point.u,
+            "energy": point.energy,
+            "h_norm": point.norm,
+            "gradient_norm": history[-1]["gradient_norm"],
+            "iterations": len(history) - 1,
+            "dofs": level.dofs,
+            "cells": global_cells(mesh),
+            "ranks": self.comm.size,
+            "warnings": [*mesh.labels.notes, *self.warnings],
+            "problem": problem.description | mesh.labels.source | {"degree": problem.degree},
+            "settings": self.settings.as_record(),
+        }
+        return Result(**(basics | facts), versions=versions(), seconds=seconds, history=history)
+
+    def _checkpoint(self) -> bool:
+        if self.settings.out is None or self._latest is None:
+            return False
+        began, (level, point, history) = self._elapsed(), self._latest
+        u = self.target.assembler.function(self.target.take(level, point.x))
+        state = self.result(self.target, point, history, converged=False, status=Status.INTERRUPTED)
+        record = state.record() | {"searching": self.searching}
+        folder.write_checkpoint(self.settings.out, u, record, history)
+        cost = self._elapsed() - began
+        self._next_checkpoint = self._elapsed() + max(
+            _CHECKPOINT_INTERVAL, cost / _CHECKPOINT_SHARE
+        )
+        return True
+
+    def _elapsed(self) -> float:
+        return time.perf_counter() - self._began
+
+    def _book(self) -> None:
+        now = time.perf_counter()
+        self._spent[self._phases[-1]] += now - self._switched
+        self._switched = now

@@ -1,0 +1,82 @@
+"""A start that the user, or the paper, gives."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from ufl.core.expr import Expr
+
+from nmom_fem.discrete.level import Level
+from nmom_fem.errors import InputError
+from nmom_fem.mesh.cellwise import components
+from nmom_fem.mesh.change import SameCells
+from nmom_fem.mesh.points.transfer import interpolate_onto
+from nmom_fem.problem.coefficients import as_ufl, call_at, first_place, symbolic, values_at
+from nmom_fem.problem.moving import Mover
+from nmom_fem.problem.spaces import is_lagrange, local_size, nodes
+from nmom_fem.runtime.parallel import Array, anywhere, largest
+
+PAPER_STARTS = {
+    "interval": "(x - 1)^2 * (x + 1)",
+    "square": "(1 - x^2) * (1 - y^2)",
+    "disk": "(1 - r^2) * exp(2*x + y)",
+}
+
+
+def paper_start(level: Level) -> str | None:
+    return PAPER_STARTS.get(level.problem.mesh.labels.source.get("domain", ""))
+
+
+def given_start(level: Level, initial: Any) -> Array:
+    """From a coefficient, a Result, or a sequence with a coefficient for each component."""
+    initial = getattr(initial, "u", initial)
+    if isinstance(initial, fem.Function) and is_lagrange(initial.function_space):
+        x = _interpolated(level, initial)
+    else:
+        x = _evaluated(level, _by_component(initial, len(components(level.problem.space))))
+    x = level.assembler.constrained(x)
+    if anywhere(level.comm, not np.isfinite(x).all()):
+        place = first_place(level.problem.mesh, nodes(level.problem.space)[0][~np.isfinite(x)])
+        raise InputError(f"the initial guess is not finite at {place}")
+    height = largest(level.comm, np.abs(x))
+    if not height > 0:
+        raise InputError("the initial guess is zero at every interior node; it must not be zero")
+    return x if 1e-12 < height < 1e12 else x / height
+
+
+def _interpolated(level: Level, u: fem.Function) -> Array:
+    space = level.problem.space
+    same_cells = u.function_space.mesh.topology._cpp_object is space.mesh.topology._cpp_object
+    if same_cells and len(components(u.function_space)) == len(components(space)):
+        return level.assembler.values(SameCells(level.problem.mesh).function(u, space))
+    if u.function_space.mesh.geometry.dim != space.mesh.geometry.dim:
+        raise InputError(
+            f"the start is a function in {u.function_space.mesh.geometry.dim}D, "
+            f"but the problem is in {space.mesh.geometry.dim}D"
+        )
+    return level.assembler.values(interpolate_onto(u, space))
+
+
+def _by_component(initial: Any, count: int) -> Sequence[Any]:
+    if isinstance(initial, list | tuple) or (isinstance(initial, Expr) and initial.ufl_shape):
+        if len(initial) != count:
+            raise InputError(f"the initial guess has {len(initial)} components, not {count}")
+        return [initial[index] for index in range(count)]
+    return [initial] * count
+
+
+def _evaluated(level: Level, values: Sequence[Any]) -> Array:
+    problem, mesh = level.problem, level.problem.mesh
+    array = np.zeros(local_size(problem.space))
+    for value, part in zip(values, components(problem.space), strict=True):
+        if isinstance(value, Expr):  # perhaps on the mesh before its wall was fitted
+            value = Mover(SameCells(mesh), problem.space, problem.quadrature_degree, {})(value)
+        elif callable(value) and symbolic(value, mesh) is None:
+            points, labels = nodes(problem.space)
+            mine = np.unique(part.dofs[part.dofs < len(labels)])
+            array[mine] = call_at(mesh, value, points[mine], "initial")
+            continue
+        expression = as_ufl(value, mesh, "initial", problem.quadrature_degree)
+        array[part.dofs] = values_at(expression, mesh, part.element.points)
+    return array[: level.assembler.size]

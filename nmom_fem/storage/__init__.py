@@ -1,0 +1,1 @@
+"""Result folders: stored states, XDMF and tables."""

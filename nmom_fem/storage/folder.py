@@ -1,0 +1,89 @@
+"""A result folder: prepare it, write a result or a checkpoint, read one back. All collective."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from dolfinx import fem
+from mpi4py import MPI
+
+from nmom_fem.errors import InputError, OutputError
+from nmom_fem.plots.saving import write_history, write_solution
+from nmom_fem.runtime.atomic import PathLike, write_bytes, writing
+from nmom_fem.runtime.parallel import on_root, shared_failure
+from nmom_fem.storage import staging
+from nmom_fem.storage.paraview import write_xdmf
+from nmom_fem.storage.state import Stored, load_state, write_state
+from nmom_fem.storage.tables import Rows, write_csv, write_json
+
+
+def prepare_folder(comm: MPI.Comm, directory: PathLike, *, replace: bool) -> None:
+    """Create the folder, and fail now rather than after the solve if it cannot take a result."""
+    folder = Path(directory)
+    found = on_root(comm, lambda: _our_files(folder))
+    if found and not replace:
+        raise InputError(
+            f"{folder} holds an earlier result or checkpoint ({', '.join(sorted(found))}); "
+            "replace it with --force, continue from it with --restart, or choose another folder"
+        )
+    try:
+        with staging.staged(comm, folder) as stage:
+            on_root(comm, lambda: write_bytes(stage / staging.STATE, bytes(4096)))
+            # Every rank writes its own rows later, so each must see the file of rank 0.
+            with shared_failure(comm), writing(stage / staging.STATE):
+                os.close(os.open(stage / staging.STATE, os.O_WRONLY))
+    except OutputError as error:
+        raise InputError(f"the output folder cannot be used: {error}") from error
+
+
+def write_result(
+    directory: PathLike,
+    u: fem.Function,
+    record: dict[str, Any],
+    history: Rows,
+    *,
+    pictures: bool = True,
+) -> None:
+    """Replace the folder's result and checkpoint by this result, in one step."""
+    comm = u.function_space.mesh.comm
+    u.x.scatter_forward()
+    with staging.staged(comm, Path(directory)) as stage:
+        write_state(stage / staging.STATE, u, record, history)
+        write_xdmf(stage / "solution.xdmf", u)
+        on_root(comm, lambda: write_json(stage / staging.RECORD, record))
+        on_root(comm, lambda: write_csv(stage / "history.csv", history))
+        if pictures:
+            write_solution(stage / "solution.png", u, record)
+            on_root(comm, lambda: write_history(stage / "history.png", history, record))
+        on_root(comm, lambda: staging.commit_result(stage))
+
+
+def write_checkpoint(
+    directory: PathLike, u: fem.Function, record: dict[str, Any], history: Rows
+) -> None:
+    """Replace the folder's checkpoint in one step; a result there stays."""
+    comm = u.function_space.mesh.comm
+    u.x.scatter_forward()
+    with staging.staged(comm, Path(directory)) as stage:
+        write_state(stage / staging.CHECKPOINT, u, record, history)
+        on_root(comm, lambda: staging.commit_checkpoint(stage))
+
+
+def read_state(directory: PathLike, comm: MPI.Comm, *, prefer_checkpoint: bool) -> Stored:
+    """The folder's result or its checkpoint, whichever exists. Writes nothing."""
+    folder = Path(directory)
+    found = on_root(comm, lambda: _our_files(folder))
+    names = [staging.STATE, staging.CHECKPOINT]
+    for name in reversed(names) if prefer_checkpoint else names:
+        if name in found:
+            return load_state(found[name], comm)
+    if on_root(comm, folder.is_dir):
+        raise InputError(f"{folder} holds no result or checkpoint ({' or '.join(names)})")
+    raise InputError(f"{folder} is not a folder; give the one that a run wrote with --out")
+
+
+def _our_files(folder: Path) -> dict[str, Path]:
+    try:
+        return staging.current_files(folder)
+    except OSError as error:
+        raise InputError(f"cannot look into {folder}: {error.strerror}") from error

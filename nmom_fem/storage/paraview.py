@@ -1,0 +1,124 @@
+"""XDMF that all of ParaView's readers and meshio open: one grid with its point fields."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from xml.etree import ElementTree
+from xml.etree.ElementTree import Element, SubElement
+
+import numpy as np
+from dolfinx import fem
+
+from nmom_fem.errors import OutputError
+from nmom_fem.mesh.cellwise import basis, components, geometry_element, physical_points
+from nmom_fem.mesh.reference import batches
+from nmom_fem.mesh.subcells import Subcells, Table, inverted, subcells
+from nmom_fem.mesh.tagged import owned_cells
+from nmom_fem.problem.spaces import field_names, scalar_space
+from nmom_fem.runtime.atomic import PathLike, write_bytes
+from nmom_fem.runtime.parallel import Array, on_root
+from nmom_fem.storage.hdf5 import Layout, write_arrays
+
+
+def write_xdmf(path: Path, u: fem.Function) -> None:
+    """Write `path` and the `.h5` file beside it. Collective; not atomic by itself."""
+    mesh = u.function_space.mesh
+    space = _output_space(u.function_space)
+    pieces = subcells(mesh.basix_cell(), space.element.basix_element.degree)
+    points, fields = _nodal_data(u, space)
+    arrays = {"topology": _topology(space, pieces), "geometry": points, **fields}
+    heavy = path.with_suffix(".h5")
+    layouts = write_arrays(mesh.comm, heavy, arrays)
+    on_root(mesh.comm, lambda: _write_xml(path, _grid(heavy.name, pieces.xdmf_type, layouts)))
+
+
+def write_series(path: PathLike, entries: Iterable[tuple[float, PathLike]]) -> None:
+    """One animation of solutions written below the folder of `path`. Serial and atomic.
+
+    Each entry is a time and an XDMF file of ours, whose data the series refers to.
+    """
+    series = Element("Grid", Name="series", GridType="Collection", CollectionType="Temporal")
+    for time, member in sorted(entries, key=lambda entry: entry[0]):
+        grid = _member_grid(Path(path).parent, Path(member))
+        grid.insert(0, Element("Time", Value=repr(float(time))))
+        series.append(grid)
+    _write_xml(Path(path), series)
+
+
+def _output_space(space: fem.FunctionSpace) -> fem.FunctionSpace:
+    """The scalar space whose nodes are the output's points."""
+    element = max((part.element for part in components(space)), key=lambda e: e.degree)
+    degree = max(element.degree, min(geometry_element(space.mesh).degree, 2))
+    if space.num_sub_spaces == 0 and degree == element.degree:
+        return space
+    return scalar_space(space.mesh, degree, element.lagrange_variant)
+
+
+def _nodal_data(u: fem.Function, space: fem.FunctionSpace) -> tuple[Array, dict[str, Array]]:
+    """Coordinates and field values at the nodes of `space` that this rank owns."""
+    element, dofs, nodes = space.element.basix_element, space.dofmap.list, space.dofmap.index_map
+    parts, at = components(u.function_space), np.asarray(element.points)
+    points = np.zeros((nodes.size_local + nodes.num_ghosts, 3))
+    for cells in batches(len(dofs), 3 * element.dim):
+        points[dofs[cells]] = physical_points(space.mesh, at, cells)
+    fields = {}
+    for name, part in zip(field_names(len(parts)), parts, strict=True):
+        values, weights = np.zeros(len(points)), u.x.array[part.dofs]
+        # At its own nodes a field keeps its values to the last bit.
+        values[dofs] = weights if part.element == element else weights @ basis(part.element, at).T
+        fields[name] = values[: nodes.size_local]
+    return points[: nodes.size_local], fields
+
+
+def _topology(space: fem.FunctionSpace, pieces: Subcells) -> Table:
+    """Global node numbers of the output cells, each the right way round for ParaView's sums."""
+    nodes, owned = space.dofmap.index_map, slice(owned_cells(space.mesh))
+    numbers = np.concatenate([np.arange(*nodes.local_range), nodes.ghosts]).astype(np.int64)
+    dofs, flipped = space.dofmap.list[owned], inverted(space.mesh, owned)
+    cells = dofs[:, pieces.nodes]
+    cells[flipped] = dofs[flipped][:, pieces.mirrored]
+    return numbers[cells].reshape(-1, pieces.nodes.shape[1])
+
+
+def _grid(heavy: str, cell_type: str, layouts: dict[str, Layout]) -> Element:
+    grid = Element("Grid", Name="solution", GridType="Uniform")
+    for name, layout in layouts.items():
+        if name == "topology":
+            cells, nodes = map(str, layout.shape)
+            holder = SubElement(
+                grid,
+                "Topology",
+                TopologyType=cell_type,
+                NumberOfElements=cells,
+                NodesPerElement=nodes,
+            )
+        elif name == "geometry":
+            holder = SubElement(grid, "Geometry", GeometryType="XYZ")
+        else:
+            holder = SubElement(grid, "Attribute", Name=name, AttributeType="Scalar", Center="Node")
+        item = SubElement(holder, "DataItem", Format="HDF", Precision="8")
+        item.set("DataType", "Float" if layout.dtype.kind == "f" else "Int")
+        item.set("Dimensions", " ".join(map(str, layout.shape)))
+        item.text = f"{heavy}:/{name}"
+    return grid
+
+
+def _member_grid(folder: Path, member: Path) -> Element:
+    """A solution's grid, with the names of its data made relative to `folder`."""
+    if member.resolve().is_relative_to(folder.resolve()):
+        member = member.resolve().relative_to(folder.resolve())
+    if member.is_absolute() or ":" in str(member):
+        raise OutputError(f"{member} cannot join a series: it must lie below {folder}, with no ':'")
+    try:
+        (grid,) = ElementTree.parse(folder / member).iterfind("Domain/Grid")
+    except (OSError, ElementTree.ParseError, ValueError) as error:
+        raise OutputError(f"{folder / member} cannot join a series: {error}") from error
+    for item in grid.iter("DataItem"):
+        item.text = f"{member.parent.as_posix()}/{item.text}"
+    return grid
+
+
+def _write_xml(path: Path, grid: Element) -> None:
+    root = Element("Xdmf", Version="3.0")
+    SubElement(root, "Domain").append(grid)
+    ElementTree.indent(root)
+    write_bytes(path, ElementTree.tostring(root, "utf-8", xml_declaration=True) + b"\n")

@@ -1,0 +1,1 @@
+"""The l at which Hénon's ground state loses its symmetry."""

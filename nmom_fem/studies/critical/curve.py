@@ -1,0 +1,184 @@
+"""The critical l of the Hénon equation for many p, shared among the ranks, with its fit."""
+
+from collections.abc import Callable, Iterable
+from contextlib import ExitStack
+from dataclasses import asdict, dataclass
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from scipy.optimize import least_squares
+
+from nmom_fem import validation
+from nmom_fem.errors import InputError, Stopped
+from nmom_fem.problem.equations import checked_p
+from nmom_fem.problem.reduced import DIMENSIONS
+from nmom_fem.problem.spaces import HIGHEST_DEGREE
+from nmom_fem.runtime import signals
+from nmom_fem.runtime.atomic import PathLike
+from nmom_fem.runtime.parallel import Array, on_root, shared_failure
+from nmom_fem.runtime.progress import Progress
+from nmom_fem.storage.journal import Folders, Journal, Record
+from nmom_fem.storage.tables import write_csv
+from nmom_fem.studies.critical.threshold import (
+    ByBisection,
+    ByEigenvalue,
+    Discretisation,
+    NotFoundError,
+)
+
+# Cells and degree: along the reduced domain for the eigenvalue, across the whole for bisection.
+_DEFAULTS = {
+    "eigenvalue": {"interval": (96, 4), "disk": (96, 4), "ball": (96, 4), "square": (24, 4)},
+    "bisection": {"interval": (128, 4), "disk": (24, 4), "ball": (12, 3), "square": (24, 4)},
+}
+
+
+@dataclass(frozen=True)
+class CriticalCurve:
+    """Each point has `p`, `l`, `error_estimate` (relative), `converged` and `status`."""
+
+    points: list[Record]
+    fit: Record | None
+
+    def record(self) -> Record:
+        return asdict(self)
+
+
+def critical(
+    domain: str,
+    p: float | Iterable[float],
+    *,
+    method: str = "eigenvalue",
+    cells: int | None = None,
+    degree: int | None = None,
+    resolution: float = 1e-4,
+    out: PathLike | None = None,
+    restart: PathLike | None = None,
+    force: bool = False,
+    quiet: bool = True,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+) -> CriticalCurve:
+    """The l beyond which the ground state of -Δu = |x|^l u^p is not symmetric. Collective.
+
+    `resolution` is the relative width at which bisection stops. With `out`, points are saved as
+    they are done, and the same call resumes an unfinished curve.
+    """
+    mesh = _discretisation(domain, method, cells, degree)
+    given: Iterable[Any] = [p] if isinstance(p, Real | str) else p  # type: ignore[assignment]
+    powers = [checked_p(value, DIMENSIONS[domain]) for value in given]
+    if not powers or not 1e-8 <= validation.finite("resolution", resolution) < 1:
+        raise InputError("critical needs at least one p, and a resolution from 1e-8 to below 1")
+    definition = asdict(mesh) | {"method": method, "p": powers, "resolution": resolution}
+    journal = Journal(comm, "critical", definition, Folders(out, restart, force))
+    with ExitStack() as stack:
+        if out is not None:
+            stack.enter_context(signals.deferred())
+        with shared_failure(comm):
+            locate = (
+                ByEigenvalue(mesh, stack)
+                if method == "eigenvalue"
+                else ByBisection(mesh, resolution)
+            )
+        points = _all_points(journal, locate, powers, Progress(comm, quiet))
+        curve = CriticalCurve(points, _fit(domain, points))
+        if (folder := journal.out) is not None:
+            on_root(comm, lambda: _write_table_and_plot(folder, domain, curve))
+        journal.save(points, finished=True, fit=curve.fit)
+    return curve
+
+
+def _discretisation(
+    domain: str, method: str, cells: int | None, degree: int | None
+) -> Discretisation:
+    defaults = _DEFAULTS[validation.one_of("the method of critical", method, _DEFAULTS)]
+    usual_cells, usual_degree = defaults[
+        validation.one_of("the domain of critical", domain, defaults)
+    ]
+    return Discretisation(
+        domain,
+        validation.whole("cells", usual_cells if cells is None else cells, 4, 2000),
+        validation.whole("degree", usual_degree if degree is None else degree, 1, HIGHEST_DEGREE),
+    )
+
+
+def _all_points(
+    journal: Journal,
+    locate: Callable[[float], tuple[float, float]],
+    powers: list[float],
+    progress: Progress,
+) -> list[Record]:
+    """In rounds of one point a rank."""
+    comm, points = journal.comm, list(journal.earlier)
+    while len(points) < len(powers):
+        with shared_failure(comm):
+            if stop := signals.pending():
+                raise Stopped("stopped; the points that are done are saved", stop)
+            mine = [_point(locate, p) for p in powers[len(points) + comm.rank :][:1]]
+        for point in (point for part in comm.allgather(mine) for point in part):
+            points.append(point)
+            found = f"l = {point['l']:.10g}" if point["converged"] else f"failed: {point['status']}"
+            progress.say(f"[{len(points)}/{len(powers)}] p = {point['p']:.10g}: {found}")
+        journal.save(points)
+        if (folder := journal.out) is not None:
+            on_root(comm, lambda: write_csv(folder / "critical.csv", points))
+    return points
+
+
+def _point(locate: Callable[[float], tuple[float, float]], p: float) -> Record:
+    try:
+        value, error = locate(p)
+    except (NotFoundError, InputError) as reason:
+        return {
+            "p": p,
+            "l": None,
+            "error_estimate": None,
+            "converged": False,
+            "status": str(reason),
+        }
+    found = {"l": float(value), "error_estimate": float(error / value)}
+    return {"p": p, **found, "converged": True, "status": "converged"}
+
+
+def _found(points: list[Record]) -> Array:
+    return np.array([(point["p"], point["l"]) for point in points if point["converged"]]).T
+
+
+def _fitted(fit: Record, p: Array) -> Array:
+    return fit["k0"] / (p - 1) if "k0" in fit else fit["k1"] * fit["k2"] ** -p / (p - 1)
+
+
+def _fit(domain: str, points: list[Record]) -> Record | None:
+    """Least squares for the paper's formula: the interval's, or elsewhere the disk's."""
+    if len({point["p"] for point in points if point["converged"]}) < 2:
+        return None
+    p, values = _found(points)
+    if domain == "interval":
+        k0 = (values / (p - 1)).sum() / ((p - 1) ** -2.0).sum()
+        fit: Record = {"formula": "k0 / (p - 1)", "k0": float(k0)}
+    else:
+        slope, offset = np.polyfit(p, np.log((p - 1) * values), 1)
+        k1, k2 = least_squares(
+            lambda k: _fitted({"k1": k[0], "k2": k[1]}, p) - values,
+            np.exp([offset, -slope]),
+            xtol=1e-13,
+            ftol=1e-13,
+        ).x
+        fit = {"formula": "k1 * k2^(-p) / (p - 1)", "k1": float(k1), "k2": float(k2)}
+    return fit | {"mse": float(np.mean((_fitted(fit, p) - values) ** 2))}
+
+
+def _write_table_and_plot(folder: Path, domain: str, curve: CriticalCurve) -> None:
+    from nmom_fem.plots.parameter_curves import write_critical_curve
+
+    write_csv(folder / "critical.csv", curve.points)
+    if any(point["converged"] for point in curve.points):
+        line = None
+        if (fit := curve.fit) is not None:
+            constants = ", ".join(f"{k} = {fit[k]:.5g}" for k in ("k0", "k1", "k2") if k in fit)
+            line = f"{fit['formula']}, {constants}", lambda p: _fitted(fit, p)
+        p, values = _found(curve.points)
+        title = f"Hénon on the {domain}: the ground state is symmetric below l*"
+        write_critical_curve(folder / "critical.png", p, values, line, title)

@@ -1,0 +1,167 @@
+"""Two ways to the l at which Hénon's ground state loses its symmetry, each on one rank."""
+
+import math
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from mpi4py import MPI
+from scipy.optimize import brentq
+
+from nmom_fem.discrete.eigen import leading_eigenpairs
+from nmom_fem.discrete.functional import PowerFunctional
+from nmom_fem.discrete.level import Level
+from nmom_fem.manifolds.nehari import nehari_manifold
+from nmom_fem.mesh.domains.builtin import build, require_room_for
+from nmom_fem.mesh.domains.catalogue import describe
+from nmom_fem.optimize.composition import compose
+from nmom_fem.optimize.loop import minimise
+from nmom_fem.optimize.method_choice import Method
+from nmom_fem.optimize.stopping import Stopping
+from nmom_fem.problem.equations import henon
+from nmom_fem.problem.reduced import ReducedHenon, reduced_mesh
+from nmom_fem.problem.spaces import nodes
+from nmom_fem.solver.settings import Settings
+from nmom_fem.solver.starts.given import PAPER_STARTS
+from nmom_fem.studies.solve import ground_state
+
+_SHARP = Stopping(tol=1e-10, max_iterations=2000)
+# On a strongly graded mesh rounding may stop the gradient short of this; the error then says so.
+_REDUCED = Stopping(tol=1e-9, max_iterations=200)
+_USABLE_GRADIENT = 1e-6
+_EIGENVALUE_ERROR = 1e-9  # that the eigensolver leaves
+_LARGEST_L = 1e3
+# The paper's bounds on μ for a symmetric solution.
+_SYMMETRIC_BELOW = {"interval": 1e-5, "disk": 1e-4, "ball": 1e-4, "square": 1e-4}
+_LOPSIDED_STARTS = PAPER_STARTS | {
+    "ball": "(1 - r^2) * exp(2*x)",
+    "square": "(1 - x^2) * (1 - y^2) * exp(x + y)",
+}
+
+
+class NotFoundError(Exception):
+    """There is no answer for this p; the message says why."""
+
+
+@dataclass(frozen=True)
+class Discretisation:
+    """The finer of the two that every point is computed on; the other has half the cells."""
+
+    domain: str
+    cells: int
+    degree: int
+
+    @property
+    def both_cells(self) -> tuple[int, int]:
+        return math.ceil(self.cells / 2), self.cells
+
+
+class ByEigenvalue:
+    """Where the symmetric solution's leading odd eigenvalue crosses 1."""
+
+    def __init__(self, mesh: Discretisation, stack: ExitStack) -> None:
+        self._modes = [_OddMode(mesh, cells, stack) for cells in mesh.both_cells]
+
+    def __call__(self, p: float) -> tuple[float, float]:
+        """The critical l and its absolute error."""
+        coarse, fine = (cache(mode.excess_for(p)) for mode in self._modes)
+        low, high = _bracket(lambda value: coarse(value) > 0, 0.0, 1 / (p - 1))
+        first = brentq(coarse, low, high, xtol=1e-13, rtol=1e-10)
+        step = 1e-3 * first + 1e-6
+        slope = (coarse(first + step) - coarse(first)) / step
+        better = first - fine(first) / slope
+        if better > 0 and abs(better - first) > 1e-7 * first:
+            better -= fine(better) / slope
+        if not better > 0:
+            raise NotFoundError("the critical l is too close to 0 to be resolved")
+        return better, abs(better - first) + self._modes[-1].error / abs(slope)
+
+
+class _OddMode:
+    """The matrices and factors serve every p and l."""
+
+    def __init__(self, discretisation: Discretisation, cells: int, stack: ExitStack) -> None:
+        domain, degree = discretisation.domain, discretisation.degree
+        mesh = reduced_mesh(domain, cells)
+        self._problems = [ReducedHenon(mesh, domain, degree, odd=odd) for odd in (False, True)]
+        self._even, self._odd = (stack.enter_context(Level(each)) for each in self._problems)
+        self._points = nodes(self._even.problem.space)[0]
+        self.error = math.inf  # of the latest eigenvalue
+
+    def excess_for(self, p: float) -> Callable[[float], float]:
+        """l ↦ m - 1. Warm starts stay within one p, so the order of points does not matter."""
+        self._x = self._even.assembler.constrained(np.prod(1 - self._points**2, axis=1))
+        self._mode = self._odd.assembler.constrained(self._x * self._points[:, 0])
+        return lambda value: self._eigenvalue(p, value) - 1
+
+    def _eigenvalue(self, p: float, weight_exponent: float) -> float:
+        for problem, level in zip(self._problems, (self._even, self._odd), strict=True):
+            problem.set(p, weight_exponent)
+            assert isinstance(level.functional, PowerFunctional)
+            level.functional.read_constants()
+        manifold = nehari_manifold(self._even)
+        start = manifold.point(self._x)
+        outcome = start and minimise(manifold, start, compose(Method(), manifold), _REDUCED)
+        if not (outcome and outcome.gradient_norm < _USABLE_GRADIENT * outcome.point.norm):
+            raise NotFoundError(f"the symmetric solution was not found at l = {weight_exponent:g}")
+        self._x = outcome.point.x
+        self.error = _EIGENVALUE_ERROR + p * outcome.gradient_norm / outcome.point.norm
+        with self._odd.functional.curvature(self._x) as curvature:
+            pairs = leading_eigenpairs(curvature, self._odd.riesz, 1, 1e-7, [self._mode])
+        if not pairs.values:
+            raise NotFoundError(f"the eigensolver did not converge at l = {weight_exponent:g}")
+        self._mode = pairs.vectors[0]
+        return pairs.values[0]
+
+
+class ByBisection:
+    """The paper's way: solve on the whole domain from a lopsided start, and bisect on μ."""
+
+    def __init__(self, mesh: Discretisation, resolution: float) -> None:
+        self._mesh, self._resolution = mesh, resolution
+        sources = [describe(mesh.domain, cells) for cells in mesh.both_cells]
+        require_room_for(MPI.COMM_SELF, sources[-1], mesh.degree)
+        self._meshes = [build(MPI.COMM_SELF, source, max(2, mesh.degree)) for source in sources]
+
+    def __call__(self, p: float) -> tuple[float, float]:
+        coarse, fine = (cache(self._test(p, which)) for which in (0, 1))
+        first, _ = self._bisect(coarse, *_bracket(coarse, 0.0, 1 / (p - 1)))
+        better, width = self._bisect(fine, *_bracket(fine, first, 4 * self._resolution * first))
+        return better, width + abs(better - first)
+
+    def _test(self, p: float, which: int) -> Callable[[float], bool]:
+        domain = self._mesh.domain
+        settings = Settings(stopping=_SHARP, initial=_LOPSIDED_STARTS[domain], verify=False)
+
+        def is_broken(value: float) -> bool:
+            problem = henon(self._meshes[which], p, value, degree=self._mesh.degree)
+            result = ground_state(problem, settings)
+            if not result.converged or result.asymmetry is None:
+                raise NotFoundError(f"the solve at l = {value:g} ended as {result.status}")
+            return result.asymmetry >= _SYMMETRIC_BELOW[domain]
+
+        return is_broken
+
+    def _bisect(
+        self, is_broken: Callable[[float], bool], low: float, high: float
+    ) -> tuple[float, float]:
+        while high - low > self._resolution * high:
+            middle = (low + high) / 2
+            low, high = (low, middle) if is_broken(middle) else (middle, high)
+        return (low + high) / 2, high - low
+
+
+def _bracket(is_broken: Callable[[float], bool], guess: float, step: float) -> tuple[float, float]:
+    """Neighbouring values of l, the first symmetric and the second not."""
+    low = high = guess
+    while is_broken(low):
+        if low == 0:
+            raise NotFoundError("the symmetry is broken at l = 0 already: the mesh is too coarse")
+        low, high, step = max(0.0, low - step), low, 2 * step
+    while not is_broken(high):
+        if high > _LARGEST_L:
+            raise NotFoundError(f"the symmetry is not broken below l = {_LARGEST_L:g}")
+        low, high, step = high, high + step, 1.5 * step
+    return low, high

@@ -1,0 +1,191 @@
+"""Signals, kills, an error on one rank, leaks, and files from an earlier release."""
+
+import json
+import shutil
+import signal
+import time
+
+import launch
+import numpy as np
+import psutil
+import pytest
+from exact import HENON, error
+from places import TESTS
+from pytest import approx
+
+import nmom_fem as nm
+from nmom_fem.mesh.points.locate import Locator
+
+CASE = HENON["interval", 3, 2]
+SOLVE = ["solve", "henon", "--p", 3, "--l", 2, "--domain", "interval"]
+ENDLESS = ["--method", "steepest", "--step", 1e-7, "--max-iterations", 10**9]
+SAMPLES = TESTS / "samples" / "format-1"
+
+
+def started_until(path, arguments, ranks):
+    process = launch.start(["-m", "nmom_fem", *arguments, "--quiet"], ranks)
+    deadline = time.monotonic() + 120
+    while not path.exists():
+        if process.poll() is not None or time.monotonic() > deadline:
+            launch.kill(process)
+            pytest.fail(f"{path.name} was not written: {process.communicate()}")
+        time.sleep(0.02)
+    return process
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize(
+    ("ranks", "number"),
+    [(1, signal.SIGINT), (1, signal.SIGTERM), (2, signal.SIGTERM), (2, signal.SIGKILL)],
+)
+def test_stopped_run_goes_on_from_its_checkpoint(ranks, number, tmp_path):
+    checkpoint = tmp_path / "checkpoint.h5"
+    process = started_until(checkpoint, [*SOLVE, *ENDLESS, "--out", tmp_path], ranks)
+    first = nm.load(tmp_path)
+    if number == signal.SIGKILL:
+        launch.kill(process)
+    else:
+        # One rank alone is signalled; the other must learn of it.
+        job = psutil.Process(process.pid)
+        [job, *job.children(recursive=True)][-1].send_signal(number)
+    done = launch.finish(process, timeout=30)
+    last = nm.load(tmp_path)
+    assert (last.converged, last.status) == (False, "interrupted")
+    if number != signal.SIGKILL:
+        assert done.returncode == 128 + number
+        assert done.stderr.count("continue with --restart") == 1
+        assert last.iterations > first.iterations
+    assert error(nm.solve(CASE.problem(), restart=tmp_path, out=tmp_path), CASE.energy) < 1e-6
+    assert not checkpoint.exists()
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize(
+    ("study", "arguments", "key"),
+    [
+        ("sweep", ["henon", "--p", 3, "--l", "0:2:21", "--domain", "interval"], "results"),
+        ("critical", ["--p", "2:3:21", "--domain", "interval"], "points"),
+    ],
+)
+def test_killed_study_resumes(study, arguments, key, tmp_path):
+    command, journal = [study, *arguments, "--out", tmp_path], tmp_path / f"{study}.json"
+    process = started_until(journal, command, ranks=2)
+    launch.kill(process)
+    launch.finish(process)
+    before = json.loads(journal.read_text())[key]
+    done = launch.cli(*command, "--json")
+    after = json.loads(done.stdout)[key]
+    assert done.returncode == 0
+    assert 0 < len(before) < len(after) == 21
+    assert after[: len(before)] == before
+    if study == "sweep":
+        assert (after[0]["ranks"], after[-1]["ranks"]) == (2, 1)
+        assert after[-1]["energy"] == approx(CASE.energy, rel=1e-6)
+
+
+FAULT_ON_RANK_1 = """
+import sys
+import nmom_fem as nm
+from mpi4py import MPI
+from nmom_fem.cli.main import main
+from nmom_fem.manifolds.nehari import PowerNehari
+
+if MPI.COMM_WORLD.rank == 1:
+    PowerNehari.point = lambda *_: 1 / 0
+if len(sys.argv) > 1:
+    sys.exit(main())
+nm.solve(nm.henon(nm.domains.interval(), 3))
+"""
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("arguments", [SOLVE, []], ids=["command", "script"])
+def test_error_on_one_rank_ends_all(arguments):
+    done = launch.run(["-c", FAULT_ON_RANK_1, *arguments], ranks=2, timeout=60)
+    assert done.returncode == 1
+    assert done.stderr.count("ZeroDivisionError") == 1
+
+
+MANY_SOLVES = """
+import contextlib, gc, json, psutil
+import nmom_fem as nm
+from mpi4py import MPI
+
+def usage():
+    gc.collect()
+    # Leaked communicators leave fewer to be had (MPICH), or push the handles up (Open MPI).
+    copies = []
+    with contextlib.suppress(MPI.Exception):
+        while len(copies) < 3000:
+            copies.append(MPI.COMM_WORLD.Dup())
+    highest = max(copy.py2f() for copy in copies)
+    for copy in copies:
+        copy.Free()
+    return psutil.Process().memory_info().rss, -len(copies), highest
+
+for count in range(330):
+    if count == 30:
+        before = usage()
+    assert nm.solve(nm.henon(nm.domains.interval(16), 3, count / 4000), starts=1).converged
+after = usage()
+if MPI.COMM_WORLD.rank == 0:
+    print(json.dumps([late - early for early, late in zip(before, after)]))
+"""
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.slow)])
+def test_300_solves_leak_nothing(ranks):
+    done = launch.run(["-c", MANY_SOLVES], ranks=ranks)
+    assert done.returncode == 0, done.stderr
+    memory, *communicators = json.loads(done.stdout)
+    assert memory < 10e6
+    assert max(communicators) < 10
+
+
+def test_restart_onto_another_mesh_and_degree(shared_tmp):
+    case = HENON["disk", 3, 1]
+    first = nm.solve(case.problem(16), out=shared_tmp)
+    again = nm.solve(case.problem(24, degree=4), restart=shared_tmp)
+    assert again.history[0]["energy"] == approx(first.energy, rel=1e-3)
+    assert error(again, case.energy) < 1e-6
+
+
+def test_result_of_format_1_opens():
+    record, result = (
+        json.loads((SAMPLES / "result/result.json").read_text()),
+        nm.load(SAMPLES / "result"),
+    )
+    assert {key: result.record()[key] for key in record} == record
+    assert len(result.history) == result.iterations + 1
+    values, _ = Locator(result.u.function_space.mesh).evaluate(
+        result.u, np.array([[*result.peak, 0]])
+    )
+    assert values[0, 0] == approx(record["max_value"], rel=1e-10)
+    again = nm.solve(HENON["disk", 3, 1].problem(8), restart=SAMPLES / "result")
+    assert (again.iterations, again.energy) == (0, approx(record["energy"], rel=1e-12))
+
+
+def test_checkpoint_of_format_1_opens():
+    assert nm.load(SAMPLES / "checkpoint").status == "interrupted"
+    assert error(nm.solve(CASE.problem(), restart=SAMPLES / "checkpoint"), CASE.energy) < 1e-6
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize(
+    ("study", "arguments", "key"),
+    [
+        (
+            "sweep",
+            ["henon", "--p", 3, "--l", "1,2", "--domain", "interval", "--cells", 8],
+            "results",
+        ),
+        ("critical", ["--p", "2,3", "--domain", "interval"], "points"),
+    ],
+)
+def test_study_of_format_1_opens(study, arguments, key, tmp_path):
+    copy = shutil.copytree(SAMPLES / study, tmp_path / study)
+    done = launch.cli(study, *arguments, "--restart", copy, "--json")
+    saved = json.loads((SAMPLES / study / f"{study}.json").read_text())[key]
+    for old, new in zip(saved, json.loads(done.stdout)[key], strict=True):
+        assert {name: new[name] for name in old} == old

@@ -1,0 +1,144 @@
+"""The calculus on the manifold, and what the loop promises of its iterates."""
+
+from contextlib import contextmanager
+from itertools import pairwise
+
+import numpy as np
+import pytest
+from functionals import two_powers
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from pytest import approx
+
+import nmom_fem as nm
+from nmom_fem.discrete.functional import Functional
+from nmom_fem.discrete.level import Level
+from nmom_fem.manifolds.nehari import nehari_manifold
+from nmom_fem.optimize.composition import compose
+from nmom_fem.optimize.loop import minimise
+from nmom_fem.optimize.method_choice import Method
+from nmom_fem.optimize.stopping import Stopping
+from nmom_fem.optimize.trust_region import quadratic_model
+from nmom_fem.problem.spaces import nodes
+from nmom_fem.runtime.parallel import dot
+
+PROBLEMS = {
+    "power": lambda: nm.henon(nm.domains.square(8), p=2.5, l=1.5),
+    "any functional": lambda: two_powers((1, 3), (0.5, 5), cells=20),
+}
+LENGTHS = 0.02 / 2.0 ** np.arange(4)
+
+
+@contextmanager
+def manifold_of(problem):
+    with Level(problem) as level:
+        yield nehari_manifold(level)
+
+
+def smooth(manifold, seed):
+    """A positive function that is the same however the mesh is shared."""
+    level = manifold.level
+    points = nodes(level.problem.space)[0]
+    waves = np.cos(points @ np.random.default_rng(seed).normal(size=(3, 4)) + np.arange(4))
+    return level.assembler.constrained(np.prod(1 - points**2, axis=1) * np.exp(waves.sum(axis=1)))
+
+
+def norm(manifold, x):
+    return dot(manifold.comm, x, manifold.riesz.inner(x)) ** 0.5
+
+
+def point_and_tangent(manifold):
+    point, other = manifold.point(smooth(manifold, 1)), smooth(manifold, 2)
+    tangent = manifold.projection(point, None).vector(other)
+    return point, tangent * point.norm / norm(manifold, tangent)
+
+
+def order(errors):
+    return np.polyfit(np.log(LENGTHS), np.log(np.abs(errors)), 1)[0]
+
+
+@pytest.fixture(params=PROBLEMS)
+def manifold(request):
+    with manifold_of(PROBLEMS[request.param]()) as opened:
+        yield opened
+
+
+def test_retraction_is_the_identity_to_first_order(manifold):
+    point, tangent = point_and_tangent(manifold)
+    gaps = [manifold.retract(point, t * tangent).x - point.x - t * tangent for t in LENGTHS]
+    assert order([norm(manifold, gap) for gap in gaps]) == approx(2, abs=0.1)
+
+
+def test_gradient_gives_the_energy_to_first_order(manifold):
+    point, tangent = point_and_tangent(manifold)
+    slope = dot(manifold.comm, manifold.riesz.inner(manifold.gradient(point).vector), tangent)
+    rests = [
+        manifold.retract(point, t * tangent).energy - point.energy - t * slope for t in LENGTHS
+    ]
+    assert order(rests) == approx(2, abs=0.1)
+
+
+def test_hessian_gives_the_energy_to_second_order(manifold):
+    point, tangent = point_and_tangent(manifold)
+    slope = dot(manifold.comm, point.residual, tangent)
+    with quadratic_model(manifold, point) as model:
+        bend = dot(manifold.comm, tangent, model.hessian(tangent))
+    rests = [
+        manifold.retract(point, t * tangent).energy - point.energy - t * slope - t**2 * bend / 2
+        for t in LENGTHS
+    ]
+    assert order(rests) == approx(3, abs=0.15)
+
+
+@pytest.mark.parametrize("p", [1.5, 2, 3, 4.2])
+def test_fast_path_equals_the_assembled_ufl_forms(p):
+    with manifold_of(nm.henon(nm.domains.disk(8), p, 1.5)) as manifold:
+        fast, plain = manifold.functional, Functional(manifold.level.assembler)
+        x, w = smooth(manifold, 1) - smooth(manifold, 2), smooth(manifold, 3)
+        assert fast.energy(x) == approx(plain.energy(x), rel=1e-12)
+        assert fast.residual(x) == approx(plain.residual(x), rel=1e-10, abs=1e-11)
+        with fast.curvature(x) as ours, plain.curvature(x) as theirs:
+            assert ours(w) == approx(theirs(w), rel=1e-10, abs=1e-11)
+
+
+@pytest.mark.parametrize("name", ["steepest", "lbfgs", "cg", "newton"])
+@settings(max_examples=8, database=None)
+@given(p=st.floats(1.2, 7), l=st.floats(0, 4), seed=st.integers(0, 1000))
+def test_iterates_stay_on_the_manifold_and_descend(name, p, l, seed):
+    with manifold_of(nm.henon(nm.domains.square(8), p, l)) as manifold:
+        direction, step_rule = compose(Method(name), manifold)
+        plain, iterates = Functional(manifold.level.assembler), []
+
+        def checked_rule(point, gradient, step):
+            scale = point.norm * norm(manifold, step)
+            assert abs(dot(manifold.comm, plain.residual(point.x), point.x)) < 1e-10 * point.norm**2
+            assert abs(dot(manifold.comm, plain.constraint_gradient(point.x), step)) < 1e-8 * scale
+            assert dot(manifold.comm, point.residual, step) < 0
+            return step_rule(point, gradient, step)
+
+        start, stopping = manifold.point(smooth(manifold, seed)), Stopping(1e-5, max_iterations=25)
+        parts = direction, checked_rule
+        minimise(manifold, start, parts, stopping, lambda _, iterate: iterates.append(iterate))
+    assert len(iterates) > 2
+    for old, new in pairwise(iterates):
+        assert new.energy <= new.reference_energy <= old.reference_energy * (1 + 1e-13)
+
+
+def test_reference_energy_is_the_papers_average():
+    result = nm.solve(
+        PROBLEMS["power"](), method="steepest", initial="(2 + x) * (1 - y^2)", rho=0.6
+    )
+    average, weight = result.history[0]["energy"], 1
+    for row in result.history[1 : len(result.history) // 2]:
+        average = (0.6 * weight * average + row["energy"]) / (0.6 * weight + 1)
+        weight = 0.6 * weight + 1
+        assert row["reference_energy"] == approx(average, rel=1e-10)
+
+
+def test_newton_converges_superlinearly_beside_a_null_direction():
+    problem = nm.henon(nm.domains.disk(12), 3, 1, degree=4)
+    result = nm.solve(problem, method="newton", starts=1, tol=1e-11)
+    norms = [row["gradient_norm"] / result.h_norm for row in result.history]
+    assert (result.converged, result.nullity) == (True, 1)
+    assert result.iterations < 15
+    assert norms[-1] / norms[-2] < 0.01 * norms[2] / norms[1]
