@@ -2,7 +2,7 @@
 RUN := scripts/run.sh
 DEV := scripts/run.sh --dev
 
-.PHONY: demo test test-slow lint paper bench setup
+.PHONY: demo test test-slow lint paper bench setup pins
 .NOTPARALLEL:
 
 demo:
@@ -29,3 +29,6 @@ bench:
 
 setup:
 	$(DEV) python3 -m nmom_fem doctor
+
+pins:
+	"$$(scripts/find_python.sh)" scripts/renew_pins.py $(if $(UPGRADE),--upgrade)

@@ -1,8 +1,9 @@
 #!/usr/bin/env bash
-# Print the path of a Python of 3.12 or newer: $PYTHON, or one from PATH, pyenv, uv or apt.
+# Print the path of a Python of 3.12 or newer: $PYTHON, or one from PATH, pyenv, uv, conda or apt.
 set -euo pipefail
-# shellcheck source=scripts/apt.sh
-source "$(dirname "$0")/apt.sh"
+cd -P "$(dirname "$0")/.."
+source scripts/apt.sh
+source scripts/conda.sh
 
 # Print the real path of the first candidate that will do, and end the script.
 take_first_of() {
@@ -34,6 +35,18 @@ if uv=$(PATH="$PATH:${HOME:-}/.local/bin" command -v uv); then
     fi
 fi
 
+# A bare Python: the wheels must not find the libraries of conda's DOLFINx.
+if find_conda >/dev/null; then
+    bare=$PWD/.envs/python
+    if [[ ! -e $bare/setup-state ]]; then
+        rm -rf "$bare"
+        mkdir -p .envs
+        run_conda create "$bare" python=3.13 pip
+        touch "$bare/setup-state"
+    fi
+    take_first_of "$bare/bin/python3"
+fi
+
 if can_use_apt; then
     apt_update
     offered=$(LC_ALL=C apt-cache policy python3 | sed -n 's/^ *Candidate: \([0-9].*\)/\1/p')
@@ -46,4 +59,5 @@ fi
 fail "No Python of 3.12 or newer was found on PATH, among pyenv's versions or by uv. Get one:
     Debian 13, Ubuntu 24.04:  sudo apt-get install python3 python3-dev python3-venv
     Debian 12 and others:     sudo apt-get install pipx && pipx install uv
+Or put micromamba, mamba or conda on PATH, which brings Python and the official DOLFINx.
 Then run this again. To name a Python yourself: make demo PYTHON=/path/to/python3"

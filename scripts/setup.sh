@@ -1,15 +1,15 @@
 #!/usr/bin/env bash
-# Usage: scripts/setup.sh [--dev]
-# Print the path of a Python that runs nmom_fem: the active one if it has DOLFINx 0.11, or else
-# that of .venv, which is built or repaired first. --dev asks for the test and lint tools too.
+# Usage: [NMOM_BUILD=mpich|openmpi|wheels] scripts/setup.sh [--dev]
+# Print the path of a Python that runs nmom_fem: the active one if it has DOLFINx 0.11, or else that
+# of an environment in the checkout, which is built or repaired first. That is conda-forge's build
+# if there is a conda, and otherwise the wheels. --dev asks for the test and lint tools too.
 set -euo pipefail
 cd -P "$(dirname "$0")/.."
-# shellcheck source=scripts/apt.sh
 source scripts/apt.sh
-
-venv=$PWD/.venv
-# Holds "creating" or "installing" during that step, and then a checksum of what was installed.
-state_file=$venv/setup-state
+source scripts/conda.sh
+source scripts/setup_conda.sh
+source scripts/setup_wheels.sh
+export PIP_ROOT_USER_ACTION=ignore
 
 has_dolfinx() {
     "$1" -c '
@@ -25,72 +25,62 @@ assert dolfinx.__version__.startswith("0.11.") and PETSc.ScalarType.__name__ == 
 # Arguments: a Python, and True if a virtual environment is to be made of it.
 ensure_system_packages() {
     local missing
-    missing=$(PYTHONPATH="nmom_fem/runtime:${PYTHONPATH:-}" "$1" -c \
+    missing=$(PYTHONPATH="nmom_fem/runtime:${PYTHONPATH:-}" "$1" -P -c \
         "import machine; print(*machine.missing_packages(new_environment=$2))")
     # shellcheck disable=SC2086
     [[ -z $missing ]] || apt_install $missing || fail "apt could not install: $missing"
 }
 
-complete_active_environment() {
-    local python=$1 project=. modules="h5py matplotlib meshio scipy threadpoolctl"
-    if [[ $2 == --dev ]]; then
-        project=".[dev]"
-        modules+=" hypothesis mypy psutil pytest pytest_timeout ruff xdist"
-    fi
-    # shellcheck disable=SC2086
-    if ! "$python" -c '
-import importlib.util, shutil, sys
-sys.exit(not (shutil.which("nmom-fem") and all(map(importlib.util.find_spec, sys.argv[1:]))))
-' $modules; then
-        say "Installing nmom-fem beside the DOLFINx of $python"
-        "$python" -m pip install --quiet --editable "$project" >&2 || return 1
-    fi
-    ensure_system_packages "$python" False
-}
-
-create_venv() {
-    [[ $(uname -sm) == "Linux x86_64" ]] || fail "DOLFINx has wheels for x86-64 Linux only. \
-Activate a conda environment or use the container: see docs/installation.md."
-    local base
-    base=$(scripts/find_python.sh)
-    ensure_system_packages "$base" True
-    say "Creating .venv with $base"
-    rm -rf "$venv"
-    mkdir "$venv"
-    echo creating >"$state_file"
-    "$base" -m venv "$venv" >&2
-}
-
-install_pinned_versions() {
-    local pip=("$venv/bin/python3" -m pip --disable-pip-version-check install --quiet)
-    # pip takes a package that it had half unpacked for installed.
-    [[ $1 != installing ]] || pip+=(--ignore-installed)
-    say "Installing the pinned packages into .venv"
-    echo installing >"$state_file"
-    "${pip[@]}" --requirement requirements.txt >&2
-    "${pip[@]}" --no-deps --no-build-isolation --editable . >&2
+# Argument: an environment that has all the dependencies.
+install_checkout() {
+    local python=$1/bin/python3
+    # pip cannot uninstall what it had half installed, and then must write over it.
+    "$python" -m pip uninstall --yes nmom-fem >/dev/null 2>&1 || true
+    "$python" -m pip --disable-pip-version-check install --quiet \
+        --ignore-installed --no-deps --no-build-isolation --editable . >&2
     # An editable install compiles nothing, and PYTHONDONTWRITEBYTECODE would keep it so.
-    "$venv/bin/python3" -m compileall -q nmom_fem >&2
-    rm "$state_file"
-    has_dolfinx "$venv/bin/python3" ||
-        fail "DOLFINx does not start in .venv. To see why: .venv/bin/nmom-fem doctor"
+    "$python" -m compileall -q nmom_fem >&2
+    has_dolfinx "$python" || fail "DOLFINx does not start. To see why: $1/bin/nmom-fem doctor"
 }
 
-complete_venv() {
-    local state wanted
-    state=$(cat "$state_file" 2>/dev/null || true)
-    wanted=$({ pwd && cat requirements.txt pyproject.toml; } | cksum)
-    [[ $state != "$wanted" || ! -x $venv/bin/python3 ]] || return 0
-    if [[ $state == creating ]] ||
-        ! "$venv/bin/python3" -c 'import pip, sys; assert sys.version_info >= (3, 12)' 2>/dev/null
-    then
-        create_venv
-        state=
+has_own_venv() { [[ -d .venv && ! -L .venv ]]; }
+
+folder_of() {
+    if [[ $1 == wheels ]] && has_own_venv; then echo "$PWD/.venv"; else echo "$PWD/.envs/$1"; fi
+}
+
+# Complete the environment of the given build, print its Python, and end the script.
+use_build() {
+    local folder
+    folder=$(folder_of "$1")
+    if [[ $1 == wheels ]]; then
+        complete_wheels "$folder"
     else
-        ensure_system_packages "$venv/bin/python3" False
+        complete_conda "$folder" "$1"
     fi
-    install_pinned_versions "$state"
-    echo "$wanted" >"$state_file"
+    # .venv leads to the default environment, or else to the first that was made.
+    if [[ ! -e .venv || (-L .venv && ${2:-} == --default && ! .venv -ef $folder) ]]; then
+        ln -sfn ".envs/$1" .venv
+    fi
+    echo "$folder/bin/python3"
+    exit
+}
+
+try_active_environment() {
+    local python build
+    python=$(command -v python3) || return 0
+    for build in mpich openmpi wheels; do
+        [[ ! ${python%/*} -ef $(folder_of $build)/bin ]] || use_build $build
+    done
+    has_dolfinx "$python" || return 0
+    python=$("$python" -c 'import sys; print(sys.executable)')
+    if "$python" scripts/add_missing.py "$@" >&2; then
+        ensure_system_packages "$python" False
+        echo "$python"
+        exit
+    fi
+    # A system Python, for one, does not let pip in.
+    say "The active environment could not be completed, so one in the checkout is used instead."
 }
 
 # Two set-ups of one checkout take turns.
@@ -99,15 +89,12 @@ if command -v flock >/dev/null; then
     flock 9 || true
 fi
 
-active=$(command -v python3 || true)
-if [[ -n $active && ! ${active%/*} -ef $venv/bin ]] && has_dolfinx "$active"; then
-    active=$("$active" -c 'import sys; print(sys.executable)')
-    if complete_active_environment "$active" "${1:-}"; then
-        echo "$active"
-        exit
-    fi
-    # A system Python, for one, does not let pip in.
-    say "The active environment could not be completed, so .venv is used instead."
+case ${NMOM_BUILD:-} in
+mpich | openmpi | wheels) use_build "$NMOM_BUILD" ;;
+"") try_active_environment "$@" ;;
+*) fail "NMOM_BUILD must be mpich, openmpi or wheels, not '$NMOM_BUILD'." ;;
+esac
+if find_conda >/dev/null || has_current_packages "$(folder_of mpich)" mpich; then
+    use_build mpich --default
 fi
-complete_venv
-echo "$venv/bin/python3"
+use_build wheels --default
