@@ -9,8 +9,7 @@ from places import ROOT
 import nmom_fem as nm
 
 pytestmark = pytest.mark.serial
-FIRST_SECTION = (ROOT / "docs/architecture.md").read_text().partition("
-## ")[0]
+FIRST_SECTION = (ROOT / "docs/architecture.md").read_text().partition("\n## ")[0]
 LAYERS = re.findall(r"^\| `([a-z]+)` \| [A-Z]", FIRST_SECTION, re.M)
 
 
