@@ -8,10 +8,15 @@ _MINUS_SIGNS = str.maketrans(dict.fromkeys("−–‐‑", "-"))
 
 
 def number(text: str) -> float:
+    """A decimal, or a fraction of two."""
+    above, slash, below = text.translate(_MINUS_SIGNS).partition("/")
     try:
-        value = float(text.translate(_MINUS_SIGNS))
+        value = float(above) / float(below if slash else 1)
+    except ZeroDivisionError:
+        value = math.nan
     except ValueError:
-        hint = "; write a decimal point, not a comma" if text.count(",") == 1 else ""
+        hint = "; write a decimal such as 2.5 or 1e-3, or a fraction such as 7/3"
+        hint = "; write a decimal point, not a comma" if text.count(",") == 1 else hint
         hint = "; only sweep and critical take a range" if ":" in text else hint
         raise ArgumentTypeError(f"{text!r} is not a number{hint}") from None
     if not math.isfinite(value):

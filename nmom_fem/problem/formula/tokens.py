@@ -18,13 +18,18 @@ _PLAIN = {
 }
 _TO_PLAIN = {ord(fancy): plain for plain, fancies in _PLAIN.items() for fancy in fancies}
 _SPELLINGS = {"**": "^", "≤": "<=", "⩽": "<=", "≥": ">=", "⩾": ">=", "≠": "!=", "π": "pi"}
+_SPELLINGS |= {".^": "^", ".*": "*", "./": "/", "θ": "theta", "φ": "phi"}
+_NUMPY_FUNCTIONS = {
+    **{f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "tan2")},
+    **{"absolute": "abs", "fabs": "abs", "maximum": "max", "minimum": "min", "power": "pow"},
+}
 _FROM_SUPERSCRIPT = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")
 _TOKEN = re.compile(
     r"(?P<space>\s+)"
     r"|(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
-    r"|(?P<name>[A-Za-z_][A-Za-z_0-9]*|π)"
+    r"|(?:(?:np|numpy|math|ufl)\.)?(?P<name>[A-Za-z_][A-Za-z_0-9]*|[πθφ])"
     r"|(?P<superscript>⁻?[⁰¹²³⁴⁵⁶⁷⁸⁹]+)"
-    r"|(?P<symbol>\*\*|[<>=!]=|[-+*/^(),<>≤⩽≥⩾≠])"
+    r"|(?P<symbol>\*\*|\.[*/^]|[<>=!]=|[-+*/^(),<>≤⩽≥⩾≠])"
 )
 _HINTS = {
     "|": "Write abs(...) for an absolute value, and r for the distance from the origin.",
@@ -33,7 +38,13 @@ _HINTS = {
     "&": "Multiply comparisons to require both: (x > 0)*(y > 0).",
     "√": "Write sqrt(...).",
     "\\": "Write names without a backslash.",
+    ".": "Write a function by its name alone, such as sin(x).",
 }
+# Which angle a letter means differs from book to book, so none is defined.
+ANGLE_HINTS = dict.fromkeys(
+    ("theta", "phi"),
+    "Write atan2(y, x) for the angle in the plane, and acos(z/r) for the angle from the z axis.",
+)
 
 
 @dataclass(frozen=True)
@@ -73,7 +84,10 @@ def tokenize(source: Source) -> list[Token]:
             hint = next((hint for letters, hint in _HINTS.items() if letter in letters), "")
             raise source.mistake(place, f"has the unexpected character {letter!r}", hint)
         if match.lastgroup != "space":
-            spelling = _SPELLINGS.get(match[0], match[0]).translate(_FROM_SUPERSCRIPT)
+            word = match[str(match.lastgroup)]
+            if text[match.end() :].lstrip().startswith("("):
+                word = _NUMPY_FUNCTIONS.get(word, word)
+            spelling = _SPELLINGS.get(word, word).translate(_FROM_SUPERSCRIPT)
             tokens.append(Token(str(match.lastgroup), spelling, place, match.end()))
         place = match.end()
     if not tokens:

@@ -13,7 +13,7 @@ from ufl.classes import Expr, ScalarValue, Zero
 from nmom_fem.errors import InputError
 from nmom_fem.problem.formula.operations import COMPARISONS, FUNCTIONS, POWER, Value, balanced
 from nmom_fem.problem.formula.syntax import Node, parse
-from nmom_fem.problem.formula.tokens import Source, Token
+from nmom_fem.problem.formula.tokens import ANGLE_HINTS, Source, Token
 
 if TYPE_CHECKING:
     from dolfinx.mesh import Mesh
@@ -93,7 +93,7 @@ class _Translator:
         return self.variables[token.text]
 
     def unknown_name(self, token: Token) -> InputError:
-        hint = f"It can use {', '.join(self.variables)}."
+        hint = ANGLE_HINTS.get(token.text, f"It can use {', '.join(self.variables)}.")
         cause = f"has the unknown name '{token.text}'"
         if token.text in ("y", "z"):
             dimension = sum(axis in self.variables for axis in "xyz")

@@ -1,5 +1,7 @@
 """Load MPI, PETSc and DOLFINx in the order that works, and check that they are the right ones."""
 
+import sys
+
 from nmom_fem.errors import SetupError
 from nmom_fem.runtime import signals
 from nmom_fem.runtime.advice import HOW_TO_INSTALL, first_line
@@ -15,6 +17,9 @@ def require_stack() -> None:
     Call it before any other import of mpi4py.MPI, petsc4py or dolfinx.
     """
     check_launcher()
+    # As it loads, DOLFINx hands the command line to its logger, which takes only UTF-8.
+    arguments = sys.argv
+    sys.argv = [word.encode(errors="replace").decode() for word in arguments]
     try:
         import dolfinx
 
@@ -26,6 +31,8 @@ def require_stack() -> None:
             f"DOLFINx {DOLFINX_SERIES} with petsc4py is needed, and cannot be imported "
             f"({first_line(error)}). {HOW_TO_INSTALL}"
         ) from error
+    finally:
+        sys.argv = arguments
     _check_version(dolfinx.__version__)
     _check_scalars(PETSc.ScalarType.__name__)
     release_traversers()
