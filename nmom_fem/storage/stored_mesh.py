@@ -8,12 +8,12 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh, MeshTags, create_mesh, meshtags
+from dolfinx.mesh import Mesh, MeshTags, meshtags
 from numpy.typing import NDArray
 
 from nmom_fem.mesh.cellwise import geometry, geometry_element
-from nmom_fem.mesh.distribution.partition import stay_in_place
 from nmom_fem.mesh.distribution.routing import Slab
+from nmom_fem.mesh.distribution.z_order import share_in_z_order
 from nmom_fem.mesh.domains.shapes import wall_map
 from nmom_fem.mesh.tagged import Curving, Labels, TaggedMesh, owned_cells
 from nmom_fem.runtime.parallel import Indices
@@ -22,7 +22,6 @@ type Description = dict[str, Any]
 type Datasets = dict[str, NDArray[Any]]
 
 _UNTAGGED = np.iinfo(np.int64).min
-_FEWEST_CELLS_TO_PARTITION = 200  # for each rank; graph partitioners fail on nearly empty ranks
 
 
 def pack_mesh(mesh: TaggedMesh) -> tuple[Description, Datasets]:
@@ -91,11 +90,8 @@ def _unpack_geometry(description: Description, slabs: dict[str, Slab], prefix: s
         description["cell_type"],
     )
     scalar = lagrange(cell, description[f"{prefix}geometry"])
-    domain = ufl.Mesh(basix.ufl.blocked_element(scalar, shape=points.rows.shape[1:]))
-    comm = cells.comm
-    few = cells.starts[-1] < _FEWEST_CELLS_TO_PARTITION * comm.size
-    partitioner = stay_in_place(comm, cell) if few or cell == "interval" else None
-    return create_mesh(comm, cells.rows, domain, points.rows, partitioner)
+    element = basix.ufl.blocked_element(scalar, shape=points.rows.shape[1:])
+    return share_in_z_order(cells.comm, element, cells.rows, points.rows)
 
 
 def _bend(flat: Mesh, description: Description, slabs: dict[str, Slab]) -> Mesh:

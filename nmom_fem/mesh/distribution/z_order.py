@@ -7,10 +7,11 @@ from typing import Any
 
 import basix
 import numpy as np
-from dolfinx.mesh import Mesh
+from dolfinx.mesh import Mesh, create_mesh
 from mpi4py import MPI
 
 from nmom_fem.mesh.distribution.in_place import Names, Origin, mesh_in_place
+from nmom_fem.mesh.distribution.partition import send_to
 from nmom_fem.mesh.distribution.routing import Route, Slab
 from nmom_fem.runtime.parallel import Array, largest, smallest, total
 
@@ -21,8 +22,7 @@ _TABLE_BITS = 10
 def mesh_in_z_order(comm: MPI.Comm, element: Any, cells: Names, points: Array) -> Mesh:
     """`cells` refer to the rows of all ranks' `points`, as for `create_mesh`. Collective."""
     node_keys = Slab.of(comm, _keys(comm, points))
-    corners = cells.T[: len(basix.geometry(element.cell_type))]
-    keys: Names = np.minimum.reduce([node_keys.fetch(corner) for corner in corners])
+    keys = _fetch_cell_keys(node_keys, element, cells)
     numbers = np.arange(len(cells)) + sum(comm.allgather(len(cells))[: comm.rank])
     if comm.size > 1:
         route = Route(comm, _cuts(comm, keys).searchsorted(keys))
@@ -36,6 +36,22 @@ def mesh_in_z_order(comm: MPI.Comm, element: Any, cells: Names, points: Array) -
     shared = nodes if comm.size > 1 else np.full(len(nodes), -1)
     origin = Origin(nodes, numbers[order])
     return mesh_in_place(comm, element, local, Slab.of(comm, points).fetch(nodes), shared, origin)
+
+
+def share_in_z_order(comm: MPI.Comm, element: Any, cells: Names, points: Array) -> Mesh:
+    """The same shares for any cells at all, which DOLFINx then orders on each rank. Collective."""
+    owners = np.zeros(len(cells), np.int32)
+    if comm.size > 1:
+        keys = _fetch_cell_keys(Slab.of(comm, _keys(comm, points)), element, cells)
+        owners[:] = _cuts(comm, keys).searchsorted(keys)
+    partitioner = send_to(comm, element.cell_type.name, owners)
+    # With no limit on the cells at a facet, surfaces may branch, and overlaps do not abort.
+    return create_mesh(comm, cells, element, points, partitioner, None)
+
+
+def _fetch_cell_keys(node_keys: Slab, element: Any, cells: Names) -> Names:
+    corners = cells.T[: len(basix.geometry(element.cell_type))]
+    return np.minimum.reduce([node_keys.fetch(corner) for corner in corners])
 
 
 def _keys(comm: MPI.Comm, points: Array) -> Names:

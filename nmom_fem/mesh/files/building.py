@@ -3,13 +3,12 @@
 import basix
 import basix.ufl
 import numpy as np
-from dolfinx.mesh import Mesh, create_cell_partitioner, create_mesh
+from dolfinx.mesh import Mesh
 from mpi4py import MPI
 
 from nmom_fem.errors import InputError
-from nmom_fem.mesh.distribution.partition import ghost_mode
 from nmom_fem.mesh.distribution.routing import Slab
-from nmom_fem.mesh.distribution.z_order import mesh_in_z_order
+from nmom_fem.mesh.distribution.z_order import mesh_in_z_order, share_in_z_order
 from nmom_fem.mesh.files.contents import Block, Contents, Integers
 from nmom_fem.mesh.files.rows import repeats
 from nmom_fem.mesh.files.uniform import require_known_nodes
@@ -40,9 +39,7 @@ def build_mesh(comm: MPI.Comm, contents: Contents) -> Mesh:
     element = basix.ufl.element("Lagrange", block.shape, block.degree, variant, shape=(dimension,))
     if block.dimension > 1 and block.degree <= 2:
         return mesh_in_z_order(comm, element, nodes, points[:, :dimension])
-    # With no limit on the cells at a facet, surfaces may branch, and overlaps do not abort.
-    partitioner = create_cell_partitioner(ghost_mode(block.shape), None) if comm.size > 1 else None
-    return create_mesh(comm, nodes, element, points[:, :dimension], partitioner, None)
+    return share_in_z_order(comm, element, nodes, points[:, :dimension])
 
 
 def _used_points(nodes: Integers, points: Slab) -> Array:
