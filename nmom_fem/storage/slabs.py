@@ -9,6 +9,7 @@ from mpi4py import MPI
 from nmom_fem.errors import InputError
 from nmom_fem.mesh.distribution.routing import Slab
 from nmom_fem.runtime.parallel import shared_failure
+from nmom_fem.runtime.unlocked import open_hdf5
 from nmom_fem.storage.hdf5 import checksum
 
 if TYPE_CHECKING:
@@ -17,15 +18,15 @@ if TYPE_CHECKING:
 
 def read_slabs(comm: MPI.Comm, path: Path, version: int) -> dict[str, Slab]:
     """Every dataset, checked against its checksum. Collective."""
-    import h5py  # late, as most runs read and write nothing
-
     with shared_failure(comm):
         try:
-            with h5py.File(path, "r", locking=False) as file:
+            with open_hdf5(path) as file:
                 _require_version(path, file, version)
                 slabs, expected = _read_shares(comm, file)
         except InputError:
             raise
+        except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
+            raise InputError(f"{path} cannot be read: {error.strerror}") from error
         except (OSError, KeyError, RuntimeError, TypeError, ValueError) as error:
             raise InputError(f"{path} is damaged or cannot be read: {error}") from error
     shares = {name: checksum(s.rows, int(s.starts[comm.rank])) for name, s in slabs.items()}

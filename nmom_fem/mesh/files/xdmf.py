@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from nmom_fem.errors import InputError
 from nmom_fem.mesh.files.contents import Block, Contents, lagrange_lattice, plain_text
 from nmom_fem.mesh.files.vtk_cells import add_groups, tag_array, vtk_block
+from nmom_fem.runtime.unlocked import open_hdf5
 
 
 class XdmfFile:
@@ -101,12 +102,10 @@ class XdmfFile:
             return np.array(text.split(), dtype=np.float64).reshape(_shape(item))[rows]
         if storage != "HDF":
             raise InputError(f"its data format {storage} cannot be read; use HDF or XML")
-        import h5py
-
         name, _, dataset = text.rpartition(":")
         if not (self.folder / name).is_file():
             raise InputError(f"its data file {self.folder / name} is missing")
-        with h5py.File(self.folder / name, "r") as file:
+        with open_hdf5(self.folder / name) as file:
             stored = file[dataset]
             if stored.size != np.prod(_shape(item)) or len(stored) != _shape(item)[0]:
                 raise InputError(f"{name} does not belong to it: {dataset} has another size")
