@@ -3,14 +3,15 @@
 import math
 import os
 import resource
-from pathlib import Path
+from collections import Counter
 
 from mpi4py import MPI
 
 from nmom_fem.errors import TooLargeError
+from nmom_fem.runtime.cgroups import read_memory_limits
 
 GIGABYTE = 1e9
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_USABLE = 0.85  # the rest is for Python, its libraries and the system
 _VERIFYING = 1.4  # what the eigenvectors and the richer space of the estimate add
 _LARGEST_INDEX = 2**31 - 1
 
@@ -57,7 +58,7 @@ def _available_bytes(comm: MPI.Comm) -> float:
     """The tightest rank's share of its node, times the number of ranks."""
     assert isinstance(comm, MPI.Intracomm)
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    share = _node_bytes() / node.size
+    share = _USABLE * _share_of_node(node)
     node.Free()
     address_space, _ = resource.getrlimit(resource.RLIMIT_AS)
     if address_space != resource.RLIM_INFINITY:
@@ -65,11 +66,9 @@ def _available_bytes(comm: MPI.Comm) -> float:
     return comm.size * comm.allreduce(share, op=MPI.MIN)
 
 
-def _node_bytes() -> float:
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
-    for path in _CGROUP_LIMITS:
-        try:
-            limits.append(int(Path(path).read_text()))
-        except (OSError, ValueError):
-            continue
-    return 0.85 * min(limits)
+def _share_of_node(node: MPI.Comm) -> float:
+    """Each limit is divided among the ranks that it binds together."""
+    limits = read_memory_limits()
+    members = Counter(group for groups in node.allgather(list(limits)) for group in groups)
+    installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return min([installed / node.size, *(limits[group] / members[group] for group in limits)])
