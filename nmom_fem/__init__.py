@@ -11,6 +11,7 @@ from nmom_fem.errors import (
     SetupError,
     Stopped,
 )
+from nmom_fem.runtime.installation.home import replace_unusable_home as _replace_unusable_home
 from nmom_fem.runtime.installation.import_order import load_mpi_first as _load_mpi_first
 from nmom_fem.runtime.threads import default_to_one_thread as _default_to_one_thread
 
@@ -39,6 +40,7 @@ __all__ = [
     "sweep",
 ]
 
+_replace_unusable_home()
 _default_to_one_thread()
 _load_mpi_first()
 

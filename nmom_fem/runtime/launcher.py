@@ -7,6 +7,7 @@ import os
 import shutil
 import sys
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -45,20 +46,41 @@ class Launch:
 
 
 def current_launch() -> Launch:
-    for launcher, names in _VARIABLES.items():
-        size, rank = (os.environ.get(name, "") for name in names)
-        # The shell that salloc opens is a step too, but its programs are started one by one.
-        if size.isdecimal() and rank.isdecimal() and not (launcher == _SLURM and _in_shell_step()):
-            return Launch(launcher, int(size), int(rank))
-    return Launch()
+    open_mpi, hydra, slurm = map(_read_launch, _VARIABLES)
+    # srun --mpi=pmi2 sets the variables of MPICH's mpirun too, all but this one.
+    alike = hydra and slurm and (hydra.size, hydra.rank) == (slurm.size, slurm.rank)
+    if alike and "MPI_LOCALNRANKS" not in os.environ:
+        hydra = None
+    if slurm and _in_shell_step(slurm):
+        slurm = None
+    return open_mpi or hydra or slurm or Launch()
 
 
-def _in_shell_step() -> bool:
+def _read_launch(launcher: str) -> Launch | None:
+    size, rank = (os.environ.get(name, "") for name in _VARIABLES[launcher])
+    return Launch(launcher, int(size), int(rank)) if size.isdecimal() and rank.isdecimal() else None
+
+
+def _in_shell_step(launch: Launch) -> bool:
+    """The shell of salloc or of srun --pty is a step too, but starts its programs one by one."""
     step = os.environ.get("SLURM_STEP_ID", "0")
     reserved_steps_begin = 0xFFFFFFF0
-    return (
-        "SLURM_PTY_PORT" in os.environ or not step.isdecimal() or int(step) >= reserved_steps_begin
-    )
+    if not step.isdecimal() or int(step) >= reserved_steps_begin:
+        return True
+    # The tasks that such a shell starts with srun inherit its variables, but not its terminal.
+    return "SLURM_PTY_PORT" in os.environ and launch.rank == 0 and _task_is_a_terminals_shell()
+
+
+def _task_is_a_terminals_shell() -> bool:
+    task = os.environ.get("SLURM_TASK_PID", "self")
+    if task == str(os.getpid()):
+        return False
+    for process in (task, "self"):  # a container may hide the task
+        with suppress(OSError):
+            after_name = Path("/proc", process, "stat").read_bytes().rpartition(b")")[2]
+            _state, _parent, _group, _session, terminal, *_ = after_name.split()
+            return int(terminal) != 0
+    return False
 
 
 def launcher_rank() -> int:
@@ -105,7 +127,8 @@ def _load_mpi(initialize: bool) -> None:
 def _wrong_launcher(launch: Launch, library: str) -> str:
     advice = f"Use {_right_mpirun(library)} -n {launch.size} ..."
     if launch.launcher == _SLURM:
-        advice += ", or give srun the --mpi option that fits this library (see srun --mpi=list)."
+        interface = "pmix" if library == "Open MPI" else "pmi2"
+        advice += f", or srun --mpi={interface} if srun --mpi=list offers it."
     return (
         f"Wrong MPI launcher: this run was started by {launch.launcher}, but this Python uses "
         f"{library}, so each process would work alone and write the same files. {advice}"

@@ -1,12 +1,14 @@
 """Killed builds, damaged files, rival jobs and missing tools, in real processes."""
 
 import os
+import sys
 import time
 from pathlib import Path
 
 import pytest
 from launch import finish, kill, run, start
 
+from nmom_fem.runtime.forms.flags import describe_added_flags
 from nmom_fem.runtime.machine import compiler_command
 
 pytestmark = pytest.mark.serial
@@ -138,3 +140,33 @@ def test_missing_headers_are_named(machine):
     (message,) = machine.integrate(prelude=prelude)
     assert "Python.h is missing" in message
     assert "-dev" in message
+
+
+@pytest.mark.parametrize("variable", ["CFLAGS", "CPPFLAGS", "LDFLAGS", "CC"])
+def test_the_environments_flags_are_part_of_the_key(monkeypatch, variable):
+    described = set()
+    for flags in ("gcc", "gcc -mavx", "gcc -mavx2"):
+        monkeypatch.setenv(variable, flags)
+        described.add(describe_added_flags())
+    assert len(described) == 3
+
+
+def test_a_form_built_for_one_processor_does_not_reach_another(machine):
+    native = {"CFLAGS": "-mtune=native", "CC": machine.compiler()}
+    other_node = "from nmom_fem.runtime.forms import flags; flags.describe_processor = lambda: 'x'"
+    for prelude, env, builds in [
+        ("", native, 1),
+        ("", native, 1),
+        (other_node, native, 2),
+        ("", native | {"CFLAGS": None}, 3),
+        (other_node, native | {"CFLAGS": None}, 3),
+    ]:
+        assert machine.integrate(prelude=prelude, **env) == ["3.0"]
+        assert machine.builds() == builds
+
+
+@pytest.mark.skipif(
+    not Path(sys.executable).resolve().with_name("gcc").exists(), reason="needs conda's compiler"
+)
+def test_the_compiler_of_an_environment_that_is_not_active_is_found(machine):
+    assert machine.integrate(PATH=machine.folder / "empty", CC=None) == ["3.0"]

@@ -1,15 +1,13 @@
-"""The guards on threads, the launcher and DOLFINx, and the doctor's report on them."""
+"""The guards on threads and DOLFINx, and the doctor's report on them."""
 
 import os
-import shutil
-import subprocess
-import sys
+from pathlib import Path
 
+import dolfinx
 import pytest
-from launch import environment, run
-from mpi4py import MPI
+from launch import run
 
-from nmom_fem.runtime.launcher import current_launch, own_mpirun
+from nmom_fem.runtime.installation.origin import describe_build
 from nmom_fem.runtime.threads import THREAD_COUNTS
 
 pytestmark = pytest.mark.serial
@@ -51,45 +49,6 @@ print(os.environ["OMP_NUM_THREADS"], os.environ.get("OPENBLAS_NUM_THREADS"))
     assert run(["-c", program], env=NO_THREAD_COUNTS | {"OMP_NUM_THREADS": 2}).stdout == "2 None\n"
 
 
-SRUN = {"SLURM_NTASKS": "4", "SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "3", "SLURM_STEP_ID": "0"}
-
-
-@pytest.mark.parametrize(
-    ("variables", "size", "rank"),
-    [
-        (SRUN, 4, 3),
-        ({"SLURM_NTASKS": "4", "SLURM_PROCID": "0"}, 1, 0),
-        (SRUN | {"SLURM_STEP_ID": "4294967290"}, 1, 0),
-        (SRUN | {"SLURM_PTY_PORT": "40000"}, 1, 0),
-        (SRUN | {"PMI_SIZE": "1", "PMI_RANK": "0"}, 1, 0),
-        (SRUN | {"OMPI_COMM_WORLD_SIZE": "8", "OMPI_COMM_WORLD_RANK": "5"}, 8, 5),
-    ],
-    ids=["srun", "batch script", "salloc", "srun --pty", "MPICH in Slurm", "Open MPI in Slurm"],
-)
-def test_launches_are_told_apart(monkeypatch, variables, size, rank):
-    monkeypatch.setattr(os, "environ", variables)
-    launch = current_launch()
-    assert (launch.size, launch.rank) == (size, rank)
-
-
-def test_separate_one_rank_jobs_are_refused():
-    (failure,) = failures(run(DOCTOR, env={"PMI_SIZE": 4, "PMI_RANK": 0}).stdout)
-    assert "Wrong MPI launcher" in failure
-    assert "mpirun -n 4" in failure
-
-
-@pytest.mark.skipif(
-    MPI.get_vendor()[0] != "MPICH" or not shutil.which("mpirun.openmpi"),
-    reason="needs MPICH, and Open MPI's launcher beside it",
-)
-def test_open_mpis_launcher_is_refused_once_and_the_right_one_named():
-    command = ["mpirun.openmpi", "--timeout", "100", "-n", "2", sys.executable, *DOCTOR]
-    done = subprocess.run(command, env=environment(), capture_output=True, text=True)
-    (failure,) = failures(done.stdout)
-    assert f"{own_mpirun()} -n 2" in failure
-    assert done.returncode == 1
-
-
 def test_petsc_does_not_read_the_command_line():
     program = """
 from nmom_fem.runtime.installation.stack import require_stack
@@ -106,6 +65,22 @@ def test_the_doctor_reports_a_sound_installation_once(ranks):
     done = run(DOCTOR, ranks)
     assert done.returncode == 0, done.stdout + done.stderr
     assert [line.split()[0] for line in done.stdout.splitlines()] == ["ok"] * 8 + ["Ready"]
+    assert describe_build(dolfinx.__file__) in done.stdout
+
+
+def test_builds_are_told_apart(tmp_path, monkeypatch):
+    packages = tmp_path / "lib/python3.13/site-packages"
+    module = str(packages / "dolfinx/__init__.py")
+    assert describe_build(module) == f"another build, in {Path(module).parent}"
+
+    (tmp_path / "conda-meta").mkdir()
+    (tmp_path / "conda-meta/fenics-dolfinx-0.11.0-py312_101.json").touch()
+    assert describe_build(module) == "conda's build"
+    assert describe_build(str(tmp_path / "src/dolfinx/__init__.py")).startswith("another")
+
+    (packages / "dolfinx_solver_real-0.11.0.dist-info").mkdir(parents=True)
+    monkeypatch.syspath_prepend(packages)
+    assert describe_build(module).startswith("the wheels' build")
 
 
 COMPLEX_PETSC = "import numpy\nclass PETSc: ScalarType = numpy.complex128"

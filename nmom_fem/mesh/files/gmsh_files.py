@@ -14,6 +14,7 @@ from basix import CellType
 
 from nmom_fem.errors import InputError, SetupError
 from nmom_fem.mesh.files.contents import Block, Contents, Integers, lagrange_lattice, plain_text
+from nmom_fem.runtime.advice import HOW_TO_INSTALL_GMSH
 from nmom_fem.runtime.parallel import Array
 
 _SHAPES = {
@@ -97,7 +98,8 @@ def _ask_gmsh(kind: str, file: Path, scratch: Path) -> dict[str, Any]:
         return model
     complaint = process.stderr.decode(errors="replace").strip()
     if "import gmsh" in complaint:
-        raise SetupError(f"Gmsh is needed and does not load: {complaint.splitlines()[-1]}")
+        reason = complaint.splitlines()[-1]
+        raise SetupError(f"Gmsh is needed and does not load: {reason}. {HOW_TO_INSTALL_GMSH}")
     cause = "the script has an Exit command" if kind == "geo" else "the file is damaged"
     raise InputError(f"Gmsh stopped with status {process.returncode}; perhaps {cause}")
 

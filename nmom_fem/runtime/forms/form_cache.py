@@ -5,9 +5,7 @@ every later run. Here each form has a folder of its own, which FFCx only ever re
 in a private folder, and its library is moved over in one step, after a seal named by its checksum.
 """
 
-import os
 import shutil
-import stat
 import tempfile
 import time
 import zlib
@@ -20,6 +18,7 @@ from cffi import VerificationError
 
 from nmom_fem.errors import SetupError
 from nmom_fem.runtime.advice import first_line
+from nmom_fem.runtime.installation.home import make_private_folder
 
 # How a build fails for no fault of the form: in writing, in loading, or in the C compiler.
 MACHINE_FAULTS = (OSError, ImportError, VerificationError)
@@ -57,13 +56,9 @@ def add_entry(key: str, build: Callable[[Path], object]) -> Path:
 def _roots() -> Iterator[Path]:
     """The cache, then a spare one for when it is read-only or full."""
     yield cache_folder()
-    with suppress(OSError):
-        spare = Path(tempfile.gettempdir()) / f"nmom-fem-forms-{os.getuid()}"
-        spare.mkdir(mode=0o700, exist_ok=True)
-        # Its libraries get loaded, so nobody else may have been able to write there.
-        status = spare.lstat()
-        if status.st_uid == os.getuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH):
-            yield spare
+    # Its libraries get loaded, so nobody else may have been able to write there.
+    if spare := make_private_folder("forms"):
+        yield spare
 
 
 def _library(folder: Path) -> Path:

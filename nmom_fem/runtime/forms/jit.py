@@ -18,12 +18,10 @@ from ufl.algorithms.check_arities import ArityMismatch
 
 from nmom_fem.errors import InputError
 from nmom_fem.runtime.advice import first_line
+from nmom_fem.runtime.forms.flags import C_FLAGS, describe_added_flags
 from nmom_fem.runtime.forms.form_cache import MACHINE_FAULTS, add_entry, find_entry
 from nmom_fem.runtime.forms.toolchain import require_compiler, require_headers
 from nmom_fem.runtime.parallel import Array, anywhere, shared_failure
-
-# No -march=native, as machines share caches, and no -ffast-math, as NaN must stay detectable.
-C_FLAGS = ("-O2", "-g0", "-fno-math-errno", "-w")
 
 type Source = ufl.Form | tuple[ufl.core.expr.Expr, Array]
 
@@ -58,7 +56,8 @@ def _options(part: str, folder: Path) -> dict[str, Any]:
 
 
 def _key(source: Source, part: str, detail: str = "") -> str:
-    return ffcx.naming.compute_signature([source], _build_settings(part) + detail)
+    settings = _build_settings(part) + describe_added_flags()
+    return ffcx.naming.compute_signature([source], settings + detail)
 
 
 @cache

@@ -9,8 +9,9 @@ from pathlib import Path
 
 from nmom_fem.errors import SetupError
 from nmom_fem.runtime import machine
-from nmom_fem.runtime.advice import first_line
+from nmom_fem.runtime.advice import HOW_TO_INSTALL_GMSH, first_line
 from nmom_fem.runtime.forms.toolchain import require_compiler, require_headers
+from nmom_fem.runtime.installation.origin import describe_build
 from nmom_fem.runtime.installation.stack import require_stack
 from nmom_fem.runtime.launcher import (
     OPEN_MPI_PERMISSIONS,
@@ -72,10 +73,11 @@ def _starts_two_ranks(mpirun: str) -> bool:
 
 def dolfinx() -> str:
     require_stack()
-    from dolfinx import __version__
+    from dolfinx import __file__, __version__
     from petsc4py import PETSc
 
-    return f"{__version__}, real scalars, PETSc {'.'.join(map(str, PETSc.Sys.getVersion()))}"
+    petsc = ".".join(map(str, PETSc.Sys.getVersion()))
+    return f"{__version__}, real scalars, PETSc {petsc}, {describe_build(__file__)}"
 
 
 def slepc() -> str:
@@ -93,9 +95,7 @@ def gmsh() -> str:
     try:
         from gmsh import __version__
     except ImportError as error:
-        raise SetupError(
-            "Gmsh is not installed. Run pip install gmsh, or with conda install python-gmsh."
-        ) from error
+        raise SetupError(f"Gmsh is not installed. {HOW_TO_INSTALL_GMSH}") from error
     except OSError as error:
         packages = " ".join(machine.missing_gmsh_packages())
         remedy = (
