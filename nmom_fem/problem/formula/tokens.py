@@ -21,7 +21,11 @@ _SPELLINGS = {"**": "^", "≤": "<=", "⩽": "<=", "≥": ">=", "⩾": ">=", "�
 _SPELLINGS |= {".^": "^", ".*": "*", "./": "/", "θ": "theta", "φ": "phi"}
 _NUMPY_FUNCTIONS = {
     **{f"arc{name}": f"a{name}" for name in ("sin", "cos", "tan", "tan2")},
-    **{"absolute": "abs", "fabs": "abs", "maximum": "max", "minimum": "min", "power": "pow"},
+    "absolute": "abs",
+    "fabs": "abs",
+    "maximum": "max",
+    "minimum": "min",
+    "power": "pow",
 }
 _FROM_SUPERSCRIPT = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⁻", "0123456789-")
 _TOKEN = re.compile(
