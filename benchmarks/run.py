@@ -8,12 +8,16 @@ from pathlib import Path
 
 from accuracy import accuracy
 from methods import methods
+from reading import reading
 from report import Report
 from scaling import ranks, sizes
 from speed import headline
 from unstructured import unstructured
 
-PARTS = {part.__name__: part for part in (headline, accuracy, methods, ranks, unstructured, sizes)}
+PARTS = {
+    part.__name__: part
+    for part in (headline, accuracy, methods, ranks, unstructured, sizes, reading)
+}
 
 
 def main() -> None:

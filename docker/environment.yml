@@ -13,6 +13,7 @@ dependencies:
   - mpi4py>=4
   - c-compiler
   - h5py>=3.11
+  - lz4>=4
   - matplotlib-base>=3.9
   - meshio>=5.3.5
   - numpy>=2

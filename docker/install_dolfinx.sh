@@ -16,4 +16,4 @@ rm -rf /var/lib/apt/lists/*
 
 python3 -m venv /opt/venv
 /opt/venv/bin/pip install --no-cache-dir --constraint "$(dirname "$0")/requirements.txt" \
-    dolfinx-solver-real gmsh h5py matplotlib meshio scipy setuptools
+    dolfinx-solver-real gmsh h5py lz4 matplotlib meshio scipy setuptools

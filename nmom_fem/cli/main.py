@@ -62,6 +62,8 @@ def _run(options: Namespace) -> int:
             failure = error
             abort(lambda: _report(failure), _status(error))
         if errors.rank == 0:
+            for note in getattr(options, "mesh_notes", ()):
+                print(f"nmom-fem: warning: {note}", file=sys.stderr)
             _report(error)
         return _status(error)
 

@@ -99,8 +99,9 @@ def _add_discretisation(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group("discretisation")
     where, add = group.add_mutually_exclusive_group(), group.add_argument
     where.add_argument("--domain", metavar="NAME", help=f"{', '.join(DOMAINS)} (default square)")
-    where.add_argument("--mesh", metavar="FILE", help=".msh .geo .xdmf .vtu .vtk .mesh or .inp")
-    add("--cells", type=int, metavar="N", help="cells across a built-in domain")
+    where.add_argument("--mesh", metavar="FILE", help="a mesh, a CAD shape or a Gmsh script")
+    add("--facet-tags", metavar="FILE", help="take the boundary tags from this second mesh file")
+    add("--cells", type=int, metavar="N", help="cells across a built-in domain or a CAD shape")
     add("--cell-type", metavar="NAME", help="triangle, quadrilateral, tetrahedron or hexahedron")
     add("--degree", type=int, metavar="K", help="Lagrange degree, 1 to 8 (default 2)")
     add("--refine", type=int, default=0, metavar="N", help="halve the cell size N times")

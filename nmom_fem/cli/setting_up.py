@@ -30,6 +30,8 @@ def check_formulas(options: Namespace) -> None:
 
 def problem_maker(options: Namespace, stored: Stored | None = None) -> Callable[..., Problem]:
     """Builds the mesh once. Keywords of the result replace the equation's parameters."""
+    if options.facet_tags is not None and options.mesh is None:
+        raise InputError("--facet-tags goes with --mesh, which gives the cells")
     inherited, before = None, {}
     if stored is not None and options.domain is None and options.mesh is None:
         inherited, before = stored.u.function_space, stored.record["problem"]
@@ -72,11 +74,11 @@ def _mesh(options: Namespace, degree: int) -> Mesh:
     if options.mesh is not None:
         from nmom_fem.mesh.files import read_mesh
 
-        if options.cells is not None or options.cell_type is not None:
-            raise InputError(
-                "--cells and --cell-type shape a built-in domain; with --mesh use --refine"
-            )
-        return _refined(read_mesh(options.mesh), options, degree)
+        if options.cell_type is not None:
+            raise InputError("--cell-type shapes a built-in domain, and --mesh has its own cells")
+        mesh = read_mesh(options.mesh, facet_tags=options.facet_tags, cells=options.cells)
+        options.mesh_notes = mesh.labels.notes  # they may explain a later refusal
+        return _refined(mesh, options, degree)
     name = "square" if options.domain is None else options.domain
     source = describe(name, options.cells, options.cell_type)
     source["cells"] *= 2**options.refine

@@ -26,8 +26,19 @@ def dirichlet_facets(mesh: TaggedMesh, where: Where) -> Indices:
 
 def _items(mesh: TaggedMesh, where: Where) -> list[str | int]:
     if isinstance(where, str):
-        return [where] if where in mesh.boundaries else [part.strip() for part in where.split(",")]
+        return [where] if where in mesh.boundaries else _split_at_commas(mesh, where)
     return list(where) if isinstance(where, Iterable) else [where]
+
+
+def _split_at_commas(mesh: TaggedMesh, text: str) -> list[str | int]:
+    """A name may have commas of its own, so the longest that fits is taken."""
+    parts, items = text.split(","), []
+    while parts:
+        runs = range(len(parts), 1, -1)
+        count = next((n for n in runs if ",".join(parts[:n]).strip() in mesh.boundaries), 1)
+        items.append(",".join(parts[:count]).strip())
+        del parts[:count]
+    return [*items]
 
 
 def _group_number(mesh: TaggedMesh, item: str | int) -> int:
@@ -40,6 +51,8 @@ def _group_number(mesh: TaggedMesh, item: str | int) -> int:
     names = {group: name for name, group in mesh.boundaries.items()}
     known = [f"{names[n]} ({n})" if n in names else str(n) for n in sorted(mesh.facet_groups)]
     offer = f"its boundaries are {', '.join(known)}" if known else "it has no tagged boundaries"
+    if number == 0 and "file" in mesh.labels.source:
+        offer = f"many formats write 0 for no group, so number the groups from 1; {offer}"
     raise InputError(f"the mesh has no boundary {item!r}: {offer}; 'all' and 'none' always work")
 
 

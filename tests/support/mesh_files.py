@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from dolfinx.mesh import compute_midpoints
 from mpi4py import MPI
+from places import TESTS
 
 from nmom_fem.errors import InputError
 from nmom_fem.mesh.cellwise import geometry
@@ -15,6 +16,7 @@ from nmom_fem.mesh.files import read_mesh
 from nmom_fem.mesh.tagged import boundary_facets, owned_cells
 
 COMM = MPI.COMM_WORLD
+SAMPLES = TESTS / "samples" / "meshes"
 
 # The rectangle (0, 2) x (0, 1), in triangles of both orientations.
 POINTS = np.array([[x, y, 0.0] for y in (0, 1) for x in (0, 1, 2)])

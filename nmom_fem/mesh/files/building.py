@@ -10,12 +10,13 @@ from nmom_fem.errors import InputError
 from nmom_fem.mesh.distribution.routing import Slab
 from nmom_fem.mesh.distribution.z_order import mesh_in_z_order, share_in_z_order
 from nmom_fem.mesh.files.contents import Block, Contents, Integers
-from nmom_fem.mesh.files.rows import repeats
-from nmom_fem.mesh.files.uniform import require_known_nodes
+from nmom_fem.mesh.files.repairs.uniform import require_known_nodes
+from nmom_fem.mesh.files.rows import find_repeats
 from nmom_fem.mesh.quality import refuse_cells
 from nmom_fem.runtime.parallel import Array, anywhere, largest, shared_failure, smallest
 
-_FLATNESS = 1e-12  # of the mesh's width
+# As shares of the mesh's width: an extent that is dropped, and one that looks like rounding.
+_FLATNESS, _NEAR_FLATNESS = 1e-12, 1e-5
 
 
 def build_mesh(comm: MPI.Comm, contents: Contents) -> Mesh:
@@ -26,15 +27,15 @@ def build_mesh(comm: MPI.Comm, contents: Contents) -> Mesh:
         require_known_nodes([block, *contents.members], all_points.starts[-1])
     if not anywhere(comm, len(block.nodes) > 0):
         raise InputError("it has no cells")
-    used = _used_points(block.nodes, all_points)
+    used = _select_used_points(block.nodes, all_points)
     if anywhere(comm, not np.isfinite(used).all()):
         raise InputError("a node has a coordinate that is not a finite number")
     unused = comm.allreduce(len(points) - len(used))
-    if unused and not contents.from_script:
+    if unused and not contents.has_spare_nodes:
         notes.append(f"Ignored {unused} node(s) that no cell uses.")
     _refuse_repeated_nodes(block, all_points)
-    nodes = _without_duplicates(comm, block, notes)
-    dimension = _space_dimension(comm, used, block.dimension, notes)
+    nodes = _drop_duplicates(comm, block, notes)
+    dimension = _choose_space_dimension(comm, used, block.dimension, notes)
     variant = basix.LagrangeVariant.equispaced
     element = basix.ufl.element("Lagrange", block.shape, block.degree, variant, shape=(dimension,))
     if block.dimension > 1 and block.degree <= 2:
@@ -42,7 +43,7 @@ def build_mesh(comm: MPI.Comm, contents: Contents) -> Mesh:
     return share_in_z_order(comm, element, nodes, points[:, :dimension])
 
 
-def _used_points(nodes: Integers, points: Slab) -> Array:
+def _select_used_points(nodes: Integers, points: Slab) -> Array:
     used = np.zeros(len(points.rows), bool)
     used[points.request(nodes)[1]] = True
     return points.rows[used]
@@ -55,14 +56,16 @@ def _refuse_repeated_nodes(block: Block, points: Slab) -> None:
     refuse_cells(points.comm, points.fetch(repeated), "degenerate: they list a node twice")
 
 
-def _without_duplicates(comm: MPI.Comm, block: Block, notes: list[str]) -> Integers:
-    again = repeats(comm, np.sort(block.corners, axis=1))
+def _drop_duplicates(comm: MPI.Comm, block: Block, notes: list[str]) -> Integers:
+    again = find_repeats(comm, np.sort(block.corners, axis=1))
     if count := comm.allreduce(int(again.sum())):
         notes.append(f"Dropped {count} cell(s) that were listed before.")
     return block.nodes[~again]
 
 
-def _space_dimension(comm: MPI.Comm, points: Array, cell_dimension: int, notes: list[str]) -> int:
+def _choose_space_dimension(
+    comm: MPI.Comm, points: Array, cell_dimension: int, notes: list[str]
+) -> int:
     """Leave out z, then y, while it is constant and the cells can do without it."""
     low = np.array([smallest(comm, axis) for axis in points.T])
     high = np.array([largest(comm, axis) for axis in points.T])
@@ -75,7 +78,11 @@ def _space_dimension(comm: MPI.Comm, points: Array, cell_dimension: int, notes: 
             notes.append(
                 f"Dropped the constant coordinate {axis} = {level:g}; r does not count it."
             )
-    if dimension > cell_dimension:
-        kind, inside = ("curve", "area") if cell_dimension == 1 else ("surface", "volume")
-        notes.append(f"The domain is a {kind} in {dimension}D: the file has no {inside} cells.")
+    extent = (high - low)[dimension - 1]
+    if dimension > cell_dimension and extent <= _NEAR_FLATNESS * np.max(high - low):
+        axis, kind = "xyz"[dimension - 1], "curve" if cell_dimension == 1 else "surface"
+        notes.append(
+            f"The domain is a {kind} in {dimension}D, since {axis} varies by {extent:.1e}. "
+            f"If it is meant to be flat, give all nodes the same {axis}."
+        )
     return dimension

@@ -1,7 +1,6 @@
 """What a mesh file holds, in one form for all formats."""
 
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 
 import basix
 import numpy as np
@@ -12,8 +11,8 @@ from nmom_fem.runtime.parallel import Array
 
 type Integers = NDArray[np.int64]
 
-# In a format with no closing keyword, a number that was cut short looks like any other.
-NO_LINE_END = "it seems truncated: its last line has no line end (add one if the file is whole)"
+PERIODIC = "The file's periodic links are ignored: those sides are boundaries."
+ONE_PART = "The file holds only one part of a partitioned mesh, and the domain is that part."
 
 
 @dataclass(frozen=True)
@@ -62,7 +61,8 @@ class Contents:
     members: list[Block] = field(default_factory=list)  # a cell in two groups is listed twice
     names: dict[tuple[int, int], str] = field(default_factory=dict)  # by dimension and number
     notes: list[str] = field(default_factory=list)
-    from_script: bool = False  # whose construction points are no fault
+    has_spare_nodes: bool = False  # such as a script's construction points, which are no fault
+    note_if_closed: str = ""  # why a domain without a boundary suggests a slip
 
 
 def lagrange_lattice(shape: CellType, degree: int) -> Integers:
@@ -74,14 +74,3 @@ def lagrange_lattice(shape: CellType, degree: int) -> Integers:
     variant = basix.LagrangeVariant.equispaced
     element = basix.create_element(basix.ElementFamily.P, shape, degree, variant)
     return np.rint(element.points * degree).astype(np.int64)
-
-
-def plain_text(path: Path) -> str:
-    """A text file without its byte-order mark, and with Unix line ends."""
-    raw = path.read_bytes()
-    try:
-        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-    except UnicodeDecodeError:
-        # Only names and comments can be other than ASCII, so a wrong guess moves no node.
-        text = raw.decode("cp1252", errors="replace")
-    return text.replace("\r\n", "\n").replace("\r", "\n")

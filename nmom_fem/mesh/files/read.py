@@ -9,80 +9,112 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+from nmom_fem import validation
 from nmom_fem.errors import InputError, NmomError, SetupError
-from nmom_fem.mesh.files import abaqus, gmsh_files, meshio_files, tagging
+from nmom_fem.mesh.files import tagging
 from nmom_fem.mesh.files.building import build_mesh
 from nmom_fem.mesh.files.contents import Contents
-from nmom_fem.mesh.files.seams import seam_notes
-from nmom_fem.mesh.files.uniform import made_uniform
-from nmom_fem.mesh.files.xdmf import XdmfFile
+from nmom_fem.mesh.files.facet_file import replace_facet_groups
+from nmom_fem.mesh.files.formats.choice import CAD, XDMF, choose_format
+from nmom_fem.mesh.files.formats.xdmf import XdmfFile
+from nmom_fem.mesh.files.mesh_file import OPEN_END, MeshFile
+from nmom_fem.mesh.files.repairs.uniform import make_uniform
+from nmom_fem.mesh.files.seams import note_seams
 from nmom_fem.mesh.quality import check_cells
-from nmom_fem.mesh.tagged import Labels, TaggedMesh
-from nmom_fem.runtime.parallel import on_root, shared_failure
-
-_XDMF = (".xdmf", ".xmf")
-_READERS = {
-    ".msh": gmsh_files.read_msh,
-    ".geo": gmsh_files.read_geo,
-    **dict.fromkeys(_XDMF, lambda path, _: XdmfFile(path).read(0, 1)),
-    ".vtu": meshio_files.read_vtu,
-    ".vtk": meshio_files.read_vtk,
-    ".mesh": meshio_files.read_medit,
-    ".meshb": meshio_files.read_binary_medit,
-    ".inp": abaqus.read_abaqus,
-}
+from nmom_fem.mesh.tagged import Labels, TaggedMesh, boundary_facets
+from nmom_fem.runtime.parallel import anywhere, on_root, shared_failure
 
 
-def read_mesh(path: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> TaggedMesh:
+def read_mesh(
+    path: str | os.PathLike[str],
+    comm: MPI.Comm = MPI.COMM_WORLD,
+    *,
+    facet_tags: str | os.PathLike[str] | None = None,
+    cells: int | None = None,
+) -> TaggedMesh:
     """Read a mesh with its regions and boundaries. Collective.
 
-    The suffix gives the format: .msh, .geo, .xdmf, .vtu, .vtk, .mesh, .meshb or .inp. A .geo is
-    a script, and Gmsh runs it. Repairs are listed in the mesh's `labels.notes`.
+    Repairs, and signs that the domain is not the one meant, are listed in `labels.notes`.
+
+    Args:
+        path: A mesh in a format that Gmsh or meshio reads, a CAD shape, or a .geo script, which
+            Gmsh runs. docs/meshes.md lists the formats.
+        comm: The ranks that share the mesh.
+        facet_tags: A second mesh file, whose tagged facets replace the boundaries of the first.
+        cells: How many cells lie across a CAD shape. Other files take none.
     """
-    try:
-        contents = _load(Path(path).expanduser(), comm)
+    source: dict[str, str | int] = {"file": os.fspath(path)}
+    if cells is not None:
+        validation.whole("cells", cells, 1, 10**6)
+        source["cells"] = cells = int(cells)
+    with _blaming(f"the mesh file {path}"):
+        contents = _load(Path(path).expanduser(), comm, cells)
+    if facet_tags is not None:
+        source["facet_tags"] = os.fspath(facet_tags)
+        with _blaming(f"the facet tags in {facet_tags}"):
+            with shared_failure(comm):
+                tags = _read_whole(Path(facet_tags).expanduser()) if comm.rank == 0 else None
+            replace_facet_groups(comm, contents, tags)
+    with _blaming(f"the mesh file {path}", f" {OPEN_END}" * (OPEN_END in contents.notes)):
         mesh = build_mesh(comm, contents)
         check_cells(mesh)
-    except InputError as error:
-        raise InputError(f"Cannot use the mesh file {path}: {str(error).rstrip('.')}.") from error
-    facet_groups, boundaries = tagging.boundaries(mesh, contents)
-    cell_tags, regions = tagging.regions(mesh, contents)
-    notes = (*contents.notes, *seam_notes(mesh))
-    labels = Labels({"file": os.fspath(path)}, boundaries, regions, notes)
+    facet_groups, boundaries = tagging.find_boundaries(mesh, contents)
+    cell_tags, regions = tagging.find_regions(mesh, contents)
+    if contents.note_if_closed and not anywhere(comm, len(boundary_facets(mesh)) > 0):
+        contents.notes.append(contents.note_if_closed)
+    labels = Labels(source, boundaries, regions, (*contents.notes, *note_seams(mesh)))
     return TaggedMesh(mesh, labels, facet_groups, cell_tags)
 
 
-def _load(path: Path, comm: MPI.Comm) -> Contents:
+def _load(path: Path, comm: MPI.Comm, cells: int | None) -> Contents:
     """This rank's share: its own rows of an XDMF file, or else all or nothing."""
-    if on_root(comm, lambda: _reads_in_parts(path)):
-        with shared_failure(comm), _as_input_error():
-            return made_uniform(XdmfFile(path).read(comm.rank, comm.size), whole=False)
+    if cells is None and on_root(comm, lambda: _reads_in_parts(path)):
+        with shared_failure(comm), _translating_errors(XDMF.name):
+            return make_uniform(XdmfFile(path).read(comm.rank, comm.size), whole=False)
     contents = outline = None
-    with shared_failure(comm), _as_input_error():
+    with shared_failure(comm), _translating_errors("a mesh"):
         if comm.rank == 0:
-            with tempfile.TemporaryDirectory() as scratch:
-                raw = _READERS[path.suffix.lower()](path, Path(scratch))
-            contents = made_uniform(raw, whole=True)
-            cells = [block.emptied() for block in contents.cells]
-            outline = replace(contents, points=contents.points[:0], cells=cells, members=[])
+            contents = make_uniform(_read_whole(path, cells), whole=True)
+            blocks = [block.emptied() for block in contents.cells]
+            outline = replace(contents, points=contents.points[:0], cells=blocks, members=[])
     outline = comm.bcast(outline)
     return contents or outline
 
 
 def _reads_in_parts(path: Path) -> bool:
-    with _as_input_error():
+    with _translating_errors(XDMF.name):
+        is_xdmf = path.suffix.lower() in XDMF.suffixes.split() and path.is_file()
+        return is_xdmf and path.stat().st_size > 0 and XdmfFile(path).reads_in_parts()
+
+
+def _read_whole(path: Path, cells: int | None = None) -> Contents:
+    with _translating_errors("a mesh"), tempfile.TemporaryDirectory() as scratch:
         if not path.is_file():
             raise InputError("it is not a file" if path.exists() else "there is no such file")
-        if path.suffix.lower() not in _READERS:
-            raise InputError(f"its name does not end in one of {', '.join(_READERS)}")
-        if path.stat().st_size == 0:
+        file = MeshFile(path, Path(scratch), cells)
+        if not file.data:
             raise InputError("it is empty")
-        return path.suffix.lower() in _XDMF and XdmfFile(path).reads_in_parts()
+        chosen = choose_format(file)
+        if cells is not None and chosen not in CAD:
+            raise InputError(
+                "--cells sizes the mesh of a built-in domain or a CAD shape, and this file sets "
+                "its own; use --refine"
+            )
+        with _translating_errors(chosen.name):
+            return chosen.read(file)
 
 
 @contextmanager
-def _as_input_error() -> Iterator[None]:
-    """The libraries meet a damaged file with any exception at all."""
+def _blaming(culprit: str, afterword: str = "") -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"Cannot use {culprit}: {str(error).rstrip('.')}.{afterword}") from error
+
+
+@contextmanager
+def _translating_errors(format_name: str) -> Iterator[None]:
+    """The libraries meet a file that they do not understand with any exception at all."""
     try:
         yield
     except NmomError:
@@ -95,4 +127,7 @@ def _as_input_error() -> Iterator[None]:
         if isinstance(error, OSError) and error.filename:
             raise InputError(f"{error.strerror}: {error.filename}") from error
         detail = f"{type(error).__name__}: {error}".rstrip(": ")[:200]
-        raise InputError(f"it is truncated, damaged or of another format ({detail})") from error
+        raise InputError(
+            f"it cannot be read as {format_name} ({detail}). If it is not truncated, it is of an "
+            "unknown dialect: export the mesh again, or as .msh, .vtu or .xdmf"
+        ) from error

@@ -8,22 +8,22 @@ from nmom_fem.mesh.distribution.routing import Route
 from nmom_fem.mesh.files.contents import Integers
 
 
-def row_numbers(rows: Integers) -> Integers:
+def number_rows(rows: Integers) -> Integers:
     """Number the distinct rows 0, 1, 2... in their sorted order. No entry may be negative."""
     numbers = np.zeros(len(rows), np.int64)
     for column in rows.T:
         # Columns are packed into one integer, which sorts many times faster than rows do.
         if not _fits(numbers, column):
-            numbers = _ranks(numbers)
-        values = column if _fits(numbers, column) else _ranks(column)
+            numbers = _rank_values(numbers)
+        values = column if _fits(numbers, column) else _rank_values(column)
         numbers = numbers * (values.max(initial=0) + 1) + values
-    return _ranks(numbers)
+    return _rank_values(numbers)
 
 
-def repeats(comm: MPI.Comm, rows: Integers) -> NDArray[np.bool_]:
+def find_repeats(comm: MPI.Comm, rows: Integers) -> NDArray[np.bool_]:
     """Which rows equal an earlier one, of this rank or of a lower one."""
-    route = _meeting(comm, rows)
-    numbers = row_numbers(route.send(rows))
+    route = _route_equal_rows(comm, rows)
+    numbers = number_rows(route.send(rows))
     first = np.full(len(numbers), len(numbers))
     np.minimum.at(first, numbers, np.arange(len(numbers)))
     return route.reply(first[numbers] != np.arange(len(numbers)))
@@ -36,10 +36,10 @@ def look_up(
 
     Returns the pairs (index in `wanted`, value), and how many rows no rank wanted.
     """
-    asking, offering = _meeting(comm, wanted), _meeting(comm, rows)
+    asking, offering = _route_equal_rows(comm, wanted), _route_equal_rows(comm, rows)
     asked, offered, values = asking.send(wanted), offering.send(rows), offering.send(values)
     origins = asking.send(np.column_stack(np.broadcast_arrays(comm.rank, np.arange(len(wanted)))))
-    numbers = row_numbers(np.concatenate([asked, offered]))
+    numbers = number_rows(np.concatenate([asked, offered]))
     of_asked, of_offered = numbers[: len(asked)], numbers[len(asked) :]
     # Several ranks may want a row, and several rows may be equal: every match is a pair.
     order = np.argsort(of_offered, kind="stable")
@@ -54,7 +54,7 @@ def look_up(
     )
 
 
-def _meeting(comm: MPI.Comm, rows: Integers) -> Route:
+def _route_equal_rows(comm: MPI.Comm, rows: Integers) -> Route:
     """The route on which equal rows arrive at the same rank."""
     return Route(comm, rows.sum(axis=1) % comm.size)
 
@@ -63,5 +63,5 @@ def _fits(numbers: Integers, column: Integers) -> bool:
     return (int(numbers.max(initial=0)) + 1) * (int(column.max(initial=0)) + 1) < 2**63
 
 
-def _ranks(values: Integers) -> Integers:
+def _rank_values(values: Integers) -> Integers:
     return np.unique(values, return_inverse=True)[1]

@@ -1,48 +1,122 @@
-"""Places where cells touch without sharing nodes, so that a wall runs through the domain."""
+"""Places where cells touch or overlap without sharing nodes.
+
+Wherever parts of a mesh meet in that way, some of the boundary lies on a cell that is not its own.
+So points of the boundary are looked for among all the other cells.
+"""
+
+from dataclasses import dataclass
 
 import basix
 import numpy as np
-from dolfinx.mesh import Mesh, entities_to_geometry
+from dolfinx.mesh import Mesh
+from numpy.typing import NDArray
 
+from nmom_fem.mesh.cellwise import geometry, physical_points
+from nmom_fem.mesh.distribution.routing import Route
 from nmom_fem.mesh.files.contents import Integers
-from nmom_fem.mesh.files.rows import look_up
-from nmom_fem.mesh.tagged import boundary_facets
-from nmom_fem.runtime.parallel import Array, best_row
+from nmom_fem.mesh.points.cellsearch import CellSearch
+from nmom_fem.mesh.points.pullback import CellMaps
+from nmom_fem.mesh.reference import midpoint
+from nmom_fem.mesh.tagged import boundary_facets, cell_facets
+from nmom_fem.runtime.parallel import Array, anywhere, best_row
 
-_KEPT_BITS = 40
+# As shares of a cell's thickness. More would find seams with coarser rounding, but also cusps.
+_FACET_REACH = 2e-3
+_NODE_REACH = 1e-10  # a sliver puts a node very near a cell that it does not belong to
+_DEPTH = 0.1  # of the way from a facet to its cell's centre, where an overlap is looked for
 
 
-def seam_notes(mesh: Mesh) -> list[str]:
-    """Tell of boundary nodes that lie on another, or in the middle of a boundary edge.
+@dataclass(frozen=True)
+class _Probes:
+    points: Array
+    reach: Array
+    cells: Integers  # the file's number of the cell that each belongs to
+    nodes: Integers  # and of its node, or -1
 
-    They are not merged, since a slit is made in just this way.
-    """
-    dimension = mesh.topology.dim - 1
-    outer = boundary_facets(mesh)
-    shape = basix.cell.subentity_types(mesh.basix_cell())[dimension][0]
-    parts = basix.topology(shape)
-    corners = entities_to_geometry(mesh, dimension, outer)[:, : len(parts[0])]
-    nodes = np.unique(corners)
-    points, numbers = mesh.geometry.x[nodes], mesh.geometry.input_global_indices[nodes]
-    edges = np.array(parts[1] if dimension else [], np.int64).reshape(-1, 2)
-    middles = mesh.geometry.x[corners[:, edges]].mean(axis=2).reshape(-1, 3)
-    places = _rounded(np.concatenate([points, middles]))
-    owners = np.concatenate([numbers, np.full(len(middles), -1)])
-    index, other = look_up(mesh.comm, places[: len(points)], places, owners)[0].T
-    touching = points[index[numbers[index] != other]]
-    found, place = best_row(mesh.comm, touching @ [1.0, 0.618, 0.382], touching)
-    if found == -np.inf:
+
+def note_seams(mesh: Mesh) -> list[str]:
+    """Nothing is merged, since a slit is made in just this way. Collective."""
+    facets = cell_facets(mesh)
+    is_outer = np.zeros(facets.max(initial=-1) + 1, bool)
+    is_outer[boundary_facets(mesh)] = True
+    cells, sides = np.nonzero(is_outer[facets])
+    if not anywhere(mesh.comm, len(cells) > 0):
         return []
-    where = ", ".join(f"{x:g}" for x in place[: mesh.geometry.dim])
-    return [
-        f"Cells touch without sharing nodes, for example at ({where}). "
-        "They are not joined there: the seam is a boundary, like a slit."
+    search = CellSearch(mesh)
+    on_facets, on_nodes = _probe_facets(mesh, cells, sides, 0), _probe_nodes(mesh, cells, sides)
+    touches = _meet_other_cells(mesh, search, on_facets)
+    inside = _probe_facets(mesh, cells[touches], sides[touches], _DEPTH)
+    if where := _name_place(mesh, inside.points[_meet_other_cells(mesh, search, inside)]):
+        return [
+            f"Parts of the mesh overlap, for example at ({where}). They are not joined, and the "
+            "overlap counts twice. Unite them in the mesher (BooleanUnion in Gmsh)."
+        ]
+    where = _name_place(mesh, on_facets.points[touches])
+    if where := where or _name_place(
+        mesh, on_nodes.points[_meet_other_cells(mesh, search, on_nodes)]
+    ):
+        return [
+            f"Cells touch without sharing nodes, for example at ({where}). They are not joined "
+            "there: the seam is a boundary, like a slit. Unless that is meant, make the mesh "
+            "conform (BooleanFragments in Gmsh)."
+        ]
+    return []
+
+
+def _probe_facets(mesh: Mesh, cells: Integers, sides: Integers, depth: float) -> _Probes:
+    shape = mesh.basix_cell()
+    middles = np.array([basix.geometry(shape)[f].mean(axis=0) for f in basix.topology(shape)[-2]])
+    middles += depth * (midpoint(shape) - middles)
+    places = physical_points(mesh, middles, cells.astype(np.int32))
+    reach, numbers = _FACET_REACH * _measure_thickness(mesh, cells), _number_cells(mesh, cells)
+    return _Probes(places[np.arange(len(cells)), sides], reach, numbers, np.full(len(cells), -1))
+
+
+def _probe_nodes(mesh: Mesh, cells: Integers, sides: Integers) -> _Probes:
+    """Along a curve, the facets of two parts keep apart, and only nodes reach across."""
+    corners = np.array(basix.topology(mesh.basix_cell())[-2])[sides]
+    nodes, first = np.unique(geometry(mesh).dofs[cells[:, None], corners], return_index=True)
+    cells = cells[first // corners.shape[1]]
+    reach, numbers = _NODE_REACH * _measure_thickness(mesh, cells), _number_cells(mesh, cells)
+    return _Probes(
+        mesh.geometry.x[nodes], reach, numbers, mesh.geometry.input_global_indices[nodes]
+    )
+
+
+def _number_cells(mesh: Mesh, cells: Integers) -> Integers:
+    return np.asarray(mesh.topology.original_cell_index, np.int64)[cells]
+
+
+def _measure_thickness(mesh: Mesh, cells: Integers) -> Array:
+    shape = geometry(mesh)
+    slopes = shape.element.tabulate(1, midpoint(mesh.basix_cell())[None])[1:, 0, :, 0]
+    return np.linalg.svd(slopes @ mesh.geometry.x[shape.dofs[cells]], compute_uv=False)[:, -1]
+
+
+def _meet_other_cells(mesh: Mesh, search: CellSearch, probes: _Probes) -> NDArray[np.bool_]:
+    """Which probes lie on a cell, of any rank, that they do not belong to. Collective."""
+    box = search.lower.min(axis=0, initial=np.inf), search.upper.max(axis=0, initial=-np.inf)
+    within = [
+        np.flatnonzero(((low <= probes.points) & (probes.points <= high)).all(axis=1))
+        for low, high in mesh.comm.allgather(box)
     ]
+    sent = np.concatenate(within)
+    route = Route(mesh.comm, np.repeat(np.arange(mesh.comm.size), list(map(len, within))))
+    asked = _Probes(*(route.send(values[sent]) for values in vars(probes).values()))
+    maps, hits = CellMaps(mesh), np.zeros(len(asked.points), bool)
+    for rows, cells in search.find_candidates(asked.points):
+        nodes = mesh.geometry.input_global_indices[geometry(mesh).dofs[cells]]
+        kept = _number_cells(mesh, cells) != asked.cells[rows]
+        kept &= (nodes != asked.nodes[rows, None]).all(axis=1)
+        if not maps.affine:
+            kept &= maps.clearance(asked.points[rows], cells) <= asked.reach[rows]
+        rows, cells = rows[kept], cells[kept]
+        gaps = maps.pull_back(asked.points[rows], cells)[1]
+        hits[rows[np.linalg.norm(gaps, axis=1) <= asked.reach[rows]]] = True
+    return np.isin(np.arange(len(probes.points)), sent[route.reply(hits)])
 
 
-def _rounded(points: Array) -> Integers:
-    """Equal rows for points that differ by rounding, whatever their scale."""
-    # The factor moves the jump from one exponent to the next away from round numbers.
-    exponents = np.frexp(np.abs(points).max(axis=1, keepdims=True) * 1.234)[1]
-    digits = np.rint(np.ldexp(points, _KEPT_BITS - exponents)).astype(np.int64)
-    return np.column_stack([digits + 2**_KEPT_BITS, exponents + 2000])
+def _name_place(mesh: Mesh, points: Array) -> str:
+    """One of the points of all ranks, the same on any number of them; empty if there is none."""
+    found, place = best_row(mesh.comm, points @ [1.0, 0.618, 0.382], points)
+    return "" if found == -np.inf else ", ".join(f"{x:g}" for x in place[: mesh.geometry.dim])

@@ -6,26 +6,26 @@ from dolfinx.mesh import Mesh, MeshTags, entities_to_geometry, meshtags
 from mpi4py import MPI
 
 from nmom_fem.mesh.files.contents import Contents, Integers
-from nmom_fem.mesh.files.rows import look_up, row_numbers
+from nmom_fem.mesh.files.rows import look_up, number_rows
 from nmom_fem.runtime.parallel import Indices, anywhere, total
 
 
-def boundaries(mesh: Mesh, contents: Contents) -> tuple[dict[int, Indices], dict[str, int]]:
+def find_boundaries(mesh: Mesh, contents: Contents) -> tuple[dict[int, Indices], dict[str, int]]:
     """The facets of each group, ghosts included, and the numbers of the named groups."""
     dimension = mesh.topology.dim - 1
     facets, numbers = _find_members(mesh, contents, dimension).T
     groups = {
         number: facets[numbers == number].astype(np.int32)
-        for number in _all_numbers(mesh.comm, numbers).tolist()
+        for number in _gather_numbers(mesh.comm, numbers).tolist()
     }
-    return groups, _named(contents, dimension, list(groups))
+    return groups, _name_groups(contents, dimension, list(groups))
 
 
-def regions(mesh: Mesh, contents: Contents) -> tuple[MeshTags | None, dict[str, int]]:
+def find_regions(mesh: Mesh, contents: Contents) -> tuple[MeshTags | None, dict[str, int]]:
     """The cells' tags, and the numbers of the named regions. The smallest region wins a cell."""
     dimension = mesh.topology.dim
     cells, numbers = _find_members(mesh, contents, dimension).T
-    known = _all_numbers(mesh.comm, numbers)
+    known = _gather_numbers(mesh.comm, numbers)
     if not len(known):
         return None, {}
     places = np.searchsorted(known, numbers)
@@ -43,14 +43,14 @@ def regions(mesh: Mesh, contents: Contents) -> tuple[MeshTags | None, dict[str, 
     tags = meshtags(
         mesh, dimension, cells[chosen].astype(np.int32), numbers[chosen].astype(np.int32)
     )
-    return tags, _named(contents, dimension, known[kept == sizes].tolist())
+    return tags, _name_groups(contents, dimension, known[kept == sizes].tolist())
 
 
-def _all_numbers(comm: MPI.Comm, numbers: Integers) -> Integers:
+def _gather_numbers(comm: MPI.Comm, numbers: Integers) -> Integers:
     return np.unique(np.concatenate(comm.allgather(np.unique(numbers))))
 
 
-def _named(contents: Contents, dimension: int, numbers: list[int]) -> dict[str, int]:
+def _name_groups(contents: Contents, dimension: int, numbers: list[int]) -> dict[str, int]:
     by_name: dict[str, list[int]] = {}
     for number in numbers:
         if name := contents.names.get((dimension, number)):
@@ -70,7 +70,7 @@ def _find_members(mesh: Mesh, contents: Contents, dimension: int) -> Integers:
     # Formats that must give every cell a number give 0 where there are no groups.
     if not anywhere(mesh.comm, numbers.any()):
         return np.empty((0, 2), np.int64)
-    corners = _entity_corners(mesh, dimension)
+    corners = _list_corners(mesh, dimension)
     width = corners.shape[1]
     fits = np.repeat([b.nodes.shape[1] == width for b in blocks], [len(b.nodes) for b in blocks])
     listed = np.concatenate([corners[:0], *(b.nodes for b in blocks if b.nodes.shape[1] == width)])
@@ -78,10 +78,10 @@ def _find_members(mesh: Mesh, contents: Contents, dimension: int) -> Integers:
     if strays := strays + mesh.comm.allreduce(len(numbers) - len(listed)):
         kind = "cell" if dimension == mesh.topology.dim else "facet"
         contents.notes.append(f"Ignored {strays} tagged element(s) that are no {kind} of the mesh.")
-    return pairs[np.unique(row_numbers(pairs), return_index=True)[1]]
+    return pairs[np.unique(number_rows(pairs), return_index=True)[1]]
 
 
-def _entity_corners(mesh: Mesh, dimension: int) -> Integers:
+def _list_corners(mesh: Mesh, dimension: int) -> Integers:
     """The file's numbers of the vertices of each local entity, sorted."""
     topology = mesh.topology
     topology.create_entities(dimension)

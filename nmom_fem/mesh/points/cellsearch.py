@@ -94,6 +94,10 @@ class CellSearch:
         found, gaps = self._maps.project(points, cells)
         return Matches(cells, found, np.linalg.norm(gaps, axis=1), scores)
 
+    def find_candidates(self, points: Array) -> Iterator[Pairs]:
+        """In batches, every pair of a point and a cell whose box holds it."""
+        return self._in_boxes(points, np.arange(len(points)))
+
     def _neighbours(self, points: Array, rows: Positions, which: list[int]) -> Pairs:
         """The cells with the n-th nearest centres."""
         _, cells = self._tree.query(points[rows], k=which, distance_upper_bound=self._reach)

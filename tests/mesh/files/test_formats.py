@@ -104,28 +104,13 @@ def test_a_truncated_file_never_gives_a_part_of_the_mesh(shared_tmp, name, optio
     assert capfd.readouterr() == ("", "")
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
-@pytest.mark.parametrize(("name", "options"), [FORMATS[i] for i in (1, 3, 4, 7)])
-def test_text_saved_on_windows(shared_tmp, name, options, encoding):
-    text = tagged_file(shared_tmp / name, options).read_text().replace("\n", "\r\n")
-    mesh = read_mesh(text_file(shared_tmp / f"Façade {name.upper()}", text, encoding))
-    assert measure(mesh, 12) == pytest.approx(1.5)
-
-
 def test_files_that_are_not_meshes(shared_tmp):
     assert "no such file" in refusal(shared_tmp / "absent.msh")
     assert "not a file" in refusal(shared_tmp)
     assert "empty" in refusal(text_file(shared_tmp / "a.vtu", ""))
-    assert ".xdmf" in refusal(text_file(shared_tmp / "a.stl", "solid"))
+    assert ".xdmf" in refusal(text_file(shared_tmp / "a.txt", "solid"))
+    assert "'MFEM mesh v1.0'" in refusal(text_file(shared_tmp / "a.mesh", "MFEM mesh v1.0\n"))
     assert "no cells" in refusal(meshio_file(shared_tmp / "b.vtu", POINTS, [("vertex", [[0]])]))
-
-
-def test_vtu_that_meshio_would_read_in_part_is_refused(shared_tmp):
-    text = tagged_file(shared_tmp / "a.vtu", {"binary": False}).read_text()
-    twice = re.sub(r"(?s)<Piece.*</Piece>", r"\g<0>\g<0>", text)
-    assert "2 pieces" in refusal(text_file(shared_tmp / "b.vtu", twice))
-    strip = text.replace("3\n5\n5\n5\n5\n", "3\n5\n5\n5\n6\n")
-    assert "strips" in refusal(text_file(shared_tmp / "c.vtu", strip))
 
 
 def test_rival_cell_data_is_not_guessed_between(shared_tmp):
@@ -170,7 +155,7 @@ def test_abaqus_curved_lines_have_their_middle_second(shared_tmp):
     [
         ("*End Instance", "1., 0., 0.\n*End Instance", "moves"),
         ("*End Part", "*End Part\n*Part, name=Other", "more than one"),
-        ("CPE3", "CAX3", "CAX3"),
+        ("CPE3", "DCAX3", "axisymmetric"),
         ("16, 2., 1.", "1, 2., 1.", "same number"),
         (ABAQUS[ABAQUS.index("6, 15\n*Elset") + 4 :], "", "truncated"),
     ],

@@ -196,6 +196,7 @@ def test_two_materials_is_read_silently_beside_the_user_s_own_gmsh(capfd):
 def test_the_torus_is_a_curved_surface():
     mesh = read_mesh(ROOT / "meshes" / "torus.geo")
     assert (mesh.topology.dim, mesh.geometry.dim) == (2, 3)
+    assert mesh.labels.notes == ()
     assert measure(mesh) == pytest.approx(4 * math.pi**2 * 0.4, rel=1e-4)
 
 

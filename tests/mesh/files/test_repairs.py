@@ -15,7 +15,7 @@ from mesh_files import (
 
 from nmom_fem.errors import InputError
 from nmom_fem.mesh.files import read_mesh
-from nmom_fem.mesh.files.rows import row_numbers
+from nmom_fem.mesh.files.rows import number_rows
 from nmom_fem.mesh.quality import check_cells
 from nmom_fem.mesh.tagged import global_cells
 
@@ -51,15 +51,16 @@ def test_one_cell_on_any_number_of_ranks(path):
     ("points", "dimension", "area", "note"),
     [
         (POINTS + np.array([0, 0, 5]), 2, 2, "z = 5"),
-        (POINTS[:, [0, 2, 1]], 3, 2, "surface in 3D"),
-        (POINTS[:, [0, 1, 1]], 3, 2 * 2**0.5, "surface in 3D"),
-        (POINTS[:, [0, 1, 1]] * 1e-20, 3, 2e-40 * 2**0.5, "surface in 3D"),
+        (POINTS[:, [0, 2, 1]], 3, 2, ""),
+        (POINTS[:, [0, 1, 1]], 3, 2 * 2**0.5, ""),
+        (POINTS[:, [0, 1, 1]] * 1e-20, 3, 2e-40 * 2**0.5, ""),
+        (POINTS + 1e-7 * POINTS[:, [2, 2, 0]], 3, 2, "z varies by 2.0e-07"),
     ],
 )
 def test_only_a_constant_z_is_dropped(path, points, dimension, area, note):
     mesh = read_mesh(triangles(path, points))
     assert (mesh.geometry.dim, measure(mesh) / area) == (dimension, pytest.approx(1))
-    assert note in mesh.labels.notes[0]
+    assert [note in each for each in mesh.labels.notes] == [True] * bool(note)
 
 
 def test_lines(path):
@@ -111,14 +112,24 @@ def test_mixtures_that_cannot_be_joined_are_refused(shared_tmp):
     assert "order 1 and 2" in refusal(meshio_file(shared_tmp / "b.vtu", POINTS, cells))
 
 
-def test_seams_are_reported(path):
-    unmerged = read_mesh(
-        triangles(path, POINTS[TRIANGLES].reshape(-1, 3), np.arange(12).reshape(4, 3))
+def test_loose_cells_are_joined_despite_rounding(path):
+    corners = POINTS[TRIANGLES].reshape(-1, 3) * (1 + 1e-7 * np.arange(12)[:, None])
+    mesh = read_mesh(triangles(path, corners, np.arange(12).reshape(4, 3)))
+    assert boundary_size(mesh) == 6
+    assert mesh.labels.notes == ("Cells were listed without sharing nodes: merged 6 duplicates.",)
+
+
+def test_cubic_cells_with_their_own_nodes_on_a_shared_edge(shared_tmp):
+    lattice = np.array(
+        [[0, 0], [3, 0], [0, 3], [1, 0], [2, 0], [2, 1], [1, 2], [0, 2], [0, 1], [1, 1]]
     )
-    assert "without sharing nodes" in unmerged.labels.notes[0]
-    cells = [[0, 1, 4], [1, 2, 6], [6, 2, 4]]
-    hanging = read_mesh(triangles(path, [*POINTS, [1, 0.5, 0]], cells))
-    assert "(1, 0.5)" in hanging.labels.notes[-1]
+    points, cells = np.concatenate([lattice, 3 - lattice]) / 3, np.arange(20).reshape(2, 10)
+    cells[1, 1:3] = 2, 1
+    path = shared_tmp / "a.vtu"
+    mesh = read_mesh(meshio_file(path, points, [("VTK_LAGRANGE_TRIANGLE", cells)]))
+    assert (measure(mesh), boundary_size(mesh)) == (pytest.approx(1), 4)
+    points[15] += 0.05
+    assert "disagree" in refusal(meshio_file(path, points, [("VTK_LAGRANGE_TRIANGLE", cells)]))
 
 
 @pytest.mark.parametrize(
@@ -165,5 +176,5 @@ def test_check_cells_passes_graded_meshes_and_finds_a_fold(cell):
 def test_rows_too_wide_for_one_integer_are_still_told_apart():
     rows = np.random.default_rng(0).integers(0, 3, (500, 5)) * 2**60
     assert np.array_equal(
-        row_numbers(rows), np.unique(rows, axis=0, return_inverse=True)[1].ravel()
+        number_rows(rows), np.unique(rows, axis=0, return_inverse=True)[1].ravel()
     )

@@ -1,0 +1,1 @@
+"""Changes that bring the cells of a whole file to one conforming kind."""

@@ -1,0 +1,48 @@
+"""Joining nodes that lie at the same place."""
+
+from dataclasses import replace
+from itertools import combinations
+
+import numpy as np
+import scipy
+
+from nmom_fem.mesh.files.contents import Block, Contents
+from nmom_fem.mesh.files.rows import number_rows
+from nmom_fem.runtime.parallel import Array
+
+_REACH = 1e-3  # of the shortest edge: above most rounding, and far below any cell
+
+
+def weld(contents: Contents) -> int:
+    """Returns how many nodes fewer there are. If there are, all are numbered anew."""
+    points = contents.points
+    if not len(points) or not np.isfinite(points).all():
+        return 0
+    ranks = [np.unique(axis, return_inverse=True)[1] for axis in points.T]
+    _, first, numbers = np.unique(
+        number_rows(np.column_stack(ranks)), return_index=True, return_inverse=True
+    )
+    shortest = min((_measure_shortest_edge(block, points) for block in contents.cells), default=0)
+    tree = scipy.spatial.cKDTree(points[first], balanced_tree=False)
+    pairs = tree.query_pairs(_REACH * shortest if shortest < np.inf else 0, output_type="ndarray")
+    links = scipy.sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(first),) * 2)
+    numbers = scipy.sparse.csgraph.connected_components(links, directed=False)[1][numbers]
+    if numbers.max() + 1 == len(points):
+        return 0
+    numbers = numbers.astype(np.int64)
+    contents.points = points[np.unique(numbers, return_index=True)[1]]
+    for blocks in (contents.cells, contents.members):
+        blocks[:] = [replace(block, nodes=numbers[block.nodes]) for block in blocks]
+    return len(points) - len(contents.points)
+
+
+def share_no_node(blocks: list[Block]) -> bool:
+    return np.bincount(np.concatenate([block.nodes.ravel() for block in blocks])).max() == 1
+
+
+def _measure_shortest_edge(block: Block, points: Array) -> float:
+    lengths = (
+        np.linalg.norm(points[start] - points[end], axis=1)
+        for start, end in combinations(block.corners.T, 2)
+    )
+    return min((each.min(where=each > 0, initial=np.inf) for each in lengths), default=np.inf)
