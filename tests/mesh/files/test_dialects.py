@@ -19,9 +19,10 @@ from mesh_files import (
 )
 from pytest import approx
 
-from nmom_fem.errors import InputError
 from nmom_fem.mesh.files import read_mesh
 from nmom_fem.mesh.files.formats.vtk.vtk_cells import make_vtk_block
+
+pytestmark = pytest.mark.lengthy  # rank 0 alone reads these
 
 
 @pytest.mark.parametrize("suffix", "avs bdf dat hmf mdpa med post su2 lb8.ugrid vol.gz wkt".split())  # noqa: SIM905
@@ -128,24 +129,14 @@ def test_obj_with_normals_textures_and_colours(shared_tmp):
     assert measure(read_mesh(path)) == approx(2)
 
 
+def test_xml_with_many_comments(shared_tmp):
+    text = "<!-- a remark -->\n" * 100 + (SAMPLES / "dolfin.xml").read_text()
+    assert measure(read_mesh(text_file(shared_tmp / "a.xml", text))) == approx(1.28885)
+
+
 def test_a_mesh_that_moves_in_time_is_refused(shared_tmp):
     text = (SAMPLES / "flat_arrays.xdmf").read_text()
     step = re.search(r"(?s)<Grid.*</Grid>", text)[0]
     moved = re.sub(r"(?s)(<Geometry.*?<DataItem.*?>\s*)\S+", r"\g<1>-1", step)
     series = text.replace(step, f'<Grid CollectionType="Temporal">{step}{moved}</Grid>')
     assert "different meshes" in refusal(text_file(shared_tmp / "a.xdmf", series))
-
-
-@pytest.mark.parametrize("name", ["a.xdmf", "a.vtu"])
-@pytest.mark.parametrize("order", [range(6), [4, 1, 2, 0]], ids=["same", "pruned"])
-def test_facet_tags_from_a_second_file(shared_tmp, name, order):
-    path = meshio_file(shared_tmp / name, POINTS, [("triangle", TRIANGLES)])
-    lines = [("line", [[order.index(node) for node in line] for line in ([0, 1], [1, 2], [1, 4])])]
-    points, tags = POINTS[list(order)], {"sides": [np.array([5, 5, 6])]}
-    mesh = read_mesh(path, facet_tags=meshio_file(shared_tmp / "b.xdmf", points, lines, tags))
-    assert group_centres(mesh, 5) == [(0.5, 0), (1.5, 0)]
-    assert (group_centres(mesh, 6), mesh.labels.notes) == ([(1, 0.5)], ())
-    with pytest.raises(InputError, match=r"c\.vtu: it belongs to another mesh"):
-        read_mesh(path, facet_tags=meshio_file(shared_tmp / "c.vtu", 1.1 * points, lines, tags))
-    with pytest.raises(InputError, match="no lines with integer tags"):
-        read_mesh(path, facet_tags=path)

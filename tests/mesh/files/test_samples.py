@@ -65,6 +65,7 @@ def test_a_refusal_comes_with_the_notes_that_explain_it():
     assert done.returncode == 2 and "add a Physical Surface" in done.stderr
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize("name", sorted(path.name for path in (SAMPLES / "vtk").iterdir()))
 def test_what_vtk_writes(name):
     mesh = nm.read_mesh(SAMPLES / "vtk" / name)
@@ -85,6 +86,7 @@ ONE_CASE = """block.step coarse_and_fine.vtu dolfin.xml flat_arrays.xdmf holed_p
 millimetres.geo panel.iges""".split()  # noqa: SIM905
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize("name", mark_by_cost(ANY_CASE + ONE_CASE, pytest.mark.slow))
 def test_line_ends_encodings_and_letter_case_change_nothing(name, shared_tmp):
     expected = describe(SAMPLES / name)
@@ -97,6 +99,7 @@ def test_line_ends_encodings_and_letter_case_change_nothing(name, shared_tmp):
         COMM.barrier()
 
 
+@pytest.mark.lengthy
 @pytest.mark.parametrize("name", ["dolfin.xml", "bamg.mesh", "lz4.vtu", "freefem.msh"])
 def test_the_content_tells_the_format_even_when_packed(name, shared_tmp):
     packed = gzip.compress((SAMPLES / name).read_bytes())

@@ -48,7 +48,7 @@ def read_parts(folder, *parts, tilted=False):
     return read_mesh(meshio_file(folder / "a.vtu", points, [(kind, cells)]))
 
 
-@pytest.mark.parametrize("tilted", [False, True])
+@pytest.mark.parametrize("tilted", [pytest.param(False, marks=pytest.mark.lengthy), True])
 @pytest.mark.parametrize("dimension", [1, 2, 3])
 @pytest.mark.parametrize(
     ("low", "high", "words"),

@@ -59,7 +59,7 @@ def _either(first: Reader, second: Reader) -> Reader:
     return read
 
 
-_XML = r"(<[?!].*?>\s*)*<"
+_XML = r"(?=<).*?<"
 _COMMENTS = r"(#[^\n]*\n\s*)*"
 _THREE_COUNTS = r"\d+[ \t]+\d+[ \t]+\d+[ \t]*\n"
 _CAD = {"STEP": ".step .stp", "IGES": ".iges .igs", "BREP": ".brep .brp .rle", "XAO": ".xao"}

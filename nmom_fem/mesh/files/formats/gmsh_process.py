@@ -35,6 +35,8 @@ def main(task: str, file: str, answer: str, *cad: str) -> None:
     try:
         name = _FileName(file)
         result = tasks[task](name, *cad) if task in tasks else _read_mesh(name, task)
+    except UnicodeDecodeError as error:  # from a message that quotes the file's name
+        result = {"error": os.fsdecode(error.object)}
     except Exception as error:  # the only type that Gmsh raises
         result = {"error": str(error)}
     Path(answer).write_bytes(pickle.dumps(result))
