@@ -35,20 +35,20 @@ class Block:
     @property
     def corners(self) -> Integers:
         """The vertices of each cell, in Basix's order."""
-        return self.nodes[:, self.columns(lagrange_lattice(self.shape, 1) * self.degree)]
+        return self.nodes[:, self.find_columns(make_lattice(self.shape, 1) * self.degree)]
 
-    def columns(self, lattice: Integers) -> Integers:
+    def find_columns(self, lattice: Integers) -> Integers:
         """Which node lies at each of these lattice points; -1 where there is none."""
         places = {tuple(point): column for column, point in enumerate(self.lattice.tolist())}
         return np.array([places.get(tuple(point), -1) for point in lattice.tolist()])
 
-    def members(self, rows: NDArray[np.integer] | slice, numbers: Integers | int) -> "Block":
+    def select_members(self, rows: NDArray[np.integer] | slice, numbers: Integers | int) -> "Block":
         """Some of the cells, as members of the groups with these numbers."""
         corners = self.corners[rows]
         groups = np.broadcast_to(numbers, len(corners)).astype(np.int64)
-        return Block(self.shape, lagrange_lattice(self.shape, 1), corners, groups)
+        return Block(self.shape, make_lattice(self.shape, 1), corners, groups)
 
-    def emptied(self) -> "Block":
+    def drop_cells(self) -> "Block":
         return replace(self, nodes=self.nodes[:0])
 
 
@@ -65,7 +65,7 @@ class Contents:
     note_if_closed: str = ""  # why a domain without a boundary suggests a slip
 
 
-def lagrange_lattice(shape: CellType, degree: int) -> Integers:
+def make_lattice(shape: CellType, degree: int) -> Integers:
     """The nodes of the equispaced Lagrange element, times its degree."""
     if shape == CellType.point:
         return np.zeros((1, 0), np.int64)

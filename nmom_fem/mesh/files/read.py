@@ -75,7 +75,7 @@ def _load(path: Path, comm: MPI.Comm, cells: int | None) -> Contents:
     with shared_failure(comm), _translating_errors("a mesh"):
         if comm.rank == 0:
             contents = make_uniform(_read_whole(path, cells), whole=True)
-            blocks = [block.emptied() for block in contents.cells]
+            blocks = [block.drop_cells() for block in contents.cells]
             outline = replace(contents, points=contents.points[:0], cells=blocks, members=[])
     outline = comm.bcast(outline)
     return contents or outline

@@ -20,15 +20,16 @@ SOLVE = ["solve", "henon", "--p", "3", "--l", "0", "--degree", "1", "--mesh"]
 BY_GMSH = (".geo", ".msh", ".step", ".brep", ".iges", ".unv")  # each starts a process
 
 
-def mark_by_cost(names, mark):
-    return [pytest.param(name, marks=[mark] * name.endswith(BY_GMSH)) for name in names]
+def mark_by_cost(names):
+    return [pytest.param(name, marks=[pytest.mark.slow] * name.endswith(BY_GMSH)) for name in names]
 
 
 def says(case, text):
     return any(word in text.lower() for word in case["says"])
 
 
-@pytest.mark.parametrize("name", mark_by_cost(CASES, pytest.mark.lengthy))
+@pytest.mark.lengthy
+@pytest.mark.parametrize("name", CASES)
 def test_the_domain_is_right_or_the_doubt_is_named(name, monkeypatch):
     monkeypatch.chdir(SAMPLES)
     case = CASES[name]
@@ -87,7 +88,7 @@ millimetres.geo panel.iges""".split()  # noqa: SIM905
 
 
 @pytest.mark.lengthy
-@pytest.mark.parametrize("name", mark_by_cost(ANY_CASE + ONE_CASE, pytest.mark.slow))
+@pytest.mark.parametrize("name", mark_by_cost(ANY_CASE + ONE_CASE))
 def test_line_ends_encodings_and_letter_case_change_nothing(name, shared_tmp):
     expected = describe(SAMPLES / name)
     ways = [("\r\n", "utf-16", str.upper), ("\r", "utf-8-sig", str.lower), ("\n", "utf-16-be", str)]
@@ -114,7 +115,7 @@ def test_half_a_file_is_refused(name, shared_tmp):
     assert "truncated" in refusal(path)
 
 
-@pytest.mark.parametrize("name", mark_by_cost(["heat.xdmf", "compound.geo"], pytest.mark.lengthy))
+@pytest.mark.parametrize("name", mark_by_cost(["heat.xdmf", "compound.geo"]))
 def test_a_folder_named_in_latin_1(name, shared_tmp):
     folder = made(shared_tmp / os.fsdecode(b"pi\xe8ces"), lambda new: shutil.copytree(SAMPLES, new))
     assert measure(nm.read_mesh(folder / name)) == approx(CASES[name]["measure"])

@@ -44,7 +44,7 @@ def read_exodus(file: MeshFile) -> Contents:
         )
         contents.cells.append(block)
         shells.append("SHELL" in kind)
-        _add_group(contents, block.members(slice(None), number), number, name)
+        _add_group(contents, block.select_members(slice(None), number), number, name)
     for place, number, name in (side_sets := _list_sets(arrays, "ss", "elem_ss")):
         elements, sides = arrays[f"elem_ss{place}"] - 1, arrays[f"side_ss{place}"]
         for block, is_shell in zip(contents.cells, shells, strict=True):
@@ -55,13 +55,13 @@ def read_exodus(file: MeshFile) -> Contents:
             for side, corners in enumerate(listed, start=3 if is_shell else 1):
                 nodes = block.nodes[elements[here & (sides == side)]][:, list(map(int, corners))]
                 facets = make_vtk_block(("vertex", "line", "tri", "quad")[len(corners) - 1], nodes)
-                _add_group(contents, facets.members(slice(None), number), number, name)
+                _add_group(contents, facets.select_members(slice(None), number), number, name)
             elements = elements - len(block.nodes)
     if not side_sets and (node_sets := _list_sets(arrays, "ns", "node_ns")):
         walls = find_outer_facets(contents.cells)
         for place, number, name in node_sets:
             for wall, rows in select_facets(walls, arrays[f"node_ns{place}"] - 1):
-                _add_group(contents, wall.members(rows, number), number, name)
+                _add_group(contents, wall.select_members(rows, number), number, name)
     return contents
 
 

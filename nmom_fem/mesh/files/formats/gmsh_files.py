@@ -18,7 +18,7 @@ from nmom_fem.mesh.files.contents import (
     Block,
     Contents,
     Integers,
-    lagrange_lattice,
+    make_lattice,
 )
 from nmom_fem.mesh.files.formats.nastran_deck import count_elements, load_bulk_data
 from nmom_fem.mesh.files.mesh_file import MeshFile, decode_text, parse_numbers, respell
@@ -196,7 +196,7 @@ def _collect(model: dict[str, Any], *, ungrouped_is_slip: bool = True) -> Conten
         lattice = _convert_lattice(shape, degree, reference)
         block = Block(shape, lattice, _find_positions(tags, node_tags))
         contents.cells.append(block)
-        contents.members += [block.members(slice(None), number) for number in groups]
+        contents.members += [block.select_members(slice(None), number) for number in groups]
     dimension = model["dimension"]
     has_regions = any(block.dimension == dimension for block in contents.members)
     if ungrouped_is_slip and has_regions and (count := _count_ungrouped(model)):
@@ -217,8 +217,7 @@ def _count_ungrouped(model: dict[str, Any]) -> int:
     return sum(
         len(nodes)
         for (name, *_, nodes), groups, _ in model["blocks"]
-        if not groups
-        and lagrange_lattice(_SHAPES[name.split()[0]], 1).shape[1] == model["dimension"]
+        if not groups and make_lattice(_SHAPES[name.split()[0]], 1).shape[1] == model["dimension"]
     )
 
 
@@ -238,9 +237,9 @@ def _find_positions(sorted_tags: Integers, tags: Integers) -> Integers:
 
 def _convert_lattice(shape: CellType, degree: int, reference: Array) -> Integers:
     """Gmsh's reference nodes, whose axes start at -1 or at 0, in Basix's reference cell."""
-    dimension = lagrange_lattice(shape, 1).shape[1]
+    dimension = make_lattice(shape, 1).shape[1]
     if dimension == 0:
-        return lagrange_lattice(shape, 1)
+        return make_lattice(shape, 1)
     points = reference.reshape(-1, dimension).copy()
     if shape == CellType.pyramid:
         points[:, :2] -= points[:, 2:]  # Basix has the apex above a corner, not the centre

@@ -97,7 +97,7 @@ def _mesh_cad(file: str, cells: str) -> Model:
     if kinds - {"Point", "Line", "Plane", "Volume"}:
         _curve_cells(dimension)
     has_groups = bool(gmsh.model.getPhysicalGroups())
-    model = _describe(gmsh.model.getPhysicalGroupsForEntity if has_groups else _own_tag)
+    model = _describe(gmsh.model.getPhysicalGroupsForEntity if has_groups else _get_own_tag)
     return model | {"united": joined < (1 - 1e-6) * apart}
 
 
@@ -112,7 +112,7 @@ def _curve_cells(dimension: int) -> None:
             gmsh.model.mesh.optimize("HighOrder")
 
 
-def _own_tag(_dimension: int, tag: int) -> list[int]:
+def _get_own_tag(_dimension: int, tag: int) -> list[int]:
     return [tag] if tag else []
 
 
@@ -129,7 +129,7 @@ def _read_mesh(file: str, task: str) -> Model:
         if "Skipping unknown type" in line:
             raise RuntimeError(line.removeprefix("Warning: "))
     by_entity = task in ("msh2", "entities")
-    model = _describe(_own_tag if by_entity else gmsh.model.getPhysicalGroupsForEntity)
+    model = _describe(_get_own_tag if by_entity else gmsh.model.getPhysicalGroupsForEntity)
     if parts := gmsh.model.getNumberOfPartitions():
         if task == "msh2":
             gmsh.clear()

@@ -127,7 +127,7 @@ def read_med(file: MeshFile) -> Contents:
         number = given[name] if name in given else next(free)
         for block, of_cells in zip(contents.cells, families_of_cells, strict=True):
             if len(rows := np.flatnonzero(np.isin(of_cells, members))):
-                contents.members.append(block.members(rows, number))
+                contents.members.append(block.select_members(rows, number))
                 contents.names[block.dimension, number] = name
     return contents
 

@@ -3,7 +3,7 @@
 import basix
 import numpy as np
 
-from nmom_fem.mesh.files.contents import Block, Contents, Integers, lagrange_lattice
+from nmom_fem.mesh.files.contents import Block, Contents, Integers, make_lattice
 from nmom_fem.mesh.files.rows import number_rows
 
 type Sets = dict[str, list[Integers]]  # name -> the indices in each block, or the node indices
@@ -26,7 +26,7 @@ def add_sets(contents: Contents, element_sets: Sets, node_sets: Sets) -> None:
     groups |= {name: side for name, side in sides.items() if name not in groups}
     for number, (name, parts) in enumerate(groups.items(), start=1):
         for block, rows in parts:
-            contents.members.append(block.members(rows, number))
+            contents.members.append(block.select_members(rows, number))
             contents.names[block.dimension, number] = name
 
 
@@ -56,12 +56,12 @@ def find_outer_facets(blocks: list[Block]) -> list[Block]:
 
 
 def _list_facets(block: Block) -> list[Block]:
-    corners, facets = lagrange_lattice(block.shape, 1), []
+    corners, facets = make_lattice(block.shape, 1), []
     shapes = basix.cell.subentity_types(block.shape)[-2]
     for shape, vertices in zip(shapes, basix.topology(block.shape)[-2], strict=True):
-        lattice = lagrange_lattice(shape, block.degree)
+        lattice = make_lattice(shape, block.degree)
         origin, *ends = corners[vertices[: block.dimension]]
         axes = np.array(ends, np.int64).reshape(-1, block.dimension) - origin
-        columns = block.columns(origin * block.degree + lattice @ axes)
+        columns = block.find_columns(origin * block.degree + lattice @ axes)
         facets.append(Block(shape, lattice[columns >= 0], block.nodes[:, columns[columns >= 0]]))
     return facets

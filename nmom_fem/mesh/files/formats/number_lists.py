@@ -46,9 +46,8 @@ def read_node_and_ele(file: MeshFile) -> Contents:
         (_, *marked), facets = _split_table(lines)
         if marked == [1] and len(facets):
             # TetGen puts the nodes of a curved face before its marker.
-            marker = 1 + (6 if width == 10 and facets.shape[1] > 7 else dimension)
+            marker = -1 if dimension == 2 else 7 if width == 10 and facets.shape[1] > 7 else 4
             corners = facets[:, 1 : 1 + dimension] - first
-            marker = -1 if dimension == 2 else marker
             inner = facets[:, marker] == 0
             _add_cells(contents, dimension - 1, corners[~inner], facets[~inner, marker])
     return contents

@@ -15,7 +15,7 @@ from basix import CellType
 from numpy.typing import NDArray
 
 from nmom_fem.errors import InputError
-from nmom_fem.mesh.files.contents import Block, Contents, lagrange_lattice
+from nmom_fem.mesh.files.contents import Block, Contents, make_lattice
 from nmom_fem.mesh.files.formats.vtk.vtk_cells import add_groups, choose_tag_array, make_vtk_block
 from nmom_fem.mesh.files.mesh_file import MeshFile, decode_text, parse_numbers, parse_xml
 from nmom_fem.runtime.unlocked import open_hdf5
@@ -58,7 +58,7 @@ class XdmfFile:
         may_be_loose = listed * self.read_points(self.grid, *_NO_ROWS).shape[1] <= coordinates
         if may_be_loose or block.degree > 2 or block.shape in (CellType.prism, CellType.pyramid):
             return False
-        return len(block.lattice) == len(lagrange_lattice(block.shape, block.degree))
+        return len(block.lattice) == len(make_lattice(block.shape, block.degree))
 
     def read(self, part: int, parts: int) -> Contents:
         """One of `parts` consecutive shares of the nodes, of the cells and of the tags."""

@@ -5,7 +5,7 @@ from itertools import combinations, product
 import numpy as np
 
 from nmom_fem.errors import InputError
-from nmom_fem.mesh.files.contents import Block, Integers, lagrange_lattice
+from nmom_fem.mesh.files.contents import Block, Integers, make_lattice
 from nmom_fem.mesh.files.rows import number_rows
 from nmom_fem.mesh.reference import is_simplex
 from nmom_fem.runtime.parallel import Array
@@ -15,8 +15,8 @@ _ROUNDING = 1e-4  # of a cell's width
 
 def complete_cells(block: Block, points: Array) -> tuple[Block, Array]:
     """The cells with all Lagrange nodes in Basix's order, and the points with the new ones."""
-    lattice = lagrange_lattice(block.shape, block.degree)
-    columns = block.columns(lattice)
+    lattice = make_lattice(block.shape, block.degree)
+    columns = block.find_columns(lattice)
     nodes = block.nodes[:, columns]
     if (columns < 0).any():
         wanted = lattice[columns < 0] / block.degree
@@ -48,7 +48,7 @@ def share_side_nodes(block: Block, points: Array) -> Block:
 def _identify_nodes(block: Block, wanted: Array) -> Integers:
     """A row for each wanted node of each cell, the same from both cells that share a face."""
     scale = block.degree**block.dimension
-    linear = Block(block.shape, lagrange_lattice(block.shape, 1), block.corners)
+    linear = Block(block.shape, make_lattice(block.shape, 1), block.corners)
     shares = np.rint(scale * _compute_weights(linear, wanted)).astype(np.int64)
     marks = np.where(shares > 0, linear.nodes[:, None, :] * (scale + 1) + shares, 0)
     return np.sort(marks.reshape(-1, shares.shape[1]), axis=1)

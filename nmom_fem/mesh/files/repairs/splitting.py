@@ -8,7 +8,7 @@ import numpy as np
 from basix import CellType
 
 from nmom_fem.errors import InputError
-from nmom_fem.mesh.files.contents import Block, Integers, lagrange_lattice
+from nmom_fem.mesh.files.contents import Block, Integers, make_lattice
 from nmom_fem.mesh.files.rows import number_rows
 from nmom_fem.mesh.reference import is_simplex
 from nmom_fem.runtime.parallel import Array
@@ -23,12 +23,12 @@ def split(block: Block, points: Array, dimension: int) -> list[Block]:
     """
     if is_simplex(block.shape):
         return [block]
-    shape, corners = _SIMPLICES[block.dimension], lagrange_lattice(block.shape, 1)
-    lattice = lagrange_lattice(shape, block.degree)
+    shape, corners = _SIMPLICES[block.dimension], make_lattice(block.shape, 1)
+    lattice = make_lattice(shape, block.degree)
     pieces = []
     for rows, vertices in _list_cuts(block, points, dimension):
         origin, ends = corners[vertices[0]], corners[vertices[1:]]
-        columns = block.columns(origin * block.degree + lattice @ (ends - origin))
+        columns = block.find_columns(origin * block.degree + lattice @ (ends - origin))
         groups = None if block.groups is None else block.groups[rows]
         pieces.append(Block(shape, lattice, block.nodes[rows][:, columns], groups))
     return pieces

@@ -10,7 +10,7 @@ from dolfinx.cpp.io import perm_vtk
 from numpy.typing import NDArray
 
 from nmom_fem.errors import InputError
-from nmom_fem.mesh.files.contents import Block, Contents, Integers, lagrange_lattice
+from nmom_fem.mesh.files.contents import Block, Contents, Integers, make_lattice
 
 _SHAPES = {
     CellType.point: ("vertex", "polyvertex"),
@@ -53,10 +53,10 @@ def make_vtk_block(kind: str, nodes: NDArray[np.integer]) -> Block:
 @cache
 def _find_vtk_lattice(shape: CellType, count: int) -> Integers | None:
     if shape == CellType.point:
-        return lagrange_lattice(shape, 1)
+        return make_lattice(shape, 1)
     highest = 1 if shape in (CellType.prism, CellType.pyramid) else _HIGHEST_DEGREE
     for degree in range(1, highest + 1):
-        lattice = lagrange_lattice(shape, degree)
+        lattice = make_lattice(shape, degree)
         if len(lattice) == count or (degree == 2 and (shape, count) in _SERENDIPITY):
             order = perm_vtk(dolfinx_mesh.to_type(shape.name), len(lattice))
             return lattice[np.argsort(order)][:count]
@@ -99,4 +99,4 @@ def add_groups(contents: Contents, block: Block, name: str, values: NDArray[np.n
     if len(numbers) != len(block.nodes) or not np.all((numbers % 1 == 0) & (numbers < 2**31)):
         raise InputError(f"its cell data '{name}' is not one whole number for each cell")
     tagged = np.flatnonzero(numbers >= (1 if name == "gmsh:physical" else 0))
-    contents.members.append(block.members(tagged, numbers[tagged].astype(np.int64)))
+    contents.members.append(block.select_members(tagged, numbers[tagged].astype(np.int64)))
