@@ -1,16 +1,20 @@
 # Build from the top of the checkout:
 #   docker build -f docker/Dockerfile -t nmom-fem .
-# On ARM, or to use the FEniCS project's own build of DOLFINx, add:
+# To start from the FEniCS project's own image instead of conda-forge's DOLFINx, add:
 #   --build-arg BASE=dolfinx/dolfinx:v0.11.0
 ARG BASE=debian:trixie-slim
+FROM docker.io/mambaorg/micromamba:2 AS micromamba
 FROM ${BASE}
 
-# /opt/venv is made only where the base has no DOLFINx of its own.
-ENV PATH=/opt/venv/bin:$PATH
+# /opt/nmom-env is made only where the base has no DOLFINx of its own.
+ENV PATH=/opt/nmom-env/bin:$PATH
 
 # The large layer comes first, so that a change to the package does not repeat it.
-COPY requirements.txt docker/install_dolfinx.sh /opt/nmom-fem/
-RUN bash /opt/nmom-fem/install_dolfinx.sh
+COPY --from=micromamba /bin/micromamba /opt/nmom-fem/bin/
+COPY pins/mpich.txt /opt/nmom-fem/pins/
+COPY scripts/conda.sh /opt/nmom-fem/scripts/
+COPY docker/environment.yml docker/install_dolfinx.sh /opt/nmom-fem/docker/
+RUN bash /opt/nmom-fem/docker/install_dolfinx.sh
 
 COPY . /opt/nmom-fem/
 RUN bash /opt/nmom-fem/docker/install_package.sh \

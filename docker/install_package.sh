@@ -3,9 +3,12 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
-# The pins suit the wheels. A base with its own DOLFINx keeps the versions it was built with.
-[[ ! -d /opt/venv ]] || export PIP_CONSTRAINT=$PWD/requirements.txt
-python3 -m pip install --no-cache-dir .
+if [[ -d /opt/nmom-env ]]; then
+    python3 -m pip install --no-cache-dir --no-index --no-build-isolation .
+else
+    python3 -m pip install --no-cache-dir .
+    python3 -c 'import gmsh' 2>/dev/null || python3 -m pip install --no-cache-dir '.[gmsh]'
+fi
 rm -rf build ./*.egg-info
 # The checkout may have been private to its owner.
 chmod -R a+rX .
