@@ -1,8 +1,9 @@
 # Every target sets up what it needs first: see scripts/setup.sh.
 RUN := scripts/run.sh
 DEV := scripts/run.sh --dev
+OPEN_MPI_TESTS := tests/runtime tests/mesh/test_*.py tests/storage tests/solver/test_ground_states.py
 
-.PHONY: demo test test-slow lint paper bench setup pins
+.PHONY: demo test test-slow test-openmpi check-cluster lint paper bench setup pins
 .NOTPARALLEL:
 
 demo:
@@ -15,6 +16,15 @@ test:
 test-slow:
 	$(DEV) python3 -m pytest -q -m slow --numprocesses logical --maxprocesses 4 --dist worksteal
 	$(DEV) mpirun -n 3 python3 -m pytest -q -m lengthy
+
+test-openmpi: export NMOM_BUILD := openmpi
+test-openmpi:
+	$(DEV) python3 -m pytest -q tests/runtime/test_launcher.py tests/runtime/test_runtime.py
+	$(DEV) mpirun -n 2 python3 -m pytest -q -m "not slow and not lengthy" $(OPEN_MPI_TESTS)
+
+check-cluster:
+	$(RUN) python3 scripts/cluster/check_slurm.py
+	$(RUN) python3 scripts/cluster/check_two_hosts.py
 
 lint:
 	$(DEV) python3 -m ruff check .

@@ -13,6 +13,7 @@ from pathlib import Path
 
 from nmom_fem.errors import SetupError
 from nmom_fem.runtime.advice import HOW_TO_INSTALL, first_line
+from nmom_fem.runtime.network import avoid_ucx, spans_nodes
 from nmom_fem.runtime.threads import rest_if_crowded
 
 _OPEN_MPI = "Open MPI's mpirun"
@@ -98,13 +99,15 @@ def check_launcher() -> None:
     """Start MPI. Raise SetupError if the processes started together do not form one job."""
     launch = current_launch()
     rest_if_crowded()
-    _load_mpi(initialize=launch.launcher != _OPEN_MPI)
+    _load_mpi(initialize=launch.launcher != _OPEN_MPI and not spans_nodes())
     from mpi4py import MPI
 
     library = MPI.get_vendor()[0]
     if not MPI.Is_initialized():
         if launch.launcher == _OPEN_MPI and library == "MPICH":  # MPI_Init would abort.
             raise SetupError(_wrong_launcher(launch, library))
+        if spans_nodes():
+            avoid_ucx(MPI.Get_library_version())
         MPI.Init_thread()
     if launch.size > 1 and MPI.COMM_WORLD.size == 1:
         raise SetupError(_wrong_launcher(launch, library))

@@ -11,6 +11,7 @@ from launch import cli, environment
 from mpi4py import MPI
 
 from nmom_fem.runtime.launcher import _wrong_launcher, current_launch, own_mpirun
+from nmom_fem.runtime.network import avoid_ucx, spans_nodes
 
 pytestmark = pytest.mark.serial
 
@@ -83,3 +84,33 @@ def test_open_mpis_launcher_is_refused_once_and_the_right_one_named():
     done = subprocess.run([*command, "doctor"], env=environment(), capture_output=True, text=True)
     assert done.stdout.count(f"{own_mpirun()} -n 2") == 1
     assert done.returncode == 1
+
+
+@pytest.mark.parametrize(
+    ("variables", "expected"),
+    [
+        ({}, False),
+        ({"PMI_SIZE": "4", "MPI_LOCALNRANKS": "2"}, True),
+        ({"PMI_SIZE": "4", "MPI_LOCALNRANKS": "4", "SLURM_STEP_NUM_NODES": "2"}, False),
+        (PMI2 | {"SLURM_STEP_NUM_NODES": "2"}, True),
+        (PMI2 | {"SLURM_STEP_NUM_NODES": "1"}, False),
+    ],
+)
+def test_a_job_on_several_nodes_is_recognised(monkeypatch, variables, expected):
+    monkeypatch.setattr(os, "environ", variables)
+    assert spans_nodes() is expected
+
+
+@pytest.mark.parametrize(
+    ("version", "device", "chosen", "expected"),
+    [
+        ("5.0.1", "ch4:ucx ofi", None, "ofi"),
+        ("5.0.1", "ch4:ucx ofi", "ucx", "ucx"),
+        ("5.0.1", "ch4:ucx", None, None),
+        ("4.3.0", "ch4:ucx ofi", None, None),
+    ],
+)
+def test_ucx_is_avoided_only_where_it_can_be(monkeypatch, version, device, chosen, expected):
+    monkeypatch.setattr(os, "environ", {"MPIR_CVAR_CH4_NETMOD": chosen} if chosen else {})
+    avoid_ucx(f"MPICH Version:      {version}\nMPICH Device:       {device}\nMPICH CC: cc\n")
+    assert os.environ.get("MPIR_CVAR_CH4_NETMOD") == expected

@@ -60,7 +60,9 @@ def _starts_two_ranks(mpirun: str) -> bool:
     program = "from mpi4py import MPI; raise SystemExit(MPI.COMM_WORLD.size != 2)"
     command = [mpirun, "-n", "2", sys.executable, "-c", program]
     nowhere = subprocess.DEVNULL
-    environment = OPEN_MPI_PERMISSIONS | dict(os.environ)
+    # A launcher that sees Slurm asks it for a step, and waits while a shell holds the cores.
+    local = {name: value for name, value in os.environ.items() if not name.startswith("SLURM_")}
+    environment = OPEN_MPI_PERMISSIONS | local
     with subprocess.Popen(
         command, env=environment, stdin=nowhere, stdout=nowhere, stderr=nowhere
     ) as job:
