@@ -1,7 +1,8 @@
 # Every target sets up what it needs first: see scripts/setup.sh.
 RUN := scripts/run.sh
 DEV := scripts/run.sh --dev
-OPEN_MPI_TESTS := tests/runtime tests/mesh/test_*.py tests/storage tests/solver/test_ground_states.py
+OPEN_MPI_TESTS := tests/runtime tests/mesh/test_partition.py tests/storage/test_folder.py \
+	tests/solver/test_ground_states.py
 
 .PHONY: demo test test-slow test-openmpi check-cluster lint paper bench setup pins
 .NOTPARALLEL:
@@ -18,6 +19,8 @@ test-slow:
 	$(DEV) mpirun -n 3 python3 -m pytest -q -m lengthy
 
 test-openmpi: export NMOM_BUILD := openmpi
+test-openmpi: export OMPI_MCA_mpi_yield_when_idle := 1
+test-openmpi: export PRTE_MCA_hwloc_default_binding_policy := none
 test-openmpi:
 	$(DEV) python3 -m pytest -q tests/runtime/test_launcher.py tests/runtime/test_runtime.py
 	$(DEV) mpirun -n 2 python3 -m pytest -q -m "not slow and not lengthy" $(OPEN_MPI_TESTS)

@@ -28,6 +28,7 @@ requirements:
     - slepc4py
     - mpi4py >=4
     - h5py >=3.11
+    - lz4 >=4
     - matplotlib-base >=3.9
     - meshio >=5.3.5
     - numpy >=2

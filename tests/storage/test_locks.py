@@ -5,7 +5,9 @@ import sys
 
 import h5py
 import launch
+import meshio
 import pytest
+from mesh_files import POINTS, TRIANGLES
 
 import nmom_fem as nm
 from nmom_fem.errors import InputError
@@ -52,13 +54,31 @@ def test_files_that_another_process_holds(stored, locking):
         assert_another_process_reads(stored, {"HDF5_USE_FILE_LOCKING": locking})
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="needs LD_PRELOAD")
-@pytest.mark.parametrize("locking", [None, "TRUE"])
-def test_a_file_system_without_locks(stored, tmp_path, locking):
+@pytest.fixture
+def no_locks(tmp_path):
+    if sys.platform != "linux":
+        pytest.skip("needs LD_PRELOAD")
     library = tmp_path / "no_locks.so"
     command = [*compiler_command(), "-shared", "-fPIC", "-xc", "-", "-o", library]
     subprocess.run(command, input=NO_LOCKS, text=True, check=True)
-    assert_another_process_reads(stored, {"LD_PRELOAD": library, "HDF5_USE_FILE_LOCKING": locking})
+    return {"LD_PRELOAD": library}
+
+
+@pytest.mark.parametrize("locking", [None, "TRUE"])
+def test_a_file_system_without_locks(stored, no_locks, locking):
+    assert_another_process_reads(stored, no_locks | {"HDF5_USE_FILE_LOCKING": locking})
+
+
+def test_other_mesh_formats_without_locks(tmp_path, no_locks):
+    paths = [tmp_path / f"mesh.{suffix}" for suffix in ("med", "hmf", "h5m")]
+    for path in paths:
+        meshio.write_points_cells(path, POINTS, [("triangle", TRIANGLES)])
+    program = """
+import sys, nmom_fem as nm
+print(*(nm.read_mesh(path).topology.index_map(2).size_global for path in sys.argv[1:]))
+"""
+    done = launch.run(["-c", program, *paths], env=no_locks)
+    assert done.stdout == "4 4 4\n", done.stderr
 
 
 def test_links_to_other_files_are_followed(tmp_path):

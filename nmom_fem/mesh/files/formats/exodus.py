@@ -1,5 +1,6 @@
 """Exodus II: netCDF arrays, read by h5py or SciPy. meshio would drop blocks' and sides' numbers."""
 
+import io
 from typing import Any
 
 import numpy as np
@@ -71,7 +72,7 @@ def _load_arrays(file: MeshFile) -> tuple[Arrays, dict[str, str]]:
 
     if file.data.startswith(b"CDF\5"):
         raise InputError("it is stored as CDF-5; convert it with: nccopy -k netCDF-4 OLD NEW")
-    copy, is_classic = file.write_copy(".exo", file.data), file.data.startswith(b"CDF")
+    copy, is_classic = io.BytesIO(file.data), file.data.startswith(b"CDF")
     wanted = ("coord", "connect", "eb_", "ss_", "ns_", "elem_ss", "side_ss", "node_ns")
     with scipy.io.netcdf_file(copy, mmap=False) if is_classic else h5py.File(copy) as stored:
         variables = stored.variables if is_classic else stored

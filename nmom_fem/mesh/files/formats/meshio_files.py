@@ -20,11 +20,15 @@ from nmom_fem.mesh.files.repairs.welding import weld
 
 _MEDIT_SECTIONS = "Dimension|Vertices|Edges|Triangles|Quadrilaterals|Prisms|Pyramids|\\w+ah?edra"
 _BINARY_MEDIT_END = bytes([54])
+# These are read from memory: HDF5 locks a file, and not every file system can.
+_HDF5 = ("cgns", "h5m", "hmf", "med")
 # These wait for ever for the rest of a truncated file.
 _ENDLESS = {"ansys": "rb", "mdpa": "rb", "ply": "rb", "off": "r", "permas": "r", "tecplot": "r"}
 
 
 def read_binary(module: str, file: MeshFile) -> Contents:
+    if module in _HDF5:
+        return _collect(call_meshio(module, io.BytesIO(file.data)))
     # UGRID tells its kind of numbers by the suffix before the last.
     copy = file.write_copy("".join(Path(file.name).suffixes[-2:]), file.data)
     return _collect(call_meshio(module, copy))
@@ -103,7 +107,7 @@ def read_nastran(file: MeshFile) -> Contents:
 def read_med(file: MeshFile) -> Contents:
     import h5py
 
-    copy = file.write_copy(".med", file.data)
+    copy = io.BytesIO(file.data)
     with h5py.File(copy, "r+") as stored:
         if len(stored["ENS_MAA"]) > 1:
             raise InputError(f"it holds {len(stored['ENS_MAA'])} meshes; export one alone")
@@ -202,12 +206,14 @@ def read_ply(file: MeshFile) -> Contents:
     return _collect(mesh)
 
 
-def call_meshio(module: str, path: Path) -> Any:
+def call_meshio(module: str, path: Path | io.BytesIO) -> Any:
     import meshio
 
     # meshio.read would end a failure with SystemExit.
     read, said = getattr(meshio, module).read, io.StringIO()
     with redirect_stdout(said), redirect_stderr(said), warnings.catch_warnings(action="ignore"):
+        if isinstance(path, io.BytesIO):
+            return read(path)
         if module not in _ENDLESS:
             return read(str(path))
         with _Finite(path) as raw:
