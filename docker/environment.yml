@@ -11,7 +11,7 @@ dependencies:
   - slepc4py
   - mpich
   - mpi4py>=4
-  - c-compiler
+  - c-compiler>=1.11
   - h5py>=3.11
   - lz4>=4
   - matplotlib-base>=3.9

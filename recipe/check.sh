@@ -19,7 +19,8 @@ run_conda create "$work/user" --channel "file://$work/packages" nmom-fem mpich
 
 cd "$work"
 export PATH=$work/user/bin:$PATH
-nmom-fem doctor
+nmom-fem doctor | tee doctor.log
+grep -q "C compiler  *$work/user/" doctor.log || fail "The package brought no compiler."
 timeout 600 mpirun -n 2 nmom-fem solve henon --p 3 --l 0 --domain disk --out disk
 python3 -c '
 import json, math

@@ -36,7 +36,7 @@ requirements:
     - scipy >=1.13
     - threadpoolctl >=3.5
     # Forms are compiled as they are needed.
-    - c-compiler
+    - c-compiler >=1.11
     - setuptools >=77
 
 tests:

@@ -36,7 +36,7 @@ if uv=$(PATH="$PATH:${HOME:-}/.local/bin" command -v uv); then
 fi
 
 # A bare Python: the wheels must not find the libraries of conda's DOLFINx.
-if find_conda >/dev/null; then
+if find_conda >/dev/null && [[ $PWD != *" "* ]]; then
     bare=$PWD/.envs/python
     if [[ ! -e $bare/setup-state ]]; then
         rm -rf "$bare"

@@ -2,6 +2,8 @@
 # Sourced by setup.sh: an environment with conda-forge's DOLFINx. Each function takes its folder,
 # and its MPI. A step leaves a record in the folder once it is done, and none while it runs.
 
+SPACE_IN_PATH="conda's compiler does not work below a folder with a space in its name: move the checkout."
+
 # A conda environment cannot be moved, so its record starts with its place.
 describe_packages() { echo "$1" && list_packages "$2" --dev | cksum; }
 
@@ -37,6 +39,7 @@ builder.setup_scripts(builder.ensure_directories(sys.argv[1]))' "$1"
 
 complete_conda() {
     local wanted
+    [[ $1 != *" "* ]] || fail "$SPACE_IN_PATH"
     has_current_packages "$@" || install_conda_packages "$@"
     wanted=$(cksum <pyproject.toml)
     [[ $(cat "$1/setup-state" 2>/dev/null) != "$wanted" ]] || return 0

@@ -79,6 +79,13 @@ def test_without_a_conda_it_turns_to_the_wheels(tmp_path):
     assert re.search("No Python of 3.12|wheels for x86-64 Linux only", done.stderr)
 
 
+def test_conda_is_not_used_where_its_compiler_would_fail(tmp_path):
+    checkout = Checkout(tmp_path / "my work", "conda")
+    assert "move the checkout. Until then the wheels are used" in checkout.set_up().stderr
+    assert "move the checkout" in checkout.set_up(NMOM_BUILD="mpich").stderr
+    assert checkout.list_calls() == []
+
+
 def test_an_interrupted_environment_is_made_anew(tmp_path):
     checkout = Checkout(tmp_path, "conda")
     (tmp_path / "break").touch()
