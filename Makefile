@@ -1,10 +1,13 @@
 # Every target sets up what it needs first: see scripts/setup.sh.
 RUN := scripts/run.sh
 DEV := scripts/run.sh --dev
+# Three ranks on two cores mostly wait, so the others run on three only in test-slow.
+THREE_RANK_TESTS := tests/runtime tests/mesh tests/storage tests/analysis tests/manifolds \
+	tests/solver/test_any_functional.py tests/solver/test_result.py tests/studies/test_branches.py
 OPEN_MPI_TESTS := tests/runtime tests/mesh/test_partition.py tests/storage/test_folder.py \
 	tests/solver/test_ground_states.py
 
-.PHONY: demo test test-slow test-openmpi check-cluster lint paper bench setup pins
+.PHONY: demo test test-slow campaigns test-openmpi check-cluster lint paper bench setup pins
 .NOTPARALLEL:
 
 demo:
@@ -12,11 +15,17 @@ demo:
 
 test:
 	$(DEV) python3 -m pytest -q --numprocesses logical --maxprocesses 4 --dist worksteal
-	$(DEV) mpirun -n 3 python3 -m pytest -q -m "not slow and not lengthy"
+	$(DEV) mpirun -n 3 python3 -m pytest -q -m "not slow and not lengthy" $(THREE_RANK_TESTS)
 
 test-slow:
 	$(DEV) python3 -m pytest -q -m slow --numprocesses logical --maxprocesses 4 --dist worksteal
-	$(DEV) mpirun -n 3 python3 -m pytest -q -m lengthy
+	$(DEV) mpirun -n 3 python3 -m pytest -q -m "not slow"
+
+campaigns: export PYTHONPATH := tests/support
+campaigns:
+	$(DEV) python3 tests/campaigns/evidence.py --cases 0:168
+	$(DEV) mpirun -n 2 python3 tests/campaigns/evidence.py --cases 168:210
+	$(DEV) python3 tests/campaigns/search.py
 
 test-openmpi: export NMOM_BUILD := openmpi
 test-openmpi: export OMPI_MCA_mpi_yield_when_idle := 1

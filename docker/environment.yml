@@ -8,7 +8,6 @@ dependencies:
   - fenics-dolfinx=0.11
   - petsc=*=real*
   - petsc4py
-  - slepc4py
   - mpich
   - mpi4py>=4
   - c-compiler>=1.11

@@ -26,9 +26,11 @@ __all__ = [
     "SetupError",
     "Stopped",
     "asymmetry",
+    "branch",
     "critical",
     "domains",
     "general",
+    "gpe",
     "henon",
     "load",
     "nlse",
@@ -46,12 +48,13 @@ _load_mpi_first()
 
 if TYPE_CHECKING:
     from nmom_fem import domains
-    from nmom_fem.analysis.asymmetry import asymmetry
+    from nmom_fem.analysis.symmetry.asymmetry import asymmetry
     from nmom_fem.mesh.files import read_mesh
     from nmom_fem.mesh.refinement import refine
-    from nmom_fem.problem.equations import general, henon, nlse, power
+    from nmom_fem.problem.named.equations import general, gpe, henon, nlse, power
     from nmom_fem.problem.problem import Problem
     from nmom_fem.solver.result import Result, load
+    from nmom_fem.studies.branch.study import branch
     from nmom_fem.studies.critical.curve import critical
     from nmom_fem.studies.solve import solve
     from nmom_fem.studies.states.collection import states
@@ -61,14 +64,16 @@ if TYPE_CHECKING:
 _HOMES = {
     "Problem": "problem.problem",
     "Result": "solver.result",
-    "asymmetry": "analysis.asymmetry",
+    "asymmetry": "analysis.symmetry.asymmetry",
+    "branch": "studies.branch.study",
     "critical": "studies.critical.curve",
     "domains": "domains",
-    "general": "problem.equations",
-    "henon": "problem.equations",
+    "general": "problem.named.equations",
+    "gpe": "problem.named.equations",
+    "henon": "problem.named.equations",
     "load": "solver.result",
-    "nlse": "problem.equations",
-    "power": "problem.equations",
+    "nlse": "problem.named.equations",
+    "power": "problem.named.equations",
     "read_mesh": "mesh.files",
     "refine": "mesh.refinement",
     "solve": "studies.solve",

@@ -25,7 +25,6 @@ requirements:
     - fenics-dolfinx 0.11.*
     - petsc * real*
     - petsc4py
-    - slepc4py
     - mpi4py >=4
     - h5py >=3.11
     - lz4 >=4
@@ -45,4 +44,6 @@ tests:
       - nmom-fem solve henon --p 3 --l 0 --domain interval
 
 about:
+  license: MIT
+  license_file: LICENSE
   summary: Ground states of semilinear elliptic PDEs by Nehari manifold optimization, on DOLFINx

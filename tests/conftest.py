@@ -8,7 +8,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from nmom_fem.runtime.installation.stack import require_stack
-from nmom_fem.runtime.launcher import current_launch
+from nmom_fem.runtime.job.launcher import current_launch
 from nmom_fem.runtime.threads import default_to_one_thread
 
 default_to_one_thread()

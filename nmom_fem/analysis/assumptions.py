@@ -1,71 +1,87 @@
-"""Test the paper's assumptions A1 to A3 along rays through u = 0."""
+"""How the energy behaves along rays: near u = 0, at its peaks, and for large u."""
 
-from collections.abc import Iterable
+import math
 
 import numpy as np
 
-from nmom_fem.discrete.functional import PowerFunctional
 from nmom_fem.discrete.level import Level
 from nmom_fem.errors import InputError
-from nmom_fem.runtime.parallel import Array, dot, largest
+from nmom_fem.manifolds.protocol import Manifold
+from nmom_fem.runtime.parallel import Array, anywhere, dot, largest
 
 _HEIGHTS = 10.0 ** np.concatenate([np.arange(-24, -4, 4), np.arange(-4, 4, 0.25), range(4, 13, 2)])
+_SEEN_BESIDE_BASE = 1e-5  # of its height; a smaller offset drowns in the base's own residual
 
 
-def check_rays(level: Level, starts: Iterable[Array]) -> list[str]:
-    """Raise InputError if E has no single maximum along the rays; otherwise return warnings."""
-    if isinstance(level.functional, PowerFunctional):
-        return []
-    for start in starts:
-        if (height := largest(level.comm, np.abs(start))) == 0:
-            continue
-        for ratios in [_scan(level, sign * start / height) for sign in (1, -1)]:
-            if _has_peak(ratios):
-                return _growth_warnings(level, ratios)
-    raise InputError(
-        "the energy has no maximum along the ray s ↦ E(s v), which breaks assumption A1: it "
-        "rises for ever, as with a defocusing or merely quadratic term. It must fall for large u"
-    )
+def find_landscape(level: Level) -> Array:
+    """A⁻¹1: high where the domain is wide and a is small."""
+    return level.riesz.solve(level.functional.l2.volumes, 1e-6)
 
 
-def _scan(level: Level, v: Array) -> Array:
-    """1 - E′(s v) v / (s ‖v‖²) over many decades of s: E rises where this is below 1."""
-    square = dot(level.comm, v, level.riesz.inner(v))
+def normalise_height(level: Level, x: Array) -> Array:
+    return x / (largest(level.comm, np.abs(x)) or 1.0)
+
+
+def find_way_down(level: Level) -> Array | None:
+    """A direction in which E falls from 0 faster than a quadratic, as with a source."""
+    if level.functional.power is not None:
+        return None
     with np.errstate(all="ignore"):
-        slopes = [dot(level.comm, level.functional.residual(s * v), v) for s in _HEIGHTS]
-        ratios = 1 - np.array(slopes) / (_HEIGHTS * square)
-    if not np.isfinite(ratios[0]):
+        residual = level.functional.residual(np.zeros(level.assembler.size))
+    if anywhere(level.comm, not np.isfinite(residual).all()):
         raise InputError(
             "the energy is not finite near u = 0, so it is not C², which breaks assumption A1; "
             "look for a coefficient that is not finite, or write abs(u)^q in place of u^q"
         )
-    if ratios[0] >= 1:
-        raise InputError(
-            "the energy falls along a ray from u = 0 instead of rising to a maximum, which breaks "
-            "assumptions A1 and A3: a sublinear or source term, or a quadratic term beyond λ₁, "
-            "does that"
+    downhill = -level.riesz.solve(normalise_height(level, residual), 1e-6)
+    if level.assembler.lift is not None:
+        return normalise_height(level, downhill)
+    landscape = find_landscape(level)
+    for direction in (downhill, landscape, -landscape):
+        v = normalise_height(level, direction)
+        far, near = (
+            dot(level.comm, level.functional.residual(s * v), v) / s for s in (1e-20, 1e-30)
         )
-    return ratios[np.logical_and.accumulate(np.isfinite(ratios))]
+        if near < 0 and (near < 1.1 * far or level.problem.is_quasilinear):
+            return v
+    return None
 
 
-def _has_peak(ratios: Array) -> bool:
-    crossings = np.count_nonzero(np.diff(ratios >= 1))
-    if crossings > 1:
-        raise InputError(
-            "the energy has more than one critical point along the ray s ↦ E(s v), which breaks "
-            "assumptions A1 and A2: a defocusing term wins at large u"
+def count_crossings(manifold: Manifold, direction: Array) -> int:
+    """How often the energy's slope changes sign along a ray from the origin, over many decades."""
+    level, base = manifold.level, manifold.base
+    v, heights = normalise_height(level, direction), _HEIGHTS
+    origin, rest = (base.x, base.residual) if base else (0.0, 0.0)
+    if base is not None:
+        heights = heights[heights > _SEEN_BESIDE_BASE * largest(level.comm, np.abs(base.u.x.array))]
+    with np.errstate(all="ignore"):
+        slopes = np.array(
+            [dot(level.comm, level.functional.residual(origin + s * v) - rest, v) for s in heights]
         )
-    return crossings == 1
+    finite = np.logical_and.accumulate(np.isfinite(slopes))
+    if not finite[0]:
+        return 0
+    return int(np.count_nonzero(np.diff(slopes[finite] < 0, prepend=False)))
 
 
-def _growth_warnings(level: Level, ratios: Array) -> list[str]:
-    heights = _HEIGHTS[: len(ratios)]
-    if level.dimension < 3 or ratios[-2] <= 0:
-        return []
-    power = 1 + np.log(ratios[-1] / ratios[-2]) / np.log(heights[-1] / heights[-2])
-    if power < 5 - 1e-6:
-        return []
-    return [
-        f"the nonlinearity grows like u^{power:.3g}, which is not subcritical in 3D: the "
-        "continuous problem may have no ground state; check that the peak survives refinement"
-    ]
+def measure_growth(level: Level) -> float:
+    """The power q with which the force grows like u^q where it focuses."""
+    if level.functional.power is not None:
+        return level.functional.power
+    # Only at degree 1 has each load the sign of its density.
+    level = level.coarse or level
+    level = level.linear or level
+    x, powers = level.assembler.constrained(np.ones(level.assembler.size)), [1.0]
+    for sign in (1, -1):
+        for heights in ((1e10, 1e12), (20, 40), (2, 4)):
+            with np.errstate(all="ignore"):
+                forces = [-sign * level.functional.residual(sign * s * x) for s in heights]
+            if not anywhere(level.comm, not np.isfinite(forces).all()):
+                low, high = (largest(level.comm, force) for force in forces)
+                powers += (
+                    [math.log(high / low) / math.log(heights[1] / heights[0])]
+                    if min(low, high) > 0
+                    else []
+                )
+                break
+    return max(powers)

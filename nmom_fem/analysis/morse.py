@@ -1,32 +1,42 @@
-"""The Morse index and nullity, from the eigenvalues m of B w = m A w with B = A - E″(u)."""
+"""The Morse index and the nullity, from the eigenvalues λ of E″ w = λ A w.
 
-import math
+A is the energy's own metric. Users see m = 1 - λ, of which the first is p for a pure power.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
 import numpy as np
 
-from nmom_fem.analysis.invariance import Rotation, problem_rotations
-from nmom_fem.discrete.eigen import Eigenpairs, leading_eigenpairs
-from nmom_fem.discrete.level import Level
-from nmom_fem.manifolds.protocol import Point
-from nmom_fem.mesh.points.locate import Locator
-from nmom_fem.problem.spaces import nodes
-from nmom_fem.runtime.parallel import Array, Linear, dots, total
+from nmom_fem.analysis.symmetry.invariance import Invariance
+from nmom_fem.analysis.symmetry.orbits import find_orbit, find_slides
+from nmom_fem.discrete.eigen import Eigenpairs, Pencil, lowest_eigenpairs
+from nmom_fem.discrete.level import Level, Transfer
+from nmom_fem.errors import InputError
+from nmom_fem.manifolds.protocol import Manifold, Point
+from nmom_fem.runtime.parallel import Array, total
 
 NULL_TOLERANCE = 1e-5
-_ORBIT_WINDOW = 0.1  # how far from 1 a mesh may push the eigenvalue of a rotation
-_TURN = 1e-2
-_SMALL = 20_000  # unknowns; beyond it eigenvectors start from a cheaper level
-_MOST_EIGENVALUES = 64
+ORBIT_WINDOW = 0.1  # how far from 0 a mesh may push the eigenvalue of a symmetry
+_SMALL = 20_000  # unknowns; beyond it eigenvectors start from a cheaper level, and stay rougher
+_MOST_EIGENVALUES = 256
 
 
 @dataclass(frozen=True)
 class Spectrum:
-    """The leading eigenvalues, down to the first that is clearly below 1 at least."""
+    """The lowest eigenvalues, up to the first that is clearly positive at least."""
 
     values: list[float]
-    unstable: list[tuple[float, Array]]
-    null_values: list[float]
+    vectors: list[Array]
+    is_null: list[bool]
+    is_symmetry: list[bool]
+    slides: list[Array]  # the directions in which the solution moves at no cost
+
+    @property
+    def unstable(self) -> list[tuple[float, Array]]:
+        pairs = zip(self.values, self.vectors, self.is_null, strict=True)
+        return [(value, vector) for value, vector, is_null in pairs if value < 0 and not is_null]
 
     @property
     def index(self) -> int:
@@ -34,90 +44,115 @@ class Spectrum:
 
     @property
     def nullity(self) -> int:
-        return len(self.null_values)
+        return sum(self.is_null)
+
+    @property
+    def softest(self) -> float:
+        """The distance from 0 of the nearest value that no symmetry explains."""
+        pairs = zip(self.values, self.is_symmetry, strict=True)
+        return min((abs(value) for value, is_symmetry in pairs if not is_symmetry), default=1.0)
 
 
-def spectrum(level: Level, point: Point, gradient_norm: float, expected: int) -> Spectrum | None:
-    """None if the eigensolver fails. `expected` is the likely index."""
-    tolerance = max(NULL_TOLERANCE, min(3 * gradient_norm / point.norm, 0.01))
-    count = expected + (3 if level.dofs <= _SMALL else 2)
-    with level.functional.curvature(point.x) as curvature:
-        while True:
-            count = min(count, level.free_dofs)
-            pairs = eigenpairs(level, point.x, count, curvature)
-            if len(pairs.values) < count:
-                return None
-            found = _classified(level, point, curvature, pairs, tolerance)
-            if found.index + found.nullity < count or count == level.free_dofs:
-                return found
-            if count >= _MOST_EIGENVALUES:
-                return None
-            count *= 2
+def find_spectrum(
+    invariance: Invariance,
+    manifold: Manifold,
+    point: Point,
+    gradient_norm: float,
+    expected: int,
+    guesses: list[Array] | None = None,
+    is_sharp: bool = False,
+) -> Spectrum | None:
+    """None if the eigensolver fails. `expected` is the likely index.
+
+    With `is_sharp`, the values near 0 are good to ten digits.
+    """
+    level, tolerance = manifold.level, null_tolerance(point, gradient_norm)
+    count = expected + (3 if level.dofs <= _SMALL else 2) + 2 * level.problem.is_complex
+    manifold.focus(point)
+    while count <= _MOST_EIGENVALUES:
+        pairs = _eigenpairs(manifold, point, count, guesses, is_sharp)
+        if not pairs.values:
+            return None
+        found = _classify(invariance, manifold, point, pairs, tolerance)
+        if found.index + found.nullity < count:
+            return found
+        count, guesses = count + max(2, count // 2), pairs.vectors
+    return None
 
 
-def eigenpairs(level: Level, x: Array, count: int, curvature: Linear) -> Eigenpairs:
-    """Loosely first, and sharply only if a value is near enough to 1 for that to matter."""
-    square, euclidean = dots(level.comm, (x, level.riesz.inner(x)), (x, x))
-    # SLEPc measures residuals in the Euclidean norm, which smooth errors hide from.
-    unit = math.sqrt(square / euclidean)
-    if level.dofs <= _SMALL:
-        return leading_eigenpairs(curvature, level.riesz, count, 1e-3 * unit, [x])
-    guesses = _guesses(level, x, count)
-    pairs = leading_eigenpairs(curvature, level.riesz, count, 3e-2 * unit, guesses)
-    if any(abs(value - 1) < 0.02 for value in pairs.values):
-        return leading_eigenpairs(curvature, level.riesz, count, 1e-3 * unit, pairs.vectors)
-    return pairs
+def null_tolerance(point: Point, gradient_norm: float) -> float:
+    return max(NULL_TOLERANCE, min(3 * gradient_norm / point.norm, 0.01))
 
 
-def _guesses(level: Level, x: Array, count: int) -> list[Array]:
-    lower = level.linear or level.coarse
-    if lower is None or lower.free_dofs < 10 * count:
-        return [x]
-    restricted = lower.take(level, x)
-    with lower.functional.curvature(restricted) as curvature:
-        pairs = eigenpairs(lower, restricted, count, curvature)
-    return level.take_all(lower, pairs.vectors)
+def residual_tolerance(level: Level, is_sharp: bool = False) -> Callable[[Array], Array]:
+    """Sharp only where a value is near enough to 0 for that to matter."""
+    least, most = (2e-4, 1e-3) if level.dofs <= _SMALL else (1e-3, 3e-2)
+    if is_sharp:
+        return lambda values: np.clip(0.1 * np.abs(values), 3e-6, most)
+    return lambda values: np.clip(0.3 * np.abs(values), least, most)
 
 
-def _classified(
-    level: Level, point: Point, curvature: Linear, pairs: Eigenpairs, tolerance: float
+@contextmanager
+def _pencil(manifold: Manifold, point: Point) -> Iterator[Pencil]:
+    onto, metric = manifold.perturbations(point), manifold.riesz.inner
+    with manifold.hessian(point) as hessian:
+        yield Pencil(
+            manifold.level,
+            lambda w: onto.covector(hessian(w)),
+            lambda w: onto.covector(metric(w)),
+            lambda r: onto.vector(manifold.free_precondition(onto.covector(r))),
+        )
+
+
+def _eigenpairs(
+    manifold: Manifold,
+    point: Point,
+    count: int,
+    guesses: list[Array] | None,
+    is_sharp: bool = False,
+) -> Eigenpairs:
+    level = manifold.level
+    if guesses is None and level.dofs > _SMALL and level.sharp is None:
+        guesses = _guess_from_below(manifold, point, count)
+    spare = 0 if level.dofs > _SMALL and len(guesses or []) >= count else 2
+    tangents = list(map(manifold.perturbations(point).vector, guesses or []))
+    with _pencil(manifold, point) as pencil:
+        return lowest_eigenpairs(
+            pencil, count, residual_tolerance(level, is_sharp), tangents, spare
+        )
+
+
+def _guess_from_below(manifold: Manifold, point: Point, count: int) -> list[Array]:
+    level = manifold.level
+    if (lower := level.linear or level.coarse) is None or lower.free_dofs < 10 * count:
+        return []
+    with suppress(InputError):
+        down = Transfer(level, lower)
+        below = manifold.on(down)
+        if (copy := below.point(down.state(point.x))) is not None:
+            below.focus(copy)
+            return Transfer(lower, level).vectors(_eigenpairs(below, copy, count, None).vectors)
+    return []
+
+
+def _classify(
+    invariance: Invariance, manifold: Manifold, point: Point, pairs: Eigenpairs, tolerance: float
 ) -> Spectrum:
-    offsets = np.array(pairs.values) - 1
-    null = np.abs(offsets) <= tolerance
-    doubtful = ~null & (np.abs(offsets) < _ORBIT_WINDOW)
-    if doubtful.any() and (rotations := problem_rotations(level)):
-        orbit = _orbit_directions(level, point, rotations)
-        null |= doubtful & (_shares(level, curvature, orbit, pairs) > 0.5)
-    indices = range(len(offsets))
-    return Spectrum(
-        pairs.values,
-        [(pairs.values[i], pairs.vectors[i]) for i in indices if offsets[i] > 0 and not null[i]],
-        [pairs.values[i] for i in indices if null[i]],
-    )
+    sizes, is_symmetry, slides = np.abs(pairs.values), np.zeros(len(pairs.values), bool), []
+    if (sizes < ORBIT_WINDOW).any():
+        slides = find_slides(invariance, manifold, point)
+        if orbit := find_orbit(invariance, manifold, point, slides):
+            shares = _shares(manifold, np.array(orbit), np.array(pairs.vectors))
+            likeliest = np.argsort(-shares * (sizes < ORBIT_WINDOW))[: len(orbit)]
+            is_symmetry[likeliest] = (shares[likeliest] > 0.4) & (sizes[likeliest] < ORBIT_WINDOW)
+    is_null = is_symmetry | (sizes <= tolerance)
+    slides = slides if is_symmetry.any() else []
+    return Spectrum(pairs.values, pairs.vectors, is_null.tolist(), is_symmetry.tolist(), slides)
 
 
-def _orbit_directions(level: Level, point: Point, rotations: list[Rotation]) -> Array:
-    """How u changes under each rotation, per radian."""
-    sampled = (level.linear or level) if level.dofs > _SMALL else level
-    points, labels = nodes(sampled.problem.space)
-    locator = Locator(level.problem.mesh)
-
-    def turned(rotation: Rotation, angle: float) -> Array:
-        values = locator.evaluate_inside(point.u, rotation.turn(points, angle))
-        return values[np.arange(len(labels)), labels]
-
-    def change(rotation: Rotation) -> Array:
-        # A node on a straight-sided wall turns out of the mesh, and counts as unchanged.
-        difference = np.nan_to_num(turned(rotation, _TURN) - turned(rotation, -_TURN))
-        return level.take(sampled, sampled.assembler.constrained(difference / (2 * _TURN)))
-
-    return np.array([change(rotation) for rotation in rotations])
-
-
-def _shares(level: Level, curvature: Linear, orbit: Array, pairs: Eigenpairs) -> Array:
-    """How much of each eigenvector lies along the orbit, in B's product, which ignores kinks."""
-    images = np.array([curvature(direction) for direction in orbit])
-    gram = total(level.comm, orbit @ images.T)
-    overlaps = total(level.comm, images @ np.array(pairs.vectors).T)
-    along = (overlaps * (np.linalg.pinv(gram, rcond=1e-3, hermitian=True) @ overlaps)).sum(axis=0)
-    return along / np.maximum(pairs.values, 0.5)
+def _shares(manifold: Manifold, orbit: Array, vectors: Array) -> Array:
+    """How much of each vector lies along the orbit, in L², which ignores the orbit's kinks."""
+    rows = np.vstack([orbit, vectors])
+    gram = total(manifold.comm, rows @ np.array([*map(manifold.functional.l2.mass, rows)]).T)
+    cosines = gram / np.sqrt(np.outer(np.diag(gram), np.diag(gram)))
+    return (cosines[: len(orbit), len(orbit) :] ** 2).sum(axis=0)

@@ -11,20 +11,24 @@ from typing import Any
 from mpi4py import MPI
 
 from nmom_fem.cli import summary
-from nmom_fem.cli.options import EQUATIONS
-from nmom_fem.cli.setting_up import check_formulas, problem_maker
-from nmom_fem.errors import InputError
+from nmom_fem.cli.posing import check_formulas, pose_problem, vary
 from nmom_fem.runtime.progress import Progress
-from nmom_fem.solver.settings import KEYWORDS, settings_from
+from nmom_fem.solver.settings import SolveOptions, read_settings
 from nmom_fem.storage import folder
 from nmom_fem.storage.tables import plain
-from nmom_fem.studies.solve import solved
+from nmom_fem.studies.solve import solve_with_files
 
 SOLVED, NOT_CONVERGED = 0, 3
 
 
 def run(options: Namespace) -> int:
-    study = {"solve": _solve, "sweep": _sweep, "states": _states, "critical": _critical}
+    study = {
+        "solve": _solve,
+        "sweep": _sweep,
+        "states": _states,
+        "critical": _critical,
+        "branch": _branch,
+    }
     with _standard_output_reserved() if options.json else nullcontext():
         document, text, succeeded = study[options.command](options)
     if MPI.COMM_WORLD.rank == 0:
@@ -48,8 +52,10 @@ def _standard_output_reserved() -> Iterator[None]:
 
 def _keywords(options: Namespace) -> dict[str, Any]:
     """Checked here, with the formulas, so that a slip is reported before a mesh is built."""
-    keywords = {name: value for name, value in vars(options).items() if name in KEYWORDS}
-    settings_from(keywords)
+    keywords = {
+        name: value for name, value in vars(options).items() if name in SolveOptions.__annotations__
+    }
+    read_settings(keywords)
     check_formulas(options)
     return keywords
 
@@ -60,10 +66,10 @@ def _remark(options: Namespace, text: str) -> None:
 
 
 def _solve(options: Namespace) -> tuple[object, str, bool]:
-    settings, stored = settings_from(_keywords(options)), None
+    settings, stored = read_settings(_keywords(options)), None
     if settings.restart is not None:
         stored = folder.read_state(settings.restart, MPI.COMM_WORLD, prefer_checkpoint=True)
-    result = solved(problem_maker(options, stored)(), settings, stored)
+    result = solve_with_files(pose_problem(options, stored)(), settings, stored)
     for warning in result.warnings:
         _remark(options, f"warning: {warning}")
     if not result.converged:
@@ -72,32 +78,25 @@ def _solve(options: Namespace) -> tuple[object, str, bool]:
 
 
 def _sweep(options: Namespace) -> tuple[object, str, bool]:
-    from nmom_fem.studies.sweep import sweep
+    from nmom_fem.studies.sweep import SweepStudy
 
-    names = EQUATIONS[options.equation][1]
-    ranged = [name for name in names if isinstance(getattr(options, name), list)]
-    if len(ranged) != 1:
-        raise InputError(
-            f"sweep needs exactly one parameter as START:STOP:COUNT or as a list, not {len(ranged)}"
-        )
-    keywords, (name,) = _keywords(options), ranged
-    make = problem_maker(options)
-    points = sweep(lambda x: make(**{name: x}), getattr(options, name), parameter=name, **keywords)
-    records = [point.record() for point in points]
-    return {"results": records}, summary.of_sweep(records), all(p.converged for p in points)
+    settings = read_settings(_keywords(options))
+    name, values, problem_at = vary(options, "START:STOP:COUNT or as a list")
+    records = SweepStudy(problem_at, values, name, settings).run()
+    return {"results": records}, summary.of_sweep(records), all(r["converged"] for r in records)
 
 
 def _states(options: Namespace) -> tuple[object, str, bool]:
-    from nmom_fem.studies.states.collection import found_states, shortfall
+    from nmom_fem.studies.states.collection import find_states
 
-    settings = settings_from(_keywords(options))
-    results = found_states(problem_maker(options)(), options.count, settings)
-    records, complete = [result.record() for result in results], len(results) == options.count
+    settings = read_settings(_keywords(options))
+    found = find_states(pose_problem(options)(), options.count, settings)
+    records = [result.record() for result in found.results]
     text = summary.of_states(records)
-    if not complete:
-        _remark(options, shortfall(len(results), options.count))
-        text += "\n" + shortfall(len(results), options.count)
-    return {"results": records}, text, complete
+    if found.shortfall:
+        _remark(options, found.shortfall)
+        text += "\n" + found.shortfall
+    return {"results": records}, text, not found.shortfall
 
 
 def _critical(options: Namespace) -> tuple[object, str, bool]:
@@ -106,3 +105,14 @@ def _critical(options: Namespace) -> tuple[object, str, bool]:
     curve = critical(**{k: v for k, v in vars(options).items() if k not in ("command", "json")})
     complete = all(point["converged"] for point in curve.points)
     return curve.record(), summary.of_curve(curve.points, curve.fit), complete
+
+
+def _branch(options: Namespace) -> tuple[object, str, bool]:
+    from nmom_fem.studies.branch.study import find_branches
+
+    keywords = _keywords(options) | {"depth": options.depth, "max_value": options.max_value}
+    name, span, problem_at = vary(options, "START:STOP")
+    diagram = find_branches(problem_at, span, name, keywords)
+    for warning in diagram.warnings:
+        _remark(options, f"warning: {warning}")
+    return diagram.record(), summary.of_diagram(diagram.record()), diagram.converged

@@ -10,12 +10,12 @@ from argparse import Namespace
 from collections.abc import Sequence
 from typing import Any
 
-from nmom_fem.cli.options import parse
+from nmom_fem.cli.parser import parse
 from nmom_fem.errors import InputError, NmomError, Stopped
 from nmom_fem.runtime import signals
 from nmom_fem.runtime.abort import abort
 from nmom_fem.runtime.installation.stack import require_stack
-from nmom_fem.runtime.launcher import launcher_rank
+from nmom_fem.runtime.job.launcher import launcher_rank
 
 _PATIENCE_SECONDS = 5  # for the other ranks to meet the same error
 

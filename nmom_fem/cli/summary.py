@@ -1,6 +1,8 @@
 """Results as a few lines for people to read."""
 
 from collections.abc import Sequence
+from itertools import groupby
+from textwrap import indent
 from typing import Any
 
 from nmom_fem.solver.result import Result
@@ -22,15 +24,21 @@ def failure(result: Result) -> str:
 def of_result(result: Result) -> str:
     problem = result.problem
     place = f"the {problem['domain']}" if "domain" in problem else problem.get("file", "a mesh")
+    place += f", radial in {problem['radial']}D" if "radial" in problem else ""
     error = result.error_estimate
     size = f"{result.dofs:,} unknowns, {result.cells:,} cells of degree {problem['degree']}"
     held = problem.get("dirichlet", "all")
     lines = {
-        "u = 0 on": None if held == "all" else held if isinstance(held, str) else ", ".join(held),
+        "u held on" if "boundary_value" in problem else "u = 0 on": None
+        if held == "all"
+        else held
+        if isinstance(held, str)
+        else ", ".join(held),
         "energy" if result.converged else "last energy": f"{result.energy:.12g}"
         + ("" if error is None else f"   (estimated relative error {error:.1e})"),
         "Morse index": None if result.morse_index is None else _index(result),
         "range": _range(result),
+        **_particulars(result),
         "asymmetry": None if result.asymmetry is None else f"{result.asymmetry:.4g}",
         "minima found": ", ".join(f"{e:.8g}" for e in result.local_minima) or None,
         "iteration": f"{result.iterations} steps of {result.settings['method']}, "
@@ -47,14 +55,36 @@ def of_result(result: Result) -> str:
     )
 
 
+def _particulars(result: Result) -> dict[str, str]:
+    """What only some kinds of problem have."""
+    lines = {}
+    if result.base is not None and not result.settings.get("stable"):
+        lines["stable u₀"] = (
+            f"energy {result.base['energy']:.12g}, max {result.base['max_value']:.7g}"
+        )
+    if result.negative_modes:
+        lines["linear part"] = f"{result.negative_modes} negative mode(s)"
+    if result.chemical_potential is not None:
+        lines["mass"] = f"{result.mass:.10g}, chemical potential {result.chemical_potential:.10g}"
+    if result.angular_momentum is not None:
+        count = "" if result.vortices is None else f"{len(result.vortices)} vortices, "
+        lines["rotation"] = f"{count}angular momentum {result.angular_momentum:.7g}"
+    if "box" in result.problem:
+        lines["box"] = "half-width " + ", ".join(f"{width:.3g}" for width in result.problem["box"])
+    return lines
+
+
 def _index(result: Result) -> str:
     values = ", ".join(f"{value:.5f}" for value in result.eigenvalues or [])
-    return f"{result.morse_index}, nullity {result.nullity}   (eigenvalues {values})"
+    radial = (
+        "" if result.radial_morse_index is None else f"radial index {result.radial_morse_index}, "
+    )
+    return f"{result.morse_index}, nullity {result.nullity}   ({radial}eigenvalues {values})"
 
 
 def _range(result: Result) -> str:
     high, peak = result.max_value or 0.0, result.peak or []
-    size = (result.measure or 1) ** (1 / len(peak))
+    size = (result.measure or 1) ** (1 / result.problem.get("radial", len(peak)))
     place = ", ".join(_tidy(x, size) for x in peak)
     return f"{_tidy(result.min_value or 0.0, high)} to {high:.7g}, peak at ({place})"
 
@@ -102,6 +132,29 @@ def of_curve(points: Sequence[dict[str, Any]], fit: dict[str, Any] | None) -> st
         f"{name} = {value:.7g}" for name, value in fit.items() if name != "formula"
     )
     return f"{_table(points, columns)}\nfit: {fit['formula']}, {constants}"
+
+
+def of_diagram(record: dict[str, Any]) -> str:
+    columns = {
+        "kind": ("event", "s"),
+        "value": (record["parameter"], ".10g"),
+        "error_estimate": ("rel. error", ".1e"),
+        "multiplicity": ("multiplicity", "d"),
+        "energy": ("energy", ".8g"),
+        "max_value": ("max u", ".7g"),
+    }
+    lines = []
+    for number, branch in enumerate(record["branches"]):
+        origin = "" if branch["parent"] is None else f", from branch {branch['parent']}"
+        indices = [
+            index for index, _ in groupby(point["morse_index"] for point in branch["points"])
+        ]
+        lines.append(
+            f"branch {number}{origin}: {len(branch['points'])} points, Morse index "
+            f"{' → '.join(map(str, indices))}; {branch['ended']}"
+        )
+        lines += [indent(_table(branch["events"], columns), "  ")] * bool(branch["events"])
+    return "\n".join([*lines, *(f"warning: {warning}" for warning in record["warnings"])])
 
 
 def _warnings(records: Sequence[dict[str, Any]]) -> list[str]:

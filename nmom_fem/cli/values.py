@@ -2,6 +2,8 @@
 
 import math
 from argparse import ArgumentTypeError
+from collections.abc import Callable
+from typing import Any
 
 _MOST_VALUES = 100_000
 _MINUS_SIGNS = str.maketrans(dict.fromkeys("−–‐‑", "-"))
@@ -17,7 +19,7 @@ def number(text: str) -> float:
     except ValueError:
         hint = "; write a decimal such as 2.5 or 1e-3, or a fraction such as 7/3"
         hint = "; write a decimal point, not a comma" if text.count(",") == 1 else hint
-        hint = "; only sweep and critical take a range" if ":" in text else hint
+        hint = "; only sweep, branch and critical take a range" if ":" in text else hint
         raise ArgumentTypeError(f"{text!r} is not a number{hint}") from None
     if not math.isfinite(value):
         raise ArgumentTypeError(f"{text!r} is not a finite number")
@@ -42,9 +44,24 @@ def numbers(text: str) -> float | list[float]:
     return [float(f"{value:.15g}") for value in between] + [stop]
 
 
-def formula_or_numbers(text: str) -> str | list[float]:
-    if ":" in text or ("," in text and "(" not in text):
-        found = numbers(text)
-        assert isinstance(found, list)
-        return found
-    return text
+def formula_or_range(read_range: Callable[[str], Any], text: str) -> Any:
+    is_range = ":" in text or ("," in text and "(" not in text)
+    return read_range(text) if is_range else text
+
+
+def lengths(text: str) -> list[float]:
+    return [number(part) for part in text.split(",")]
+
+
+def assignment(read_value: Callable[[str], Any], text: str) -> tuple[str, Any]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise ArgumentTypeError(f"{text!r} is not NAME=VALUE")
+    return name.strip(), read_value(value)
+
+
+def span(text: str) -> float | list[float]:
+    """One number, or `START:STOP`."""
+    if text.count(":") > 1:
+        raise ArgumentTypeError(f"{text!r} is not START:STOP; branch chooses its own steps")
+    return [number(part) for part in text.split(":")] if ":" in text else number(text)

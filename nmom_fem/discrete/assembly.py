@@ -1,6 +1,7 @@
 """Assembly, ghost updates and the passage between arrays and PETSc, in one place.
 
-A vector is a numpy array of the unknowns that this rank owns. It is zero where u is held.
+A vector is a numpy array of the unknowns that this rank owns. It is zero where u is held:
+the function that a state x stands for has the values x + lift.
 """
 
 from collections.abc import Callable
@@ -15,7 +16,7 @@ from nmom_fem.discrete.sparsity import empty_matrix
 from nmom_fem.problem.problem import Problem
 from nmom_fem.problem.spaces import owned_size
 from nmom_fem.runtime.forms.jit import compile_form
-from nmom_fem.runtime.parallel import Array, Indices, total
+from nmom_fem.runtime.parallel import Array, Indices, Linear, total
 
 
 class Assembler:
@@ -26,6 +27,13 @@ class Assembler:
         self.size = owned_size(problem.space)
         self.held: Indices = problem.held[problem.held < self.size]
         self._work = problem.u.copy().x
+        self.lift: Array | None = None
+        if (values := problem.boundary_values()) is not None:
+            self.lift = np.zeros(self.size)
+            self.lift[self.held] = values[problem.held < self.size]
+
+    def lifted(self, x: Array) -> Array:
+        return x if self.lift is None else x + self.lift
 
     def set(self, x: Array) -> fem.Function:
         """Give `problem.u` these values."""
@@ -50,8 +58,24 @@ class Assembler:
         return float(total(self.comm, np.array([fem.assemble_scalar(form)]))[0])
 
     def vector(self, form: fem.Form) -> Array:
+        return self.constrained(self.whole_vector(form))
+
+    def whole_vector(self, form: fem.Form) -> Array:
+        """With the rows of the held unknowns."""
         fem.assemble_vector(self.cleared(), form)
-        return self.constrained(self.collected())
+        return self.collected()
+
+    def action(self, form: ufl.Form) -> Linear:
+        """A bilinear form without its matrix, on and to all unknowns."""
+        argument = self.problem.u.copy()
+        compiled = compile_form(ufl.action(form, argument))
+
+        def apply(x: Array) -> Array:
+            argument.x.array[: self.size] = x
+            argument.x.scatter_forward()
+            return self.whole_vector(compiled)
+
+        return apply
 
     def diagonal(self, form: ufl.Form) -> Array:
         return self.vector(compile_form(form, diagonal=True))

@@ -1,108 +1,116 @@
-"""The largest eigenvalues of B w = m A w, by SLEPc with the Riesz map's preconditioner."""
+"""The lowest eigenvalues of H w = λ A w, by block LOBPCG.
 
-import math
-from collections.abc import Sequence
-from contextlib import ExitStack
+SLEPc's LOBPCG breaks down when its basis degenerates, as on graded meshes and in clusters, and
+it measures residuals in the Euclidean norm, from which smooth errors hide. This one drops
+dependent directions, and measures in the preconditioner's norm.
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from mpi4py import MPI
-from petsc4py import PETSc
-from slepc4py import SLEPc
 
-from nmom_fem.discrete.riesz import PREFIX, RieszMap
-from nmom_fem.runtime.parallel import Array, Linear, dot, total
+from nmom_fem.discrete.level import Level
+from nmom_fem.runtime.parallel import Array, Linear, total
 
-_DENSE_LIMIT = 100  # unknowns; a block method needs many more than it seeks eigenvalues
-_MOST_ITERATIONS = 300
+_MOST_ITERATIONS = 400
+_DEPENDENT = 1e-11  # the least eigenvalue of a basis's Gram matrix: lower is faster, but noisier
 
 
 @dataclass(frozen=True)
 class Eigenpairs:
-    """In descending order, with vectors orthonormal in H. Fewer than asked if SLEPc failed."""
+    """In ascending order, with vectors orthonormal in A. Empty if they did not converge."""
 
     values: list[float]
     vectors: list[Array]
 
 
-def leading_eigenpairs(
-    operator: Linear, riesz: RieszMap, count: int, tolerance: float, guesses: Sequence[Array] = ()
+@dataclass(frozen=True)
+class Pencil:
+    """H should differ from A by a compact part. All three keep to the same subspace."""
+
+    level: Level
+    operator: Linear
+    metric: Linear
+    precondition: Linear
+
+    @classmethod
+    def of(cls, level: Level, operator: Linear) -> "Pencil":
+        return cls(level, operator, level.riesz.inner, level.riesz.precondition)
+
+
+def lowest_eigenpairs(
+    pencil: Pencil,
+    count: int,
+    tolerance: Callable[[Array], Array | float],
+    guesses: Sequence[Array] = (),
+    spare: int = 2,
 ) -> Eigenpairs:
-    """`tolerance` bounds the Euclidean norm of the residuals, relative to the eigenvalues."""
-    if riesz.inner.matrix.size[0] <= max(_DENSE_LIMIT, 12 * count):
-        return _dense(operator, riesz, count)
-    pairs = _lobpcg(operator, riesz, count, tolerance, guesses[:count])
-    if len(pairs.values) < count:
-        # LOBPCG breaks down when its basis degenerates, and crawls when the block cuts a cluster.
-        wider = _lobpcg(operator, riesz, count + 3, tolerance, [])
-        return Eigenpairs(wider.values[:count], wider.vectors[:count])
-    return pairs
+    """`tolerance` gives the residual allowed for each value; a value's error is about its square.
+
+    `spare` vectors keep a cluster at the end of the block from slowing it.
+    """
+    comm, size = pencil.level.comm, count + spare
+    block = _with_images(pencil, [*guesses, *_random_starts(pencil, size - len(guesses))])
+    rows, last = len(block[0]), 0
+    for iteration in range(_MOST_ITERATIONS):
+        values, weights = _ritz(comm, block, size)
+        if len(values) == 0:
+            break
+        steps = weights[:, rows:] @ block[:, rows:]
+        block = steps + weights[:, :rows] @ block[:, :rows]
+        rows = len(values)
+        residuals = block[2] - values[:, None] * block[1]
+        corrections = np.array([pencil.precondition(residual) for residual in residuals])
+        norms = np.sqrt(np.abs(total(comm, np.einsum("kn,kn->k", residuals, corrections))))
+        # Rough vectors all have values near 1, with small residuals.
+        is_open = norms > tolerance(values) * np.clip(np.abs(1 - values), 0.1, None)
+        # The spectrum gathers at 1. By now any lower value has shown itself.
+        is_open &= (iteration < 20) | (values < 0.8) | (norms > 0.03)
+        if not is_open[:count].any():
+            return Eigenpairs(values[:count].tolist(), list(block[0, :count]))
+        parts = [block, _with_images(pencil, list(corrections[is_open]))]
+        if iteration - last >= 20:  # the images drift by rounding
+            parts[0], last = _with_images(pencil, list(block[0])), iteration
+        elif iteration:
+            parts.append(steps[:, is_open])
+        block = np.concatenate(parts, axis=1)
+    return Eigenpairs([], [])
 
 
-class _Shell:
-    """A function of arrays as a Python Mat or PC."""
-
-    def __init__(self, function: Linear) -> None:
-        self.function = function
-
-    def mult(self, _owner: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array_w[:] = self.function(x.array_r)
-
-    apply = mult
-
-
-def _lobpcg(
-    operator: Linear, riesz: RieszMap, count: int, tolerance: float, guesses: Sequence[Array]
-) -> Eigenpairs:
-    """A block method, since symmetric problems have multiple eigenvalues."""
-    inner = riesz.inner.matrix
-    with ExitStack() as stack:
-
-        def freed[T: PETSc.Object](thing: T) -> T:
-            stack.callback(thing.destroy)
-            return thing
-
-        shell = freed(PETSc.Mat().createPython(inner.getSizes(), _Shell(operator), inner.comm))
-        solver = freed(SLEPc.EPS().create(inner.comm))
-        solver.setOptionsPrefix(PREFIX)
-        solver.setOperators(shell, inner)
-        solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
-        solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
-        solver.setType("lobpcg")
-        solver.setDimensions(count)
-        solver.setLOBPCGBlockSize(count)
-        solver.setTolerances(tolerance, _MOST_ITERATIONS)
-        transform = freed(solver.getST())
-        transform.setType("precond")
-        transform.setPreconditionerMat(inner)
-        ksp = freed(transform.getKSP())
-        ksp.setType("preonly")
-        pc = freed(ksp.getPC())
-        pc.setType("python")
-        pc.setPythonContext(_Shell(riesz.precondition))
-        starts = [freed(inner.createVecRight()) for _ in guesses]
-        for start, guess in zip(starts, guesses, strict=True):
-            start.array_w[:] = guess
-        solver.setInitialSpace(starts)
-        solver.setFromOptions()
-        try:
-            solver.solve()
-        except (PETSc.Error, SystemError):
-            return Eigenpairs([], [])
-        vector, comm = freed(inner.createVecRight()), inner.comm.tompi4py()
-        values, vectors = [], []
-        for index in range(min(count, solver.getConverged())):
-            values.append(solver.getEigenpair(index, vector).real)
-            x = np.array(vector.array_r)
-            vectors.append(x / math.sqrt(dot(comm, x, riesz.inner(x))))
-        return Eigenpairs(values, vectors)
+def _random_starts(pencil: Pencil, count: int) -> list[Array]:
+    """Smoothed noise, and its part that H - A does not neglect."""
+    level, starts = pencil.level, []
+    random, diagonal = np.random.default_rng(level.comm.rank), level.riesz.inner.diagonal()
+    for _ in range(count):
+        noise = np.sqrt(np.abs(diagonal)) * random.standard_normal(len(diagonal))
+        starts.append(w := pencil.precondition(level.assembler.constrained(noise)))
+        for _ in range(2):
+            w = pencil.precondition(pencil.metric(w) - pencil.operator(w))
+        starts.append(w)
+    return starts
 
 
-def _dense(operator: Linear, riesz: RieszMap, count: int) -> Eigenpairs:
-    matrix = riesz.inner.matrix
-    comm: MPI.Comm = matrix.comm.tompi4py()
-    units = np.eye(matrix.size[0])[:, slice(*matrix.getOwnershipRange())]
-    a, b = (total(comm, np.array([*map(f, units)]) @ units.T) for f in (riesz.inner, operator))
-    whiten = np.linalg.inv(np.linalg.cholesky(a))
-    values, axes = np.linalg.eigh(whiten @ b @ whiten.T)
-    return Eigenpairs(values[::-1][:count].tolist(), list(axes.T[::-1][:count] @ whiten @ units))
+def _with_images(pencil: Pencil, vectors: list[Array]) -> Array:
+    """(3, vectors, unknowns): each with its images under A and H."""
+    block = np.empty((3, len(vectors), pencil.level.assembler.size))
+    for row, vector in enumerate(vectors):
+        block[0, row], block[1, row] = vector, pencil.metric(vector)
+        block[2, row] = pencil.operator(vector)
+    return block
+
+
+def _ritz(comm: MPI.Comm, block: Array, size: int) -> tuple[Array, Array]:
+    """The lowest values in the block's span, and their vectors' weights."""
+    gram, projected = total(comm, block[0] @ block[1:].mT)
+    if not np.isfinite(gram + projected).all():
+        return np.empty(0), np.empty(0)
+    lengths = np.diag(gram)
+    scales = np.divide(1, np.sqrt(np.abs(lengths)), out=np.zeros(len(gram)), where=lengths > 1e-280)
+    spread, axes = np.linalg.eigh(scales[:, None] * (gram + gram.T) / 2 * scales)
+    kept = spread > _DEPENDENT * spread[-1]
+    basis = scales[:, None] * axes[:, kept] / np.sqrt(spread[kept])
+    values, vectors = np.linalg.eigh(basis.T @ (projected + projected.T) / 2 @ basis)
+    # Ranks must agree to the bit, on any processors.
+    return comm.bcast((values[:size], (basis @ vectors[:, :size]).T))

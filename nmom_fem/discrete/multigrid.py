@@ -1,5 +1,7 @@
 """Multigrid for the H-inner product: down to degree 1 on the same mesh, algebraic below."""
 
+from collections.abc import Callable
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -31,7 +33,7 @@ def use_algebraic(pc: PETSc.PC) -> dict[str, object]:
 
 
 def use_lower_degree(
-    pc: PETSc.PC, degree: int, lower: RieszMap, prolongation: PETSc.Mat
+    pc: PETSc.PC, degree: int, lower: Callable[[], RieszMap], prolongation: PETSc.Mat
 ) -> dict[str, object]:
     """One smoothing step before and after the preconditioner of degree 1."""
     pc.setType("mg")
@@ -39,20 +41,20 @@ def use_lower_degree(
     pc.setMGInterpolation(1, prolongation)
     coarse = pc.getMGCoarseSolve()
     coarse.setType("preonly")
-    coarse.setOperators(lower.inner.matrix)
+    coarse.setOperators(lower().inner.matrix)
     coarse.getPC().setType("python")
-    coarse.getPC().setPythonContext(Borrowed(lower.ksp.getPC()))
+    coarse.getPC().setPythonContext(Borrowed(lower))
     return dict(_DAMPED_JACOBI if degree == 2 else _SOR)
 
 
 class Borrowed:
-    """A Python PC that applies another, which is then not set up a second time."""
+    """A Python PC that applies another level's, which is then not set up a second time."""
 
-    def __init__(self, pc: PETSc.PC) -> None:
-        self.pc = pc
+    def __init__(self, lower: Callable[[], RieszMap]) -> None:
+        self.lower = lower
 
     def apply(self, _pc: PETSc.PC, r: PETSc.Vec, z: PETSc.Vec) -> None:
-        self.pc.apply(r, z)
+        z.array_w[:] = self.lower().precondition(r.array_r)
 
 
 def prolongation(lower: Assembler, higher: Assembler) -> PETSc.Mat:

@@ -1,66 +1,106 @@
-"""Integrals ∫ g f(u) v by dense products over blocks of cells.
+"""Integrals of functions of x and u, by dense products over blocks of cells.
 
-With g and the Jacobian stored at the quadrature points, this is three to five times quicker than
-calling a compiled kernel for each cell, and curved cells cost no more than straight ones.
+This is three to five times quicker than calling a compiled kernel for each cell, and curved cells
+cost no more than straight ones.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from typing import Any
 
 import basix
 import numpy as np
 from ufl.core.expr import Expr
 
 from nmom_fem.discrete.assembly import Assembler
-from nmom_fem.discrete.pointwise import Pointwise
 from nmom_fem.mesh.cellwise import basis, components
 from nmom_fem.mesh.measures import volume_elements
 from nmom_fem.mesh.tagged import owned_cells
 from nmom_fem.problem.coefficients import sample
-from nmom_fem.runtime.parallel import Array
+from nmom_fem.problem.pointwise import Pointwise
+from nmom_fem.runtime.parallel import Array, Linear
 
 _POINTS_AT_ONCE = 16_000  # so that the work arrays stay in the cache
 
+# From a block of cells and the values of u's components there, to one array for each result.
+type Integrand = Callable[[slice, Sequence[Array]], Sequence[Any]]
 
-class WeightedQuadrature:
-    """For a scalar space. `weights` is g times the measure of each point of each owned cell."""
 
-    def __init__(self, assembler: Assembler, weight: Expr, name: str) -> None:
+class CellQuadrature:
+    """Integrates against `weight`, or else against 1. Its arguments include boundary values."""
+
+    def __init__(self, assembler: Assembler, weight: Expr | None = None, name: str = "") -> None:
         self._assembler, problem = assembler, assembler.problem
-        mesh, (part,) = problem.mesh, components(problem.space)
-        points, rule = basix.make_quadrature(mesh.basix_cell(), problem.quadrature_degree)
-        self._dofs = part.dofs[: owned_cells(mesh)]
-        self._test = np.ascontiguousarray(basis(part.element, points))
-        self._trial = self._test.T.copy()
-        self.weights = sample(weight, mesh, problem.quadrature_degree, name)
-        for cells, elements in volume_elements(mesh, points):
-            self.weights[cells] *= elements * rule
+        mesh, self._count = problem.mesh, owned_cells(problem.mesh)
+        self._points, self._rule = basix.make_quadrature(
+            mesh.basix_cell(), problem.quadrature_degree
+        )
+        self._parts = components(problem.space)
+        self._trials = [basis(part.element, self._points).T.copy() for part in self._parts]
+        self._tests = [np.ascontiguousarray((trial * self._rule).T) for trial in self._trials]
+        blocks = [elements for _, elements in volume_elements(mesh, self._points)]
+        self.weights = np.concatenate(blocks) if blocks else np.empty((0, 1))
+        if weight is not None:
+            values = sample(weight, mesh, problem.quadrature_degree, name)[: self._count]
+            self.weights = self.weights * (values if values.strides[1] else values[:, :1])
 
-    def load(self, f: Pointwise, x: Array) -> Array:
-        """The vector ∫ g f(u) v."""
-        return self._tested(x, lambda cells, values: f(values) * self.weights[cells])
+    def integrand(self, expressions: Sequence[Expr]) -> Integrand:
+        problem = self._assembler.problem
+        return Pointwise(expressions, problem.mesh, self._points, problem.u)
 
-    def mass(self, f: Pointwise, x: Array) -> Callable[[Array], Array]:
-        """The operator w ↦ ∫ g f(u) w v."""
-        weights = np.empty_like(self.weights)
-        for cells, _, values in self._values(x):
-            np.multiply(f(values), self.weights[cells], out=weights[cells])
+    def by_cell(self, f: Integrand, x: Array) -> Array:
+        """∫ f(u) over each owned cell."""
+        sums = np.empty(self._count)
+        with np.errstate(all="ignore"):
+            for cells, _, values in self._blocks(x):
+                sums[cells] = (f(cells, values)[0] * self._full(cells)) @ self._rule
+        return sums
 
-        def apply(w: Array) -> Array:
-            free = self._assembler.constrained(w.copy())
-            return self._tested(free, lambda cells, values: values * weights[cells])
-
-        return apply
-
-    def _values(self, x: Array) -> Iterator[tuple[slice, np.ndarray, Array]]:
-        array, size = self._assembler.set(x).x.array, max(1, _POINTS_AT_ONCE // len(self._test))
-        for start in range(0, len(self._dofs), size):
-            cells = slice(start, start + size)
-            dofs = self._dofs[cells].astype(np.intp)
-            yield cells, dofs, array.take(dofs) @ self._trial
-
-    def _tested(self, x: Array, integrand: Callable[[slice, Array], Array]) -> Array:
+    def load(self, f: Integrand, x: Array) -> Array:
+        """The vector ∫ f(u)·v."""
         local = self._assembler.cleared()
-        with np.errstate(over="ignore", invalid="ignore"):
-            for cells, dofs, values in self._values(x):
-                np.add.at(local, dofs.ravel(), (integrand(cells, values) @ self._test).ravel())
+        with np.errstate(all="ignore"):
+            for cells, dofs, values in self._blocks(x):
+                for rows, test, density in zip(dofs, self._tests, f(cells, values), strict=True):
+                    np.add.at(local, rows.ravel(), ((density * self._full(cells)) @ test).ravel())
         return self._assembler.constrained(self._assembler.collected())
+
+    def linearise(self, derivatives: Integrand, x: Array) -> Linear:
+        """The operator w ↦ ∫ v·f′(u) w, given f′ row by row."""
+        fields = len(self._parts)
+        table = np.empty((fields**2, self._count, len(self._rule)))
+        for cells, _, values in self._blocks(x):
+            for entry, found in zip(table, derivatives(cells, values), strict=True):
+                entry[cells] = found
+        rows = table.reshape(fields, fields, *table.shape[1:])
+
+        def multiply(cells: slice, values: Sequence[Array]) -> list[Array]:
+            if fields == 1:
+                return [table[0, cells] * values[0]]
+            return [sum(a[cells] * w for a, w in zip(row, values, strict=True)) for row in rows]
+
+        return lambda w: self.load(multiply, w)
+
+    def mass(self, x: Array) -> Array:
+        """The vector ∫ u·v."""
+        return self.load(lambda _, values: values, x)
+
+    @cached_property
+    def volumes(self) -> Array:
+        """The vector ∫ v."""
+        return self.mass(np.ones(self._assembler.size))
+
+    def squared_norm(self, x: Array) -> float:
+        squares = self.by_cell(lambda _, values: [sum(part * part for part in values)], x)
+        return self._assembler.comm.allreduce(float(squares.sum()))
+
+    def _full(self, cells: slice) -> Array:
+        weights = self.weights[cells]
+        return np.broadcast_to(weights, (len(weights), len(self._rule)))
+
+    def _blocks(self, x: Array) -> Iterator[tuple[slice, list[np.ndarray], list[Array]]]:
+        array, size = self._assembler.set(x).x.array, max(1, _POINTS_AT_ONCE // len(self._rule))
+        for start in range(0, self._count, size):
+            cells = slice(start, min(start + size, self._count))
+            dofs = [part.dofs[cells].astype(np.intp) for part in self._parts]
+            yield cells, dofs, [array.take(d) @ t for d, t in zip(dofs, self._trials, strict=True)]

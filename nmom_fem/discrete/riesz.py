@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass, field
 from functools import cached_property
 
+import numpy as np
 from petsc4py import PETSc
 
 from nmom_fem.discrete.assembly import Operator
@@ -14,9 +16,28 @@ from nmom_fem.runtime.parallel import Array, dot, dots
 PREFIX = "nmom_"
 _FACTORS = ("cholesky", "lu")
 _MOST_ITERATIONS = 2000
+_ALWAYS: dict[str, object] = {
+    "pc_factor_zeropivot": 1e-300,  # PETSc's own is absolute, and so depends on the units
+    "mat_mumps_icntl_13": 1,  # or the count of negative pivots leaves out the root block
+}
 
 type PetscOptions = Mapping[str, object]
 type Configure = Callable[[PETSc.PC], dict[str, object]]
+
+
+@dataclass(frozen=True)
+class SolverChoice:
+    """`used` collects the names of the user's options that PETSc has read."""
+
+    options: PetscOptions | None = None
+    many_accurate_solves: bool = False
+    used: set[str] = field(default_factory=set)
+
+    def unused(self) -> list[str]:
+        with petsc_options(self.options or {}):
+            return sorted(
+                f"-{PREFIX}{name}" for name in set(PETSc.Options(PREFIX).getAll()) - self.used
+            )
 
 
 class RieszMap:
@@ -26,25 +47,36 @@ class RieszMap:
     when the user has chosen a `pc_type`.
     """
 
-    def __init__(
-        self, matrix: PETSc.Mat, configure: Configure, options: PetscOptions | None = None
-    ) -> None:
-        self.inner = Operator(matrix)
-        self.ksp = PETSc.KSP().create(matrix.comm)
-        self.ksp.setOptionsPrefix(PREFIX)
-        self.ksp.setOperators(matrix)
-        self.ksp.setType("preonly")
-        try:
-            with petsc_options(options or {}):
-                chosen = PETSc.Options(PREFIX).hasName("pc_type")
-                defaults = {} if chosen else configure(self.ksp.getPC())
-                with petsc_options(defaults, as_defaults=True), _reporting_petsc_errors():
-                    self.ksp.setFromOptions()
-                    self.ksp.setUp()
-                    self.ksp.setUpOnBlocks()
-        except InputError:
-            self.close()
-            raise
+    def __init__(self, matrix: PETSc.Mat, configure: Configure, choice: SolverChoice) -> None:
+        self.inner, self.comm = Operator(matrix), matrix.comm.tompi4py()
+        self._configure, self._choice = configure, choice
+        self._counts: list[int] | None = None  # each rank's rows, if each solves for them all
+        self._solved, self._resources = self.inner, ExitStack()
+        self._resources.callback(self.inner.close)
+
+    @cached_property
+    def ksp(self) -> PETSc.KSP:
+        """Set up on first use, which is collective: a metric is often replaced before that."""
+        with petsc_options(self._choice.options or {}):
+            database, matrix = PETSc.Options(PREFIX), self.inner.matrix
+            is_chosen = database.hasName("pc_type")
+            if self._configure is use_own_factor and not is_chosen and self.comm.size > 1:
+                self._counts = np.diff(matrix.getOwnershipRanges()).tolist()
+                matrix = matrix.getRedundantMatrix(self.comm.size, PETSc.COMM_SELF)
+                self._solved = self._resources.enter_context(closing(Operator(matrix)))
+            ksp = PETSc.KSP().create(matrix.comm)
+            self._resources.callback(ksp.destroy)
+            ksp.setOptionsPrefix(PREFIX)
+            ksp.setOperators(matrix)
+            ksp.setType("preonly")
+            defaults = _ALWAYS | ({} if is_chosen else self._configure(ksp.getPC()))
+            with petsc_options(defaults, as_defaults=True), _reporting_petsc_errors():
+                ksp.setFromOptions()
+                ksp.setUp()
+                ksp.setUpOnBlocks()
+            was_read = PETSc.Options().used  # it does not heed a prefix
+            self._choice.used.update(name for name in database.getAll() if was_read(PREFIX + name))
+        return ksp
 
     @property
     def is_direct(self) -> bool:
@@ -55,25 +87,35 @@ class RieszMap:
         return f"{self.ksp.getType()} + {self.ksp.getPC().getType()}"
 
     def has_negative_pivot(self) -> bool:
-        """Only a factor by MUMPS can tell; CG finds out by failing."""
+        """Only a Cholesky factor can tell; CG finds out by failing."""
         pc = self.ksp.getPC()
-        if pc.getType() != "cholesky" or pc.getFactorSolverType() != "mumps":
+        if pc.getType() != "cholesky" or pc.getFactorSolverType() not in ("mumps", "petsc"):
             return False
+        if pc.getFailedReason():
+            return True
         factor = pc.getFactorMatrix()
-        count = factor.getMumpsInfog(12)
+        is_mumps = pc.getFactorSolverType() == "mumps"
+        count = factor.getMumpsInfog(12) if is_mumps else factor.getInertia()[0]
         factor.destroy()
         return count > 0
 
     def precondition(self, r: Array) -> Array:
         """One application of the KSP: a multigrid cycle, or a solve with the factor."""
-        return self.inner.bridge(self.ksp.solve, r)
+        return self._apply(self.ksp, r)
+
+    def _apply(self, ksp: PETSc.KSP, r: Array) -> Array:
+        if self._counts is None:
+            return self._solved.bridge(ksp.solve, r)
+        whole, first = np.empty(sum(self._counts)), sum(self._counts[: self.comm.rank])
+        self.comm.Allgatherv(np.ascontiguousarray(r), [whole, self._counts])
+        return self._solved.bridge(ksp.solve, whole)[first : first + len(r)].copy()
 
     def solve(self, r: Array, tolerance: float = 1e-10) -> Array:
         """A⁻¹ r, to a relative error of about `tolerance` in the H-norm."""
         ksp = self.ksp if self.is_direct else self._accurate
         if ksp is not self.ksp:
             ksp.setTolerances(rtol=tolerance, atol=0, max_it=_MOST_ITERATIONS)
-        solution = self.inner.bridge(ksp.solve, r)
+        solution = self._apply(ksp, r)
         if (reason := ksp.getConvergedReason()) < 0:
             reasons = vars(PETSc.KSP.ConvergedReason).items()
             names = {code: name for name, code in reasons if name.startswith("DIVERGED")}
@@ -85,7 +127,7 @@ class RieszMap:
 
     def dual_norm(self, r: Array, guess: Array) -> float:
         """√(r·A⁻¹r) to a few percent, given a rough A⁻¹r. Usually it costs one cycle."""
-        comm, image = self.ksp.comm.tompi4py(), self.inner(guess)
+        comm, image = self.comm, self.inner(guess)
         along, square = dots(comm, (r, guess), (guess, image))
         known, rest = along**2 / square, r - (along / square) * image
         if dot(comm, rest, self.precondition(rest)) > 0.1 * known:
@@ -95,6 +137,7 @@ class RieszMap:
     @cached_property
     def _accurate(self) -> PETSc.KSP:
         ksp = PETSc.KSP().create(self.ksp.comm)
+        self._resources.callback(ksp.destroy)
         ksp.setOptionsPrefix(PREFIX)
         ksp.setPC(self.ksp.getPC())
         ksp.setType("cg")
@@ -105,13 +148,16 @@ class RieszMap:
         return ksp
 
     def close(self) -> None:
-        if "_accurate" in vars(self):
-            self._accurate.destroy()
-        self.ksp.destroy()
-        self.inner.close()
+        self._resources.close()
 
 
-def use_factor(pc: PETSc.PC) -> dict[str, object]:
+def use_own_factor(pc: PETSc.PC) -> dict[str, object]:
+    """Each rank factors the whole of a small matrix: a solve takes a tenth of MUMPS's time."""
+    pc.setType("cholesky")
+    return {"pc_factor_mat_ordering_type": "nd"}
+
+
+def use_shared_factor(pc: PETSc.PC) -> dict[str, object]:
     pc.setType("cholesky")
     if PETSc.Sys.hasExternalPackage("mumps"):
         pc.setFactorSolverType("mumps")

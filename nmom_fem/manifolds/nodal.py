@@ -11,9 +11,13 @@ class NodalNehari(PeakManifold):
     """Sign-changing functions whose positive and negative parts are each at their peak."""
 
     morse_index = 2
+    unreachable = (
+        "it must take both signs, and the energy must have a maximum along the ray of each part "
+        "(assumption A1)"
+    )
 
-    def point(self, v: Array) -> Point | None:
-        parts = [self._rays.point(part) for part in (np.maximum(v, 0), np.minimum(v, 0))]
+    def point(self, x: Array) -> Point | None:
+        parts = [self._rays.point(part) for part in (np.maximum(x, 0), np.minimum(x, 0))]
         self._inverse_curvature = None
         return self._peak(parts[0].x + parts[1].x, 1e-9) if parts[0] and parts[1] else None
 

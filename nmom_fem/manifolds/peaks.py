@@ -1,4 +1,4 @@
-"""Manifolds of higher saddles: the retraction maximises E over a small subspace."""
+"""Manifolds on which the retraction maximises E over a small subspace."""
 
 import math
 from abc import abstractmethod
@@ -11,7 +11,7 @@ from nmom_fem.manifolds.protocol import Manifold, Point, Projection
 from nmom_fem.runtime.parallel import Array, Linear, dot, total
 
 _SHARPEST, _BLUNTEST = 1e-12, 1e-4  # relative slope left at the peak
-_MOST_STEPS, _STEPS_A_HESSIAN = 40, 5
+_MOST_STEPS, _STEPS_A_HESSIAN = 60, 5
 
 
 class PeakManifold(Manifold):
@@ -33,25 +33,27 @@ class PeakManifold(Manifold):
     def is_intact(self, shares: Array) -> bool:
         """Whether these weights, over their norm, still belong to the manifold."""
 
-    def point(self, v: Array) -> Point | None:
-        self._inverse_curvature = None
-        start = self._rays.point(v)
-        return None if start is None else self._peak(start.x, 1e-9)
+    def retracted_along(self, point: Point) -> list[Array]:
+        spanned = self.span(point.x)
+        assert spanned is not None
+        return list(spanned[0])
 
     def retract(self, point: Point, step: Array) -> Point | None:
         tolerance = min(max(1e-3 * self._norm(step) / point.norm, _SHARPEST), _BLUNTEST)
         return self._peak(point.x + step, tolerance)
 
     def projection(self, point: Point, hessian: Linear) -> Projection:
-        spanned = self.span(point.x)
-        assert spanned is not None
-        rows = spanned[0]
-        images = np.array([hessian(row) for row in rows])
+        rows = np.array(self.retracted_along(point))
+        images = self.normals(point, rows, hessian)
         duals = np.linalg.solve(total(self.comm, rows @ images.T), images)
         return Projection(
             lambda vector: vector - total(self.comm, duals @ vector) @ rows,
             lambda covector: covector - total(self.comm, rows @ covector) @ duals,
         )
+
+    def normals(self, point: Point, rows: Array, hessian: Linear) -> Array:
+        """The derivatives of the slopes along the rows; exact where E′ vanishes."""
+        return np.array([hessian(row) for row in rows])
 
     def _peak(self, v: Array, tolerance: float) -> Point | None:
         """Quasi-Newton on the weights, from those of v, so that the peak moves continuously."""
@@ -75,7 +77,7 @@ class PeakManifold(Manifold):
             step *= min(1, reach * norm / np.linalg.norm(step))
             trial = self.functional.energy_and_residual((weights + step) @ rows)
             new_slope = total(self.comm, rows @ trial[1])
-            inverse = _updated(inverse, step, slope - new_slope)
+            inverse = _update_inverse(inverse, step, slope - new_slope)
             if trial[0] >= energy - 1e-11 * norm**2:
                 (energy, residual), weights, slope = trial, weights + step, new_slope
             else:
@@ -84,20 +86,22 @@ class PeakManifold(Manifold):
 
     def _concave_inverse(self, rows: Array, weights: Array) -> Array:
         """|E″|⁻¹ on the span: Newton's step where E is concave, and uphill where it is not."""
-        with self.functional.curvature(weights @ rows) as curvature:
-            images = np.array([curvature(row) - self.riesz.inner(row) for row in rows])
+        with self.functional.hessian(weights @ rows) as hessian:
+            images = np.array([hessian(row) for row in rows])
         values, axes = np.linalg.eigh(total(self.comm, rows @ images.T))
         return axes / np.maximum(np.abs(values), 1e-3 * np.abs(values).max()) @ axes.T
 
     def _finish(self, x: Array, energy: float, residual: Array, stretch: float) -> Point | None:
         image = self.riesz.inner(x)
-        return self._point(x, energy, residual, image, math.sqrt(dot(self.comm, x, image)), stretch)
+        return self._point(
+            x, energy, residual, image, math.sqrt(dot(self.comm, x, image)), stretch=stretch
+        )
 
     def _norm(self, v: Array) -> float:
         return math.sqrt(max(0.0, dot(self.comm, v, self.riesz.inner(v))))
 
 
-def _updated(inverse: Array, step: Array, change: Array) -> Array:
+def _update_inverse(inverse: Array, step: Array, change: Array) -> Array:
     curvature = step @ change
     if not curvature > 1e-8 * np.linalg.norm(step) * np.linalg.norm(change):
         return 2 * inverse  # E is not concave here: go faster

@@ -3,43 +3,54 @@
 import math
 from collections.abc import Callable
 
-_TOLERANCE = 2e-14
+_TOLERANCE, _NOISE = 1e-14, 1e-9  # of log s
 _MOST_EVALUATIONS = 120
 _LONGEST_STEP = 25.0  # in log s
 _FARTHEST = 300.0
 
 
-def peak_of_ray(ratio: Callable[[float], float], growth: float) -> tuple[float, float] | None:
-    """Solve ratio(s) = 1, where E rises for ratio < 1 and falls beyond; None without a root.
+class RaySearch:
+    """Finds where rise(s) = E′(sv)v / s‖v‖² turns negative, and learns how steeply it does.
 
-    Secant steps in log-log coordinates, where a pure power is a line of slope `growth`, are
-    safeguarded by a bracket. Returns the root, at which `ratio` was last called, and the slope.
+    For a pure power, log(1 - rise) is a line in log s, of slope p - 1. Secant steps on that are
+    safeguarded by a bracket.
     """
-    low, high, t = -math.inf, math.inf, 0.0
-    previous: tuple[float, float] | None = None
-    reach = 1.0
-    for _ in range(_MOST_EVALUATIONS):
-        value = ratio(math.exp(t))
-        excess = math.log(value) if 0 < value < math.inf else math.nan
-        # An overflow counts as beyond the peak.
-        low, high = (t, high) if value < 1 else (low, t)
-        if previous and 1e-6 < abs(excess - previous[1]) < math.inf:
-            secant = (excess - previous[1]) / (t - previous[0])
-            growth = secant if secant > 0 else growth
-        is_noise = previous is not None and 1e-10 > abs(excess) >= abs(previous[1]) / 2
-        if abs(excess) <= _TOLERANCE or is_noise:
-            return math.exp(t), growth
-        is_slow = previous is not None and not abs(excess) < abs(previous[1]) / 2
-        previous = t, excess
-        t -= max(-_LONGEST_STEP, min(excess / growth, _LONGEST_STEP))
-        if math.isnan(excess) or is_slow or not low < t < high:
-            t, reach = _fallback(low, high, reach), min(2 * reach, _LONGEST_STEP)
-        if abs(t) > _FARTHEST or t == previous[0]:
-            break
-    return None
+
+    def __init__(self) -> None:
+        self._growth: float | None = None
+
+    def __call__(self, rise: Callable[[float], float]) -> float | None:
+        """The root, at which `rise` was last called; None if there is none."""
+        low, high, t, reach = -math.inf, math.inf, 0.0, 1.0
+        growth, previous = self._growth, None
+        for _ in range(_MOST_EVALUATIONS):
+            value = rise(math.exp(t))
+            excess = math.log1p(-value) if -math.inf < value < 1 else math.nan
+            # An overflow counts as beyond the peak.
+            low, high = (t, high) if value > 0 else (low, t)
+            if previous and abs(t - previous[0]) > 1e-6:
+                secant = (excess - previous[1]) / (t - previous[0])
+                growth = secant if secant > 0 else growth
+            step = -excess / (growth or 2.0)
+            is_slow = previous is not None and not abs(excess) < abs(previous[1]) / 2
+            is_tight = high - low < _TOLERANCE and math.isfinite(excess)
+            # Far below the peak a degenerate energy is flat too.
+            is_trusted = growth is not None and (
+                not previous or not is_slow or high - low < math.inf
+            )
+            if is_tight or (is_trusted and abs(step) <= (_NOISE if is_slow else _TOLERANCE)):
+                self._growth = growth
+                return math.exp(t)
+            previous = t, excess
+            t += max(-_LONGEST_STEP, min(step, _LONGEST_STEP))
+            if math.isnan(excess) or is_slow or not low < t < high:
+                t, reach = _fall_back(low, high, reach), min(2 * reach, _LONGEST_STEP)
+            if abs(t) > _FARTHEST or t == previous[0]:
+                break
+        return None
 
 
-def _fallback(low: float, high: float, reach: float) -> float:
+def _fall_back(low: float, high: float, reach: float) -> float:
     if math.isinf(high):
         return low + reach
     return high - reach if math.isinf(low) else (low + high) / 2

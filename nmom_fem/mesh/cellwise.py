@@ -6,10 +6,12 @@ import basix
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from numpy.typing import NDArray
 
+from nmom_fem.mesh.reference import midpoint
 from nmom_fem.runtime.parallel import Array, Indices
 
-type Cells = Indices | slice
+type Cells = NDArray[np.integer] | slice
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,25 @@ class Component:
     def at(self, array: Array, points: Array, cells: Cells = slice(None)) -> Array:
         """Values, (cells, points), at the same reference points of each cell."""
         return array[self.dofs[cells]] @ basis(self.element, points).T
+
+    def gradients(self, mesh: Mesh, array: Array, points: Array, cells: Cells) -> Array:
+        """(cells, points, 3), along the mesh."""
+        table = np.asarray(self.element.tabulate(1, points))[1:, :, :, 0]
+        weights = array[self.dofs[cells]]
+        duals = _dual_basis(tangents_at(mesh, points[:1] if is_affine(mesh) else points, cells))
+        gradients = sum(dual * (weights @ each.T) for dual, each in zip(duals, table, strict=True))
+        return np.moveaxis(gradients, 0, 2)
+
+
+def _dual_basis(tangents: Array) -> Array:
+    """The gradients of the reference coordinates, shaped as the tangents."""
+    first, *others = tangents
+    if not others:
+        return tangents / (first * first).sum(axis=0)
+    third = others[1] if len(others) == 2 else np.cross(first, others[0], axis=0)
+    sides = (first, others[0], third)
+    faces = np.array([np.cross(sides[k - 2], sides[k - 1], axis=0) for k in range(len(tangents))])
+    return faces / (faces[0] * first).sum(axis=0)
 
 
 def basis(element: basix.finite_element.FiniteElement, points: Array) -> Array:
@@ -53,6 +74,14 @@ def physical_points(mesh: Mesh, points: Array, cells: Cells = slice(None)) -> Ar
     return basis(shape.element, points) @ mesh.geometry.x[shape.dofs[cells]]
 
 
+def tangents_at(mesh: Mesh, points: Array, cells: Cells) -> Array:
+    """The images of the reference cell's axes: (axes, 3, cells, points)."""
+    shape = geometry(mesh)
+    table = np.asarray(shape.element.tabulate(1, points))[1:, :, :, 0]
+    nodes = np.ascontiguousarray(np.moveaxis(mesh.geometry.x[shape.dofs[cells]], 2, 0))
+    return np.array([nodes @ each.T for each in table])
+
+
 def with_geometry_degree(mesh: Mesh, degree: int) -> Mesh:
     """The same topology, with its own copy of the geometry interpolated at `degree`."""
     # Lobatto nodes make the error of a curved wall cancel to order 2 * degree in integrals.
@@ -63,3 +92,12 @@ def with_geometry_degree(mesh: Mesh, degree: int) -> Mesh:
 
 def is_affine(mesh: Mesh) -> bool:
     return geometry_element(mesh).dim == mesh.topology.dim + 1
+
+
+def squared_slopes(u: fem.Function, cells: Cells) -> Array:
+    """|∇u|² at the middle of these cells."""
+    mesh, parts = u.function_space.mesh, components(u.function_space)
+    gradients = [
+        part.gradients(mesh, u.x.array, midpoint(mesh.basix_cell())[None], cells) for part in parts
+    ]
+    return np.square(gradients).sum(axis=(0, 2, 3))

@@ -1,14 +1,16 @@
 """Sizes of cells and of the domain, without compiling a form."""
 
+import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from nmom_fem.mesh.cellwise import geometry, is_affine
+from nmom_fem.mesh.cellwise import geometry, is_affine, physical_points, tangents_at
 from nmom_fem.mesh.reference import batches
-from nmom_fem.mesh.tagged import owned_cells
+from nmom_fem.mesh.tagged import TaggedMesh, cell_facets, owned_cells, radial_dimension, wall_facets
 from nmom_fem.runtime.parallel import Array, total
 
 
@@ -19,12 +21,22 @@ def volume_elements(mesh: Mesh, points: Array) -> Iterator[tuple[slice, Array]]:
     coordinates = np.ascontiguousarray(mesh.geometry.x.T[: mesh.geometry.dim])
     for cells in batches(owned_cells(mesh), 12 * slopes.shape[1] + 3 * slopes.shape[2]):
         nodes = np.take(coordinates, shape.dofs[cells].T, axis=1)
-        yield cells, _spanned(slopes[:, None] @ nodes).T
+        elements = _spanned(slopes[:, None] @ nodes).T
+        if dimension := radial_dimension(mesh):
+            radii = physical_points(mesh, points, cells)[..., 0]
+            elements = elements * sphere_area(dimension) * radii ** (dimension - 1)
+        yield cells, elements
+
+
+def sphere_area(dimension: int) -> float:
+    """Of the unit sphere in that many dimensions."""
+    return 2 * math.exp(dimension / 2 * math.log(math.pi) - math.lgamma(dimension / 2))
 
 
 def cell_measures(mesh: Mesh) -> Array:
     """The length, area or volume of each owned cell."""
     degree = 0 if is_affine(mesh) else mesh.topology.dim * geometry(mesh).element.degree
+    degree += (radial_dimension(mesh) or 1) - 1
     points, weights = basix.make_quadrature(mesh.basix_cell(), degree)
     blocks = [elements @ weights for _, elements in volume_elements(mesh, points)]
     return np.concatenate([np.empty(0), *blocks])
@@ -53,3 +65,41 @@ def bounds(mesh: Mesh) -> tuple[Array, Array]:
     local = [[column.min(initial=np.inf), column.max(initial=-np.inf)] for column in columns]
     everywhere = np.array(mesh.comm.allgather(local))
     return everywhere[..., 0].min(axis=0), everywhere[..., 1].max(axis=0)
+
+
+def diameter(mesh: Mesh) -> float:
+    lower, upper = bounds(mesh)
+    return float(np.linalg.norm(upper - lower))
+
+
+@dataclass(frozen=True)
+class Wall:
+    """This rank's boundary facets, each as one side of a cell."""
+
+    cells: np.ndarray
+    sides: np.ndarray
+    centres: Array  # (n, 3)
+    normals: Array  # (n, 3), of unit length and either sense
+    areas: Array
+
+
+def find_wall(mesh: TaggedMesh) -> Wall:
+    cell, dimension = mesh.basix_cell(), mesh.topology.dim
+    cells, sides = np.nonzero(np.isin(cell_facets(mesh), wall_facets(mesh)))
+    centres, normals, areas = (
+        np.empty((len(cells), 3)),
+        np.empty((len(cells), 3)),
+        np.ones(len(cells)),
+    )
+    for side, vertices in enumerate(basix.topology(cell)[dimension - 1]):
+        rows, corners = np.flatnonzero(sides == side), basix.geometry(cell)[vertices]
+        middle = corners.mean(axis=0)[None]
+        centres[rows] = physical_points(mesh, middle, cells[rows])[:, 0]
+        tangents = np.moveaxis(tangents_at(mesh, middle, cells[rows])[..., 0], 2, 0)
+        normal = np.linalg.pinv(tangents) @ np.asarray(basix.cell.facet_normals(cell))[side]
+        normals[rows] = normal / np.linalg.norm(normal, axis=1, keepdims=True)
+        edges = (corners[1:dimension] - corners[0]) @ tangents
+        areas[rows] = np.sqrt(np.linalg.det(edges @ edges.mT)) / (2 if len(vertices) == 3 else 1)
+    if radial := radial_dimension(mesh):
+        areas *= sphere_area(radial) * centres[:, 0] ** (radial - 1)
+    return Wall(cells, sides, centres, normals, areas)

@@ -4,10 +4,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import basix
-import dolfinx.cpp
 import dolfinx.mesh as dmesh
 import numpy as np
-import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 
@@ -21,9 +19,11 @@ from nmom_fem.mesh.cellwise import (
     physical_points,
     with_geometry_degree,
 )
+from nmom_fem.mesh.distribution.junctions import has_junction, rejoin, require_whole
 from nmom_fem.mesh.distribution.partition import stay_in_place
 from nmom_fem.mesh.domains.builtin import build, curved, require_room_for
 from nmom_fem.mesh.tagged import Curving, TaggedMesh, cell_facets, global_cells, owned_cells, tagged
+from nmom_fem.runtime import internals
 from nmom_fem.runtime.memory import require_room
 from nmom_fem.runtime.parallel import Array, Indices
 
@@ -32,7 +32,11 @@ _TIE_BREAKING_STRETCH = np.array([1 + 2**-9, 1 + 2**-11, 1.0])
 
 
 def refine(mesh: Mesh, times: int = 1) -> TaggedMesh:
-    """Halve the cell size `times` times. A built-in domain follows its true boundary."""
+    """Halve the cell size `times` times. A built-in domain follows its true boundary.
+
+    mesh: Any DOLFINx mesh; its tags are kept.
+    times: How often.
+    """
     mesh = tagged(mesh)
     factor = 2 ** validation.whole("refine", times, 0, 40)
     if times and is_lattice(mesh):
@@ -154,6 +158,9 @@ def _split(mesh: Mesh, marked: Indices | None) -> Ancestry:
             edges = dmesh.compute_incident_entities(straight.topology, marked, dimension, 1)
         partitioner = stay_in_place(mesh.comm, mesh.topology.cell_name())
         child, parents, _ = dmesh.refine(straight, edges, partitioner)
+    if mesh.comm.size > 1 and has_junction(mesh):
+        child = rejoin(child)
+    require_whole(child)
     first = child.topology.index_map(dimension).local_range[0]
     parents = np.asarray(parents)[child.topology.original_cell_index[: owned_cells(child)] - first]
     patterns, corners = _place_in_parents(straight, child, parents)
@@ -169,8 +176,8 @@ def _uniformly_refined(mesh: Mesh) -> Mesh:
     new = dmesh.create_geometry(
         old.index_map(), old.dofmaps[0], old.cmaps[0], x, old.input_global_indices
     )
-    joined = dolfinx.cpp.mesh.Mesh_float64(mesh.comm, child.topology._cpp_object, new._cpp_object)
-    return Mesh(joined, ufl.Mesh(mesh.ufl_domain().ufl_coordinate_element()))
+    element = mesh.ufl_domain().ufl_coordinate_element()
+    return internals.join_mesh(mesh.comm, internals.unwrap(child.topology), new, element)
 
 
 def _place_in_parents(old: Mesh, new: Mesh, parents: Indices) -> tuple[Indices, Array]:

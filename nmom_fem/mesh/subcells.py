@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from nmom_fem.mesh import reference
 from nmom_fem.mesh.cellwise import Cells, geometry
+from nmom_fem.runtime.parallel import Array
 
 type Table = NDArray[np.int64]
 
@@ -100,3 +101,11 @@ def _simplex_pieces(boxes: Table, steps: int) -> Table:
 
 def _positions(digits: str) -> Table:
     return np.array([[int(digit) for digit in word] for word in digits.split()])
+
+
+def triangle_pieces(cell: basix.CellType, steps: int) -> Array:
+    """A reference cell of one or two dimensions as segments or triangles."""
+    pieces = linear_pieces(cell, steps) / steps
+    if cell == basix.CellType.quadrilateral:
+        return np.concatenate([pieces[:, [0, 1, 2]], pieces[:, [0, 2, 3]]])
+    return pieces

@@ -10,6 +10,7 @@ import numpy as np
 from dolfinx import la
 from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices, meshtags
 
+from nmom_fem.runtime import internals
 from nmom_fem.runtime.parallel import Array, Indices
 
 
@@ -46,7 +47,7 @@ class TaggedMesh(Mesh):
         cell_tags: MeshTags | None = None,
         curving: Curving | None = None,
     ) -> None:
-        super().__init__(mesh._cpp_object, mesh.ufl_domain())
+        super().__init__(internals.unwrap(mesh), mesh.ufl_domain())
         self.labels = labels or Labels()
         self.facet_groups = facet_groups or {}
         self.cell_tags = cell_tags
@@ -73,6 +74,27 @@ class TaggedMesh(Mesh):
 
 def tagged(mesh: Mesh) -> TaggedMesh:
     return mesh if isinstance(mesh, TaggedMesh) else TaggedMesh(mesh)
+
+
+def radial_dimension(mesh: Mesh) -> int | None:
+    """N, if the mesh is a radius that stands for a ball or a shell in N dimensions."""
+    return tagged(mesh).labels.source.get("radial")
+
+
+def is_whole_space(mesh: Mesh) -> bool:
+    """Whether the mesh is a box that stands for all of ℝᴺ."""
+    return "box" in tagged(mesh).labels.source
+
+
+def true_dimension(mesh: Mesh) -> int:
+    return radial_dimension(mesh) or mesh.topology.dim
+
+
+def wall_facets(mesh: TaggedMesh) -> Indices:
+    """The boundary of the domain, of which a radial mesh's origin is no part."""
+    if radial_dimension(mesh) is None:
+        return boundary_facets(mesh)
+    return np.concatenate(list(mesh.facet_groups.values()))
 
 
 def boundary_facets(mesh: Mesh) -> Indices:

@@ -9,6 +9,7 @@ from nmom_fem.optimize.directions import (
     Steepest,
 )
 from nmom_fem.optimize.method_choice import Method
+from nmom_fem.optimize.root_finding import RootFinder
 from nmom_fem.optimize.steps import (
     BarzilaiBorwein,
     FixedTrial,
@@ -29,6 +30,9 @@ def compose(method: Method, manifold: Manifold) -> tuple[Direction, StepRule]:
         case "cg":
             search = NonmonotoneArmijo(manifold, unit, constants, flatness=0.05)
             return ConjugateGradients(manifold), search
+        case "root":
+            finder = RootFinder(manifold)
+            return finder, finder.accept
         case "newton":
             region = TrustRegion(manifold)
             return region, region.accept

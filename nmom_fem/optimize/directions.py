@@ -80,7 +80,8 @@ class LimitedMemoryBFGS:
 
     It keeps the steps s and the preconditioned changes z = M⁻¹y of the residual r. Products with
     y are differences of products with r, so an iteration needs one reduction and one M⁻¹r.
-    Iterates and residuals are divided by ‖u‖_H, which for p near 1 moves by orders of magnitude.
+    On a cone, iterates and residuals are divided by ‖u‖_H, which for p near 1 moves by orders
+    of magnitude.
     """
 
     def __init__(self, manifold: Manifold) -> None:
@@ -106,12 +107,15 @@ class LimitedMemoryBFGS:
         if self._slots:
             scaling, weights = self._weights()
             direction *= scaling
-            direction -= (point.norm * weights[: self._used].ravel()) @ self._rows()
+            direction -= (self._unit(point) * weights[: self._used].ravel()) @ self._rows()
         return self.manifold.project(point, direction)
 
     def forget(self) -> bool:
-        had_memory, self._slots = bool(self._slots), []
+        had_memory, self._slots, self._last = bool(self._slots), [], None
         return had_memory
+
+    def _unit(self, point: Point) -> float:
+        return point.norm if self.manifold.is_cone else 1.0
 
     def _rows(self) -> Array:
         return self._pairs[: self._used].reshape(2 * self._used, self._pairs.shape[2])
@@ -119,14 +123,14 @@ class LimitedMemoryBFGS:
     def _remember(self, point: Point, gradient: Gradient, old: Point, before: Gradient) -> None:
         slot = min(set(range(self.memory + 1)) - set(self._slots))
         self._used = max(self._used, slot + 1)
-        pair = self._pairs[slot]
+        pair, unit, old_unit = self._pairs[slot], self._unit(point), self._unit(old)
         changes = (point.x, old.x), (gradient.vector, before.vector)
         for row, (now, then) in zip(pair, changes, strict=True):
-            np.multiply(then, -point.norm / old.norm, out=row)
+            np.multiply(then, -unit / old_unit, out=row)
             row += now
-            row /= point.norm
+            row /= unit
         local = np.concatenate(
-            [self._rows() @ point.residual / point.norm, pair @ old.residual / old.norm]
+            [self._rows() @ point.residual / unit, pair @ old.residual / old_unit]
         )
         products = total(self.manifold.comm, local).reshape(-1, 2)
         self._with_r[slot] = products[-1]

@@ -52,6 +52,9 @@ class Outcome:
 
 
 type Monitor = Callable[[Point, Iterate], None]
+# Given an iterate, its number, and whether it has converged: the same point anew, if the
+# manifold's metric or pin has been changed.
+type Review = Callable[[Point, int, bool], Point | None]
 
 
 def minimise(
@@ -60,6 +63,7 @@ def minimise(
     parts: tuple[Direction, StepRule],
     stopping: Stopping,
     monitor: Monitor | None = None,
+    review: Review | None = None,
 ) -> Outcome:
     direction, step_rule = parts
     test = _Test(manifold, stopping)
@@ -68,6 +72,12 @@ def minimise(
         point = step.point
         gradient = direction.gradient(point)
         status = test(point, gradient, iteration)
+        is_done = status is Status.CONVERGED
+        if review and (is_done or not status) and (revised := review(point, iteration, is_done)):
+            direction.forget()
+            point, test = revised, _Test(manifold, stopping)
+            gradient = direction.gradient(point)
+            status = test(point, gradient, iteration)
         if monitor is not None:
             reference = point.energy + step.slack
             monitor(point, Iterate(iteration, point.energy, test.norm, step.length, reference))
@@ -100,7 +110,7 @@ class _Test:
         if not math.isfinite(self.norm):
             return Status.DIVERGED
         if self._is_small(point) and self._residual_is_small(point):
-            if not self.manifold.riesz.is_direct and gradient.norm > 0:
+            if not self.manifold.has_exact_preconditioner and gradient.norm > 0:
                 self.norm = self.manifold.riesz.dual_norm(gradient.covector, gradient.vector)
                 self._calibration = self.norm / gradient.norm
             if self._is_small(point):
@@ -120,5 +130,5 @@ class _Test:
     def _residual_is_small(self, point: Point) -> bool:
         if self.stopping.residual_tol is None:
             return True
-        pointwise = self.manifold.level.mass.solve(point.residual, 1e-4)
+        pointwise = self.manifold.level.l2_riesz.solve(point.residual, 1e-4)
         return largest(self.manifold.comm, np.abs(pointwise)) < self.stopping.residual_tol

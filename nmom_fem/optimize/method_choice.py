@@ -39,12 +39,16 @@ class Method:
     step: float | str = "bb"
     line_search: bool = True
     constants: LineSearchConstants = LineSearchConstants()
+    seeks_saddle: bool = False
 
     def __post_init__(self) -> None:
-        validation.one_of("method", self.name, METHODS)
+        validation.one_of("method", self.name, METHODS + ("root",) * self.seeks_saddle)
         if self.step != "bb":
             validation.positive("step, unless it is 'bb',", self.step)
         if self.name not in PAPER_METHODS and (self.step != "bb" or not self.line_search):
             raise InputError(
                 f"only steepest and lmm take a step or go without a line search, not {self.name}"
             )
+
+
+NEAREST_ROOT = Method("root", seeks_saddle=True)

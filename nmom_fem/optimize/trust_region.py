@@ -25,16 +25,12 @@ class Model:
 
 @contextmanager
 def quadratic_model(manifold: Manifold, point: Point) -> Iterator[Model]:
-    with manifold.functional.curvature(point.x) as curvature:
-
-        def free_hessian(vector: Array) -> Array:
-            return manifold.riesz.inner(vector) - curvature(vector)
-
-        # The retraction bends along directions where E′ vanishes, so it adds no curvature.
-        onto = manifold.projection(point, free_hessian)
+    with manifold.hessian(point) as hessian:
+        # The retraction bends only where the residual vanishes, which adds no curvature.
+        onto = manifold.projection(point, hessian)
         yield Model(
-            lambda vector: onto.covector(free_hessian(vector)),
-            lambda covector: onto.vector(manifold.riesz.precondition(covector)),
+            lambda vector: onto.covector(hessian(vector)),
+            lambda covector: onto.vector(manifold.precondition(covector)),
         )
 
 

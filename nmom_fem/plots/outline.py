@@ -8,7 +8,7 @@ from dolfinx.mesh import Mesh
 
 from nmom_fem.mesh import reference
 from nmom_fem.mesh.cellwise import geometry_element, physical_points
-from nmom_fem.mesh.subcells import inverted, linear_pieces
+from nmom_fem.mesh.subcells import inverted, triangle_pieces
 from nmom_fem.mesh.tagged import boundary_facets
 from nmom_fem.runtime.parallel import Array
 
@@ -68,14 +68,6 @@ def loops(mesh: Mesh, segments: Array, box: Array) -> list[Array]:
         if len(line) > 1:
             lines.append(box[0] + step * np.array(line))
     return lines
-
-
-def triangle_pieces(cell: basix.CellType, steps: int) -> Array:
-    """A reference cell of one or two dimensions as segments or triangles."""
-    pieces = linear_pieces(cell, steps) / steps
-    if cell == basix.CellType.quadrilateral:
-        return np.concatenate([pieces[:, [0, 1, 2]], pieces[:, [0, 2, 3]]])
-    return pieces
 
 
 def _may_bend(mesh: Mesh) -> bool:

@@ -35,6 +35,7 @@ class Scale:
 
     levels: Array
     colours: Colormap
+    is_cyclic: bool = False
 
     @staticmethod
     def fitting(fields: list[Array]) -> "Scale":
@@ -64,7 +65,7 @@ def new_figure(width: float, height: float) -> Figure:
     return Figure(figsize=(width, height), layout=layout)
 
 
-def wrapped(text: str, inches: float) -> str:
+def wrap_text(text: str, inches: float) -> str:
     """`text` in lines that fit, without the characters that no font can draw."""
     printable = "".join(c if c.isprintable() or c == "\n" else " " for c in text)
     lines = printable.split("\n")
@@ -84,23 +85,32 @@ def draw_field(
     figure: Figure, places: list[SubplotSpec], views: list[View], name: str
 ) -> list[Axes]:
     """One component in each of its views, with one colour bar for them all."""
+    pairs = zip(places, views, strict=True)
+    panels = [figure.add_subplot(place, projection=projection_for(view)) for place, view in pairs]
+    fill_panels(panels, views, name)
+    return panels
+
+
+def projection_for(view: View) -> str | None:
+    return "3d" if isinstance(view, Shell) and not view.is_flat else None
+
+
+def fill_panels(panels: list[Axes], views: list[View], name: str) -> None:
     scale = Scale.fitting([v.samples if isinstance(v, Section) else v.values for v in views])
-    panels = []
-    for place, view in zip(places, views, strict=True):
-        axes = figure.add_subplot(place, projection="3d" if isinstance(view, Shell) else None)
+    if name == "phase":
+        scale = Scale(np.linspace(-np.pi, np.pi, 25), colormaps["twilight_shifted"], is_cyclic=True)
+    for axes, view in zip(panels, views, strict=True):
         match view:
             case Curve():
                 axes.plot(view.x, view.values, color=LINE_COLOUR)
                 style_plot(axes)
-                name_axes(axes, "x", name)
+                name_axes(axes, view.axis, name)
             case Section():
                 _draw_section(axes, view, scale)
             case Shell():
-                _draw_shell(axes, view, scale)
-        panels.append(axes)
+                (_draw_graph if view.is_flat else _draw_shell)(axes, view, scale)
     if not isinstance(views[0], Curve):
-        _colour_bar(figure, panels, scale, name, in_space=isinstance(views[0], Shell))
-    return panels
+        _colour_bar(panels, scale, name, is_smooth=scale.is_cyclic or isinstance(views[0], Shell))
 
 
 def name_axes(axes: Axes, across: str, up: str) -> None:
@@ -114,26 +124,29 @@ def style_plot(axes: Axes) -> None:
     axes.spines[["top", "right"]].set_visible(False)
 
 
-def _colour_bar(
-    figure: Figure, panels: list[Axes], scale: Scale, name: str, in_space: bool
-) -> None:
+def _colour_bar(panels: list[Axes], scale: Scale, name: str, is_smooth: bool) -> None:
+    in_space = panels[0].name == "3d"
     levels = scale.levels
     first = int(np.argmin(np.abs(levels)))
     every = next(n for n in (2, 4, 5) if len(levels) <= 7 * n)
     room: dict[str, Any] = {"pad": 0.1, "shrink": 0.7} if in_space else {"pad": 0.04 / len(panels)}
-    bar = figure.colorbar(
-        ScalarMappable(scale.smooth_norm if in_space else scale.norm, scale.colours),
+    bar = panels[0].figure.colorbar(
+        ScalarMappable(scale.smooth_norm if is_smooth else scale.norm, scale.colours),
         ax=panels,
         ticks=levels[first % every :: every],
         **room,
     )
+    if scale.is_cyclic:
+        bar.set_ticks([-np.pi, 0, np.pi], labels=["−π", "0", "π"])
     bar.minorticks_off()
     bar.ax.set_xlabel(name, labelpad=12, **_SYMBOL)
 
 
 def _draw_section(axes: Axes, section: Section, scale: Scale) -> None:
     values = np.clip(section.values.T, scale.levels[0], scale.levels[-1])
-    if np.isfinite(values).any() and section.outline:
+    if scale.is_cyclic:  # contours would pile up where the phase wraps round
+        axes.pcolormesh(*section.ticks, values, cmap=scale.colours, norm=scale.smooth_norm)
+    elif np.isfinite(values).any() and section.outline:
         # A sample on the lowest level would be left blank by rounding.
         levels = scale.levels.copy()
         levels[[0, -1]] += 1e-6 * np.ptp(levels) * np.array([-1, 1])
@@ -148,6 +161,18 @@ def _draw_section(axes: Axes, section: Section, scale: Scale) -> None:
     # A fixed height spares matplotlib from measuring the axes again and again.
     axes.set_title(section.caption, fontsize="medium", y=1.0)
     axes.locator_params(nbins=5, steps=[1, 2, 5, 10])
+    axes.spines[["top", "right"]].set_visible(False)
+
+
+def _draw_graph(axes: Axes, graph: Shell, scale: Scale) -> None:
+    colours = scale.colours(scale.smooth_norm(np.nan_to_num(graph.values)))
+    lines = LineCollection(
+        list(graph.simplices[..., :2]), colors=colours, linewidths=4, capstyle="round"
+    )
+    axes.add_collection(lines)
+    axes.autoscale_view()
+    axes.set_aspect("equal", adjustable="datalim")
+    name_axes(axes, "x", "y")
     axes.spines[["top", "right"]].set_visible(False)
 
 

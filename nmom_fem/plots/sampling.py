@@ -1,22 +1,26 @@
 """A function reduced to what a picture can show. Collective; only rank 0 gets the samples."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import scipy
 from dolfinx import fem
-from dolfinx.mesh import Mesh
 
 from nmom_fem.analysis.extrema import extrema
+from nmom_fem.analysis.vortices import find_density
 from nmom_fem.mesh.cellwise import components, physical_points
+from nmom_fem.mesh.measures import bounds
 from nmom_fem.mesh.points.locate import Locator
 from nmom_fem.mesh.reference import batches
-from nmom_fem.mesh.tagged import global_cells, owned_cells
+from nmom_fem.mesh.subcells import triangle_pieces
+from nmom_fem.mesh.tagged import global_cells, is_whole_space, owned_cells, radial_dimension
 from nmom_fem.plots import outline
-from nmom_fem.problem.spaces import scalar_space
-from nmom_fem.runtime.parallel import Array, largest, smallest
+from nmom_fem.problem.spaces import field_names, nodes, owned_size, scalar_space
+from nmom_fem.runtime.parallel import Array, largest
 
 _TICKS = {1: 1500, 2: 180, 3: 100}  # along each axis, by the dimension of the mesh
+_VISIBLE = 3e-3  # of the height
 _SHELL_PIECES = 25_000
 _SHELL_VOXELS = {1: 1000.37, 2: 90.37}  # across the picture
 
@@ -25,6 +29,7 @@ _SHELL_VOXELS = {1: 1000.37, 2: 90.37}  # across the picture
 class Curve:
     x: Array
     values: Array  # NaN in the gaps of the domain
+    axis: str = "x"
 
 
 @dataclass(frozen=True)
@@ -45,15 +50,21 @@ class Shell:
 
     simplices: Array  # (n, vertices, 3)
     values: Array  # one for each simplex
+    is_flat: bool = False  # a graph in the plane
 
 
 type View = Curve | Section | Shell
 
 
-def views(u: fem.Function, every_cut: bool = True) -> list[list[View]]:
-    """Each component's view, or for a solid its cuts through its peak; none off rank 0."""
+def sample_views(
+    u: fem.Function, every_cut: bool = True, guide: fem.Function | None = None
+) -> list[list[View]]:
+    """Each component's view, or for a solid its cuts through its peak; none off rank 0.
+
+    All take their peak from `guide`, if that is given.
+    """
     mesh, fields = u.function_space.mesh, _scalar_fields(u)
-    box = _bounding_box(mesh)
+    box = _bounding_box(u)
     found: list[list[View]]
     if mesh.topology.dim < mesh.geometry.dim:
         found = [[_shell(field, box)] for field in fields]
@@ -61,8 +72,36 @@ def views(u: fem.Function, every_cut: bool = True) -> list[list[View]]:
         found = [[_curve(field, box)] for field in fields]
     else:
         normals = (2, 1, 0) if every_cut and mesh.topology.dim == 3 else (2,)
-        found = [[*_sections(field, box, normals)] for field in fields]
+        found = [[*_sections(field, box, normals, _focus(guide or field, box))] for field in fields]
     return found if mesh.comm.rank == 0 else []
+
+
+def sample_fields(
+    u: fem.Function, is_complex: bool, every_cut: bool = True
+) -> dict[str, list[View]]:
+    """By name: the components, or a complex field's density and phase."""
+    if not is_complex:
+        views = sample_views(u, every_cut)
+        return dict(zip(field_names(len(views)), views, strict=True))
+    densities, phases = list[View](), list[View]()
+    for real, imag in zip(*sample_views(u, every_cut, find_density(u)), strict=True):
+        values = real.values + 1j * imag.values
+        density = np.abs(values) ** 2
+        phase = np.where(density > 1e-3 * np.nanmax(density), np.angle(values), np.nan)
+        for shown, field in ((densities, density), (phases, phase)):
+            inside: dict[str, Any] = (
+                {"samples": field[np.isfinite(field)]} if isinstance(real, Section) else {}
+            )
+            shown.append(replace(real, values=field, **inside))
+    return {"density": densities, "phase": phases}
+
+
+def sample_summary(u: fem.Function, is_complex: bool) -> dict[str, View]:
+    """What fits one panel: any number of curves, or else one field."""
+    name, mesh = "", u.function_space.mesh
+    if u.function_space.num_sub_spaces and mesh.geometry.dim > 1:
+        name, u = "density" if is_complex else "|u|²", find_density(u)
+    return {name or own: view for own, (view,) in sample_fields(u, False, every_cut=False).items()}
 
 
 def _scalar_fields(u: fem.Function) -> list[fem.Function]:
@@ -78,9 +117,16 @@ def _scalar_fields(u: fem.Function) -> list[fem.Function]:
     return fields
 
 
-def _bounding_box(mesh: Mesh) -> Array:
-    x = mesh.geometry.x.T
-    return np.array([[bound(mesh.comm, axis) for axis in x] for bound in (smallest, largest)])
+def _bounding_box(u: fem.Function) -> Array:
+    """Of the mesh; on a whole space, only of the part in which there is something to see."""
+    mesh = u.function_space.mesh
+    box = np.array(bounds(mesh))
+    if is_whole_space(mesh):
+        sizes = np.abs(u.x.array[: owned_size(u.function_space)])
+        seen = nodes(u.function_space)[0][sizes >= _VISIBLE * largest(mesh.comm, sizes)]
+        if (reach := np.array([largest(mesh.comm, np.abs(axis)) for axis in seen.T])).max() > 0:
+            box = np.clip(box, -1.1 * reach, 1.1 * reach)
+    return box
 
 
 def _focus(u: fem.Function, box: Array) -> Array:
@@ -107,12 +153,12 @@ def _curve(u: fem.Function, box: Array) -> Curve:
     x = _ticks(low, high, focus, _TICKS[1])[: None if mesh.comm.rank == 0 else 0]
     values, distances = Locator(mesh).evaluate(u, np.outer(x, [1.0, 0.0, 0.0]))
     values[distances > 1e-9 * (high - low)] = np.nan
-    return Curve(x, values[:, 0])
+    return Curve(x, values[:, 0], "r" if radial_dimension(mesh) else "x")
 
 
-def _sections(u: fem.Function, box: Array, normals: tuple[int, ...]) -> list[Section]:
+def _sections(u: fem.Function, box: Array, normals: tuple[int, ...], focus: Array) -> list[Section]:
     mesh = u.function_space.mesh
-    locator, boundary, focus = Locator(mesh), outline.boundary_simplices(mesh), _focus(u, box)
+    locator, boundary = Locator(mesh), outline.boundary_simplices(mesh)
     sections = []
     for normal in normals:
         plane = [axis for axis in range(3) if axis != normal]
@@ -125,7 +171,7 @@ def _sections(u: fem.Function, box: Array, normals: tuple[int, ...]) -> list[Sec
             locator.evaluate_inside(u, np.empty((0, 3)))
             continue
         # Curved sides can bulge beyond the nodes.
-        spans = np.vstack([box[:, plane], *lines]).T
+        spans = np.vstack([box[:, plane], *([] if is_whole_space(mesh) else lines)]).T
         first, second = (
             _ticks(span.min(), span.max(), focus[axis], _TICKS[mesh.topology.dim])
             for axis, span in zip(plane, spans, strict=True)
@@ -135,7 +181,9 @@ def _sections(u: fem.Function, box: Array, normals: tuple[int, ...]) -> list[Sec
         values = locator.evaluate_inside(u, points.reshape(-1, 3)).reshape(points.shape[:2])
         names = "xyz".replace("xyz"[normal], "")
         inside = values[np.isfinite(values)]
-        sections.append(Section(names, caption, (first, second), _continued(values), lines, inside))
+        sections.append(
+            Section(names, caption, (first, second), _continue_outward(values), lines, inside)
+        )
     return sections
 
 
@@ -147,7 +195,7 @@ def _cutting_level(box: Array, focus: Array, axis: int) -> tuple[float, str]:
     return focus[axis] + inward, f"{'xyz'[axis]} = {shown:g}".replace("= -", "= −")
 
 
-def _continued(values: Array) -> Array:
+def _continue_outward(values: Array) -> Array:
     """Fill the gaps by reflection in the nearest sample, so that contours cross the outline."""
     gaps = ~np.isfinite(values)
     if gaps.all() or not gaps.any():
@@ -164,22 +212,22 @@ def _shell(u: fem.Function, box: Array) -> Shell:
     """Coarse cells are cut up, and fine ones merged with their neighbours in the same voxel."""
     mesh, (part,) = u.function_space.mesh, components(u.function_space)
     dimension = mesh.topology.dim
-    per_cell = _SHELL_PIECES ** (dimension / 2) / len(outline.triangle_pieces(mesh.basix_cell(), 1))
+    per_cell = _SHELL_PIECES ** (dimension / 2) / len(triangle_pieces(mesh.basix_cell(), 1))
     steps = max(int((per_cell / global_cells(mesh)) ** (1 / dimension)), 1)
-    at = outline.triangle_pieces(mesh.basix_cell(), steps).reshape(-1, dimension)
+    at = triangle_pieces(mesh.basix_cell(), steps).reshape(-1, dimension)
     voxel = np.max(box[1] - box[0]) / _SHELL_VOXELS[dimension]
     merge = global_cells(mesh) > 2 * _SHELL_PIECES
     pieces = np.empty((0, dimension + 1, 4))
     for cells in batches(owned_cells(mesh), len(at)):
         new = np.dstack([physical_points(mesh, at, cells), part.at(u.x.array, at, cells)])
         pieces = np.concatenate([pieces, new.reshape(-1, *pieces.shape[1:])])
-        pieces = _merged(pieces, box[0], voxel) if merge else pieces
+        pieces = _merge_by_voxel(pieces, box[0], voxel) if merge else pieces
     pieces = np.concatenate(mesh.comm.gather(pieces) or [pieces])
-    pieces = _merged(pieces, box[0], voxel) if merge else pieces
-    return Shell(pieces[..., :3], pieces[..., 3].mean(axis=1))
+    pieces = _merge_by_voxel(pieces, box[0], voxel) if merge else pieces
+    return Shell(pieces[..., :3], pieces[..., 3].mean(axis=1), mesh.geometry.dim == 2)
 
 
-def _merged(pieces: Array, origin: Array, voxel: float) -> Array:
+def _merge_by_voxel(pieces: Array, origin: Array, voxel: float) -> Array:
     """Join the vertices in each voxel at their mean; drop what collapses or comes twice."""
     vertices = pieces.reshape(-1, pieces.shape[2])
     keys = np.rint((vertices[:, :3] - origin) / voxel).astype(np.int64) @ [1, 2**12, 2**24]

@@ -1,22 +1,51 @@
-"""Writing pictures. Only rank 0 draws, and only it pays for importing matplotlib."""
+"""Writing and showing pictures. Only rank 0 draws, and only it pays for importing matplotlib."""
 
 import io
+import os
+import sys
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
 
 from dolfinx import fem
+from mpi4py import MPI
 
-from nmom_fem.errors import InputError
-from nmom_fem.plots.sampling import Curve, View, views
+from nmom_fem.errors import InputError, NmomError, OutputError
+from nmom_fem.plots.sampling import Curve, View, sample_fields, sample_summary
+from nmom_fem.runtime.advice import first_line
 from nmom_fem.runtime.atomic import PathLike, write_bytes
-from nmom_fem.runtime.parallel import on_root
+from nmom_fem.runtime.parallel import on_root, shared_failure
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _DOTS_PER_INCH = 170
+
+
+def _import_matplotlib() -> Any:
+    """Jupyter names its backend to child processes, and matplotlib refuses one that it lacks."""
+    backend = None if "matplotlib" in sys.modules else os.environ.pop("MPLBACKEND", None)
+    try:
+        import matplotlib
+    finally:
+        os.environ.update({} if backend is None else {"MPLBACKEND": backend})
+    if backend:
+        with suppress(ValueError):
+            matplotlib.rcParams["backend"] = backend
+    return matplotlib
+
+
+@contextmanager
+def default_style() -> Iterator[None]:
+    """Without the user's matplotlibrc, which may ask for LaTeX or for fonts that are missing."""
+    matplotlib = _import_matplotlib()
+    with matplotlib.rc_context(), warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # a glyph that the font lacks, say
+        matplotlib.rcdefaults()
+        yield
 
 
 def save_figure(figure: "Figure", path: PathLike) -> None:
@@ -25,31 +54,66 @@ def save_figure(figure: "Figure", path: PathLike) -> None:
     if kind not in figure.canvas.get_supported_filetypes():
         raise InputError(f"cannot write the picture {path}: name it .png, .pdf or .svg")
     content = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # a glyph that the font lacks, say
+    with default_style():
         figure.savefig(content, format=kind, dpi=_DOTS_PER_INCH)
     write_bytes(path, content.getvalue())
 
 
-def write_solution(path: PathLike, u: fem.Function, record: dict[str, Any]) -> None:
-    """A curve, contours, cuts through the peak or a surface, for each component. Collective."""
-    sampled = views(u)
+def write_picture(comm: MPI.Comm, path: PathLike, draw: Callable[[], "Figure"]) -> None:
+    """Rank 0 draws; any failure of that is raised on every rank."""
 
-    def draw() -> None:
+    def write() -> None:
+        try:
+            with default_style():
+                save_figure(draw(), path)
+        except NmomError:
+            raise
+        except Exception as error:
+            raise OutputError(f"cannot draw it: {first_line(error)}") from error
+
+    on_root(comm, write)
+
+
+@contextmanager
+def sparing_the_numbers(comm: MPI.Comm, name: str, failures: list[str]) -> Iterator[None]:
+    """Turn a picture's failure, if every rank has it, into a line of `failures`."""
+    shared = NmomError if comm.size > 1 else Exception
+    try:
+        yield
+    except shared as error:
+        failures.append(f"{name} was not written: {first_line(error)}")
+
+
+def write_solution(path: PathLike, u: fem.Function, record: dict[str, Any]) -> None:
+    """A curve, contours, cuts through the peak or a surface, for each field. Collective."""
+    fields = sample_fields(u, is_complex(record))
+
+    def draw() -> "Figure":
         from nmom_fem.plots.solutions import solution_figure
 
-        save_figure(solution_figure(sampled, record), path)
+        return solution_figure(fields, record)
 
-    on_root(u.function_space.mesh.comm, draw)
+    write_picture(u.function_space.mesh.comm, path, draw)
+
+
+def is_complex(record: dict[str, Any]) -> bool:
+    return bool((record.get("problem") or {}).get("rotation"))
 
 
 def write_history(
-    path: PathLike, history: Sequence[Mapping[str, Any]], record: dict[str, Any]
+    path: PathLike,
+    history: Sequence[Mapping[str, Any]],
+    record: dict[str, Any],
+    comm: MPI.Comm = MPI.COMM_SELF,
 ) -> None:
-    """The energy above the final one, and the gradient's norm, by iteration. Serial."""
-    from nmom_fem.plots.solutions import history_figure
+    """The energy above the final one, and the gradient's norm, by iteration."""
 
-    save_figure(history_figure(history, record), path)
+    def draw() -> "Figure":
+        from nmom_fem.plots.solutions import history_figure
+
+        return history_figure(history, record)
+
+    write_picture(comm, path, draw)
 
 
 def write_gallery(
@@ -58,18 +122,19 @@ def write_gallery(
     titles: Sequence[str],
     *,
     columns: int | None = None,
+    complex_valued: bool = False,
 ) -> None:
     """A grid of solutions on any meshes of the same ranks; a solid shows one cut. Collective."""
     if columns is not None and columns < 1:
         raise InputError(f"a gallery needs at least one column, not {columns}")
-    sampled = _one_view_each(functions, titles)
+    sampled = _one_view_each(functions, titles, complex_valued)
 
-    def draw() -> None:
+    def draw() -> "Figure":
         from nmom_fem.plots.solutions import gallery_figure
 
-        save_figure(gallery_figure(sampled, titles, columns), path)
+        return gallery_figure(sampled, titles, columns)
 
-    on_root(functions[0].function_space.mesh.comm, draw)
+    write_picture(functions[0].function_space.mesh.comm, path, draw)
 
 
 def write_profiles(
@@ -78,18 +143,45 @@ def write_profiles(
     """Several functions of one variable in one plot. Collective."""
     if any(u.function_space.mesh.geometry.dim != 1 for u in functions):
         raise InputError("profiles can be drawn only of functions on an interval")
-    curves = cast("list[list[Curve]]", _one_view_each(functions, labels))
+    curves = cast(
+        "list[list[Curve]]", [[*each.values()] for each in _one_view_each(functions, labels)]
+    )
 
-    def draw() -> None:
+    def draw() -> "Figure":
         from nmom_fem.plots.solutions import profiles_figure
 
-        save_figure(profiles_figure(curves, labels, title), path)
+        return profiles_figure(curves, labels, title)
 
-    on_root(functions[0].function_space.mesh.comm, draw)
+    write_picture(functions[0].function_space.mesh.comm, path, draw)
 
 
-def _one_view_each(functions: Sequence[fem.Function], names: Sequence[str]) -> list[list[View]]:
-    """For each function, one view of each component."""
+def _one_view_each(
+    functions: Sequence[fem.Function], names: Sequence[str], complex_valued: bool = False
+) -> list[dict[str, View]]:
+    """For each function, one view of each field."""
     if not functions or len(functions) != len(names):
         raise InputError(f"cannot draw {len(functions)} functions under {len(names)} names")
-    return [[view for (view,) in views(u, every_cut=False)] for u in functions]
+    sampled = [sample_fields(u, complex_valued, every_cut=False) for u in functions]
+    return [{name: view for name, (view,) in fields.items()} for fields in sampled]
+
+
+def new_axes(projection: str | None = None) -> "Axes":
+    """In a figure of pyplot, which a notebook or `plt.show` displays."""
+    _import_matplotlib()
+    from matplotlib import pyplot
+
+    return pyplot.figure(layout="constrained").add_subplot(projection=projection)
+
+
+def show_solution(u: fem.Function, record: dict[str, Any], axes: "Axes | None") -> "Axes | None":
+    """In one panel. Collective."""
+    fields, comm = sample_summary(u, is_complex(record)), u.function_space.mesh.comm
+    with shared_failure(comm):
+        if comm.rank == 0:
+            _import_matplotlib()
+            from nmom_fem.plots.panels import projection_for
+            from nmom_fem.plots.solutions import draw_summary
+
+            axes = axes or new_axes(projection_for(next(iter(fields.values()))))
+            draw_summary(axes, fields, record)
+    return axes if comm.rank == 0 else None

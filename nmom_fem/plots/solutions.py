@@ -11,19 +11,19 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from nmom_fem.errors import InputError
 from nmom_fem.plots import panels
-from nmom_fem.plots.panels import PLAIN_TEXT, new_figure, wrapped
+from nmom_fem.plots.panels import PLAIN_TEXT, new_figure, wrap_text
 from nmom_fem.plots.sampling import Curve, View
-from nmom_fem.problem.spaces import field_names
 from nmom_fem.runtime.parallel import Array
 
 _COLOUR_BAR_INCHES = 0.9
 _MOST_MARKERS = 60
 
 
-def solution_figure(fields: list[list[View]], record: dict[str, Any]) -> Figure:
+def solution_figure(fields: dict[str, list[View]], record: dict[str, Any]) -> Figure:
     """A row of views for each component; or, with one view, the components side by side."""
-    views, names = fields[0], _symbols(len(fields))
+    views, names = next(iter(fields.values())), list(fields)
     across = 1 if len(views) > 1 else _columns(len(names))
     down = math.ceil(len(names) / across)
     widths, heights = np.array([panels.panel_size(view) for view in views]).T
@@ -35,19 +35,39 @@ def solution_figure(fields: list[list[View]], record: dict[str, Any]) -> Figure:
     grid = figure.add_gridspec(down, across * len(views))
     for component, name in enumerate(names):
         places = [grid[component * len(views) + index] for index in range(len(views))]
-        panels.draw_field(figure, places, fields[component], name)
+        panels.draw_field(figure, places, fields[name], _subscript(name))
     _headline(figure, record)
     return figure
 
 
+def draw_summary(axes: Axes, fields: dict[str, View], record: dict[str, Any]) -> None:
+    """Into the user's own axes."""
+    (name, view), *others = fields.items()
+    if (axes.name == "3d") != (panels.projection_for(view) == "3d"):
+        raise InputError(
+            "a surface in space needs axes with projection='3d', and nothing else does"
+        )
+    if isinstance(view, Curve):
+        for name, curve in fields.items():
+            assert isinstance(curve, Curve)
+            axes.plot(curve.x, curve.values, label=_subscript(name))
+        panels.name_axes(axes, view.axis, "u")
+    else:
+        panels.fill_panels([axes], [view], name)
+    if others:
+        axes.legend()
+    title = "\n".join(filter(None, [record["problem"].get("title"), axes.get_title()]))
+    axes.set_title(wrap_text(title, 5.5), **PLAIN_TEXT)
+
+
 def gallery_figure(
-    functions: list[list[View]], titles: Sequence[str], columns: int | None
+    functions: list[dict[str, View]], titles: Sequence[str], columns: int | None
 ) -> Figure:
     """One panel for each component of each function."""
     fields = [
-        (view, title, name)
+        (view, title, _subscript(name))
         for views, title in zip(functions, titles, strict=True)
-        for view, name in zip(views, _symbols(len(views)), strict=True)
+        for name, view in views.items()
     ]
     across = columns or _columns(len(fields))
     down = math.ceil(len(fields) / across)
@@ -57,7 +77,7 @@ def gallery_figure(
     for index, (view, title, name) in enumerate(fields):
         (axes,) = panels.draw_field(figure, [grid[index]], [view], name)
         text = "\n".join(filter(None, [title, axes.get_title()]))
-        axes.set_title(wrapped(text, width + 0.5), fontsize="medium", y=1.0, **PLAIN_TEXT)
+        axes.set_title(wrap_text(text, width + 0.5), fontsize="medium", y=1.0, **PLAIN_TEXT)
     return figure
 
 
@@ -72,13 +92,13 @@ def profiles_figure(functions: list[list[Curve]], labels: Sequence[str], title: 
         handles.append(lines[0])
     panels.style_plot(axes)
     panels.name_axes(axes, "x", "u")
-    axes.set_title(wrapped(title, 5.5), **PLAIN_TEXT)
+    axes.set_title(wrap_text(title, 5.5), **PLAIN_TEXT)
     # The texts are set afterwards: given to `legend`, some would be hidden or read as formulas.
     legend = axes.legend(
         handles, ["-"] * len(handles), frameon=False, loc="center left", bbox_to_anchor=(1, 0.5)
     )
     for text, label in zip(legend.get_texts(), labels, strict=True):
-        text.set(text=wrapped(label, 2.5), **PLAIN_TEXT)
+        text.set(text=wrap_text(label, 2.5), **PLAIN_TEXT)
     return figure
 
 
@@ -126,7 +146,7 @@ def _draw_decay(axes: Axes, iterations: Array, values: Array, label: str) -> Non
 
 
 def _headline(figure: Figure, record: dict[str, Any]) -> None:
-    title = wrapped(str((record.get("problem") or {}).get("title", "")), figure.get_figwidth())
+    title = wrap_text(str((record.get("problem") or {}).get("title", "")), figure.get_figwidth())
     energy = record.get("energy")
     facts = [] if energy is None else [f"energy {energy:.7g}"]
     failed = not record.get("converged", True)
@@ -135,10 +155,8 @@ def _headline(figure: Figure, record: dict[str, Any]) -> None:
     figure.suptitle(text, color=colour, fontsize=11, linespacing=1.4, **PLAIN_TEXT)
 
 
-def _symbols(count: int) -> list[str]:
-    return [
-        name.translate(str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉")) for name in field_names(count)
-    ]
+def _subscript(name: str) -> str:
+    return name.translate(str.maketrans("0123456789", "₀₁₂₃₄₅₆₇₈₉"))
 
 
 def _columns(panels: int) -> int:

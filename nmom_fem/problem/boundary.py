@@ -1,17 +1,20 @@
-"""Where u = 0 is imposed."""
+"""Where u is held, and at which values."""
 
 from collections.abc import Iterable, Sequence
 from numbers import Integral
 
 import numpy as np
-from dolfinx import fem
+from dolfinx import fem, la
+from ufl.core.expr import Expr
 
 from nmom_fem.errors import InputError
 from nmom_fem.mesh.cellwise import components
-from nmom_fem.mesh.change import NotPortableError
-from nmom_fem.mesh.tagged import TaggedMesh, boundary_facets, cell_facets
+from nmom_fem.mesh.change import NotPortableError, SameCells
+from nmom_fem.mesh.tagged import TaggedMesh, boundary_facets, cell_facets, tagged, wall_facets
+from nmom_fem.problem.pointwise import Pointwise
 from nmom_fem.problem.spaces import local_size, scalar_spaces
-from nmom_fem.runtime.parallel import Indices, anywhere
+from nmom_fem.runtime import internals
+from nmom_fem.runtime.parallel import Array, Indices, anywhere
 
 type Where = str | int | Iterable[str | int]
 
@@ -19,7 +22,7 @@ type Where = str | int | Iterable[str | int]
 def dirichlet_facets(mesh: TaggedMesh, where: Where) -> Indices:
     """The facets that `all`, `none`, or names and numbers select."""
     if isinstance(where, str) and where.strip().lower() in ("all", "none"):
-        return boundary_facets(mesh) if where.strip().lower() == "all" else np.empty(0, np.int32)
+        return wall_facets(mesh) if where.strip().lower() == "all" else np.empty(0, np.int32)
     groups = [mesh.facet_groups[_group_number(mesh, item)] for item in _items(mesh, where)]
     return np.unique(np.concatenate([np.empty(0, np.int32), *groups]))
 
@@ -67,20 +70,41 @@ def dofs_on(space: fem.FunctionSpace, facets: Sequence[Indices]) -> Indices:
     return np.unique(np.concatenate(found)).astype(np.int32)
 
 
-def dofs_of_conditions(space: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]) -> Indices:
-    values = np.full(local_size(space), np.nan)
+def read_conditions(
+    space: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]
+) -> tuple[Indices, fem.Function | None]:
+    """The held unknowns, and a function with their values unless all are zero."""
+    values = fem.Function(space)
+    is_held = values.copy()
     for bc in bcs:
         if not isinstance(bc, fem.DirichletBC):
             raise InputError(f"bcs must hold dolfinx DirichletBC objects, not {type(bc).__name__}")
-        if not space._cpp_object.contains(bc.function_space):
+        if not internals.belongs_to(bc, space):
             raise InputError("a boundary condition belongs to another space than V or its parts")
-        bc.set(values)
-    held = np.flatnonzero(~np.isnan(values)).astype(np.int32)
-    if anywhere(space.mesh.comm, np.any(values[held] != 0)):
-        raise InputError(
-            "Dirichlet values must be zero: the Nehari manifold is made of rays through u = 0"
-        )
-    return held
+        bc.set(values.x.array)
+        is_held.x.array[bc.dof_indices()[0]] = 1
+    # A rank may list an unknown that its owner does not.
+    values.x.array[:] *= is_held.x.array
+    for function in (is_held, values):
+        function.x.scatter_reverse(la.InsertMode.add)
+        function.x.scatter_forward()
+    values.x.array[:] /= np.maximum(is_held.x.array, 1)
+    held = np.flatnonzero(is_held.x.array).astype(np.int32)
+    return held, values if anywhere(space.mesh.comm, values.x.array.any()) else None
+
+
+def values_on(space: fem.FunctionSpace, held: Indices, value: Expr) -> Array:
+    """Of the held unknowns, from a function or from one expression for all components."""
+    array, is_held = np.zeros(local_size(space)), np.zeros(local_size(space), bool)
+    is_held[held] = True
+    if value.ufl_shape:
+        array = SameCells(tagged(space.mesh)).function(value, space).x.array
+    for part in [] if value.ufl_shape else components(space):
+        cells = np.flatnonzero(is_held[part.dofs].any(axis=1))
+        (array[part.dofs[cells]],) = Pointwise([value], space.mesh, part.element.points)(cells)
+    if anywhere(space.mesh.comm, not np.isfinite(array[held]).all()):
+        raise InputError("the boundary value is not finite at a node of the boundary")
+    return array[held]
 
 
 def facets_holding(space: fem.FunctionSpace, held: Indices) -> list[Indices]:

@@ -12,7 +12,7 @@ from ufl.geometry import GeometricQuantity
 
 from nmom_fem.mesh.change import MeshChange, NotPortableError
 from nmom_fem.problem.coefficients import Sampled
-from nmom_fem.problem.spaces import is_lagrange
+from nmom_fem.problem.spaces import is_lagrange, nodal_element
 
 
 @dataclass
@@ -74,7 +74,8 @@ class Mover:
                 raise NotPortableError("a coefficient is not a Lagrange function")
             if terminal.function_space.mesh.ufl_domain() == mesh.ufl_domain():
                 return terminal
-            return self.change.function(terminal, fem.functionspace(mesh, terminal.ufl_element()))
+            space = fem.functionspace(mesh, nodal_element(terminal.ufl_element()))
+            return self.change.function(terminal, space)
         if isinstance(terminal, fem.Constant):
             return fem.Constant(mesh, terminal.value.copy())
         if isinstance(terminal, GeometricQuantity):

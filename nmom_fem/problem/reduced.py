@@ -15,8 +15,8 @@ from ufl.core.expr import Expr
 
 from nmom_fem.mesh.domains.lattice import Lattice, lattice_mesh
 from nmom_fem.mesh.tagged import TaggedMesh, boundary_facets
-from nmom_fem.problem.equations import radial_power
-from nmom_fem.problem.semilinear import PowerProblem
+from nmom_fem.problem.named.equations import radial_power
+from nmom_fem.problem.named.semilinear import PowerProblem
 
 DIMENSIONS = {"interval": 1, "disk": 2, "ball": 3, "square": 2}
 _WALL, _MIRROR = 1, 2  # facet groups: the true boundary, and x = 0
@@ -41,7 +41,8 @@ class ReducedHenon(PowerProblem):
     """With `odd`, the inner product is that of w(r) x/r: the first mode to break the symmetry."""
 
     def __init__(self, mesh: TaggedMesh, domain: str, degree: int, *, odd: bool) -> None:
-        super().__init__(mesh, degree, [_WALL, _MIRROR] if odd else [_WALL], {"title": domain})
+        held = [_WALL, _MIRROR] if odd else [_WALL]
+        super().__init__(mesh, {"title": domain}, degree=degree, dirichlet=held)
         angles = 0 if domain == "square" else DIMENSIONS[domain] - 1
         self._radius, self._angles, self._odd = ufl.SpatialCoordinate(mesh)[0], angles, odd
         self._l = fem.Constant(mesh, 0.0)
@@ -51,7 +52,7 @@ class ReducedHenon(PowerProblem):
     def set(self, p: float, weight_exponent: float) -> None:
         self.terms["p"].value, self._l.value = p, weight_exponent
 
-    def product(self, u: Expr, v: Expr) -> ufl.Form:
+    def stiffness(self, u: Expr, v: Expr) -> ufl.Form:
         integrand = ufl.dot(ufl.grad(u), ufl.grad(v))
         if self._odd and self._angles:
             integrand += self._angles * u * v / self._radius**2

@@ -29,13 +29,22 @@ def is_lagrange(space: fem.FunctionSpace) -> bool:
     )
 
 
+def require_double_precision(mesh: Mesh) -> None:
+    if (kind := mesh.geometry.x.dtype) != np.float64:
+        raise InputError(
+            f"the mesh must have double-precision coordinates, not {kind}; "
+            "create it with dtype=np.float64"
+        )
+
+
 def require_continuous_lagrange(space: fem.FunctionSpace) -> None:
     if not isinstance(space, fem.FunctionSpace):
         raise InputError(f"V must be a dolfinx FunctionSpace, not {type(space).__name__}")
     if not is_lagrange(space) or any(part.element.discontinuous for part in components(space)):
         raise InputError("every component of the space must be a continuous Lagrange element")
-    if space.mesh.geometry.x.dtype != np.float64:
-        raise InputError("the mesh must have double-precision coordinates")
+    if not all(part.element.interpolation_is_identity for part in components(space)):
+        raise InputError("the unknowns of V must be point values: use Lagrange's default variant")
+    require_double_precision(space.mesh)
 
 
 def degree_of(space: fem.FunctionSpace) -> int:
@@ -54,6 +63,22 @@ def with_degree(space: fem.FunctionSpace, mesh: Mesh, degree: int) -> fem.Functi
         return basix.ufl.element("Lagrange", mesh.basix_cell(), order, shape=shape)
 
     return fem.functionspace(mesh, shifted(space.ufl_element()) if shift else space.ufl_element())
+
+
+def nodal_element(element: basix.ufl._ElementBase) -> basix.ufl._ElementBase:
+    """An element with the same functions whose unknowns are point values, as Legendre's are not."""
+    if element.is_mixed:
+        return basix.ufl.mixed_element([nodal_element(part) for part in element.sub_elements])
+    if element.basix_element.interpolation_is_identity:
+        return element
+    return basix.ufl.element(
+        "Lagrange",
+        element.cell_type,
+        element.degree,
+        shape=element.reference_value_shape or None,
+        symmetry=element.is_symmetric or None,
+        discontinuous=element.discontinuous,
+    )
 
 
 def owned_size(space: fem.FunctionSpace) -> int:

@@ -8,7 +8,7 @@ from collections import Counter
 from mpi4py import MPI
 
 from nmom_fem.errors import TooLargeError
-from nmom_fem.runtime.cgroups import read_memory_limits
+from nmom_fem.runtime.job.cgroups import read_memory_limits
 
 GIGABYTE = 1e9
 _USABLE = 0.85  # the rest is for Python, its libraries and the system

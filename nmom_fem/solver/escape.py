@@ -1,12 +1,13 @@
 """Leave a higher saddle along an unstable direction, until the Morse index is right."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
-from nmom_fem.analysis.morse import Spectrum, spectrum
+from nmom_fem.analysis.morse import Spectrum, find_spectrum
 from nmom_fem.discrete.level import Level
-from nmom_fem.manifolds.protocol import Point
+from nmom_fem.manifolds.protocol import Manifold, Point
 from nmom_fem.mesh.domains.shapes import MIRROR_AXIS
 from nmom_fem.mesh.measures import bounds
 from nmom_fem.problem.spaces import nodes
@@ -19,34 +20,36 @@ _AMPLITUDES = 0.7 * 0.5 ** np.arange(12)  # relative to ‖u‖_H
 _SAME_EIGENVALUE = 1e-4
 
 
-def settle(run: Run, descent: Descent, *, escape: bool = True) -> tuple[Descent, Spectrum | None]:
-    """The spectrum of a converged descent, after any escapes."""
+def settle(run: Run, descent: Descent) -> tuple[Descent, Spectrum | None]:
+    """The spectrum of a converged descent, after any escapes. A saddle that was sought stays."""
     expected = descent.manifold.morse_index
     for escapes in range(_MOST_ESCAPES + 1):
         if not descent.outcome.converged:
             return descent, None
+        manifold, norm = descent.manifold.released(), descent.outcome.gradient_norm
         with run.phase("morse index"):
-            found = spectrum(descent.level, descent.point, descent.outcome.gradient_norm, expected)
-        if found is None or found.index <= expected or escapes == _MOST_ESCAPES or not escape:
+            found = find_spectrum(run.invariance, manifold, descent.point, norm, expected)
+        if not found or found.index <= expected or escapes == _MOST_ESCAPES or descent.seeks_saddle:
             break
         with run.phase("escape"):
-            if (lower := _step_off(descent, found)) is None:
+            if (lower := _step_off(manifold, descent.point, found)) is None:
                 break
             run.progress.say(f"leaving a saddle of index {found.index} at {descent.energy:.10g}")
-            descent = descend(run, descent.manifold, lower, earlier=descent.history)
+            again = descend(run, manifold, lower, earlier=descent.history)
+            descent = replace(again, number=descent.number)
     return descent, found
 
 
-def _step_off(descent: Descent, found: Spectrum) -> Point | None:
+def _step_off(manifold: Manifold, point: Point, found: Spectrum) -> Point | None:
     """The lowest point on a coarse scan along the first direction that leads down."""
-    point, manifold = descent.point, descent.manifold
-    for direction in _directions(descent.level, found, manifold.morse_index):
+    margin = 1e-12 * manifold.error_unit(point)
+    for direction in _directions(manifold.level, found, manifold.morse_index):
         best = point
         for amplitude in _AMPLITUDES:
             before = best
             for sign in (1, -1):
                 trial = manifold.point(point.x + sign * amplitude * point.norm * direction)
-                if trial is not None and trial.energy < best.energy - 1e-12 * abs(best.energy):
+                if trial is not None and trial.energy < best.energy - margin:
                     best = trial
             if best is before and best is not point:
                 break
@@ -56,9 +59,9 @@ def _step_off(descent: Descent, found: Spectrum) -> Point | None:
 
 
 def _directions(level: Level, found: Spectrum, expected: int) -> Iterator[Array]:
-    """Within a multiple eigenvalue SLEPc's choice is arbitrary; a fixed probe decides instead."""
+    """Within a multiple eigenvalue the basis is arbitrary; a fixed probe decides instead."""
     value = found.unstable[expected][0]
-    equals = np.array([w for m, w in found.unstable if abs(m - value) < _SAME_EIGENVALUE])
+    equals = np.array([w for other, w in found.unstable if abs(other - value) < _SAME_EIGENVALUE])
     lower, upper = bounds(level.problem.mesh)
     points = (nodes(level.problem.space)[0] - (lower + upper) / 2) / np.linalg.norm(upper - lower)
     along = points @ MIRROR_AXIS[max(2, level.problem.mesh.geometry.dim)]

@@ -17,12 +17,20 @@ _DESCENDS = (
 )
 
 
-def changes(record: dict[str, Any], problem: Problem, settings: Settings) -> list[str]:
+def list_changes(record: dict[str, Any], problem: Problem, settings: Settings) -> list[str]:
     """Warnings for what is easily changed by leaving an option out."""
     found = [_DESCENDS] if _leaves_excited_state(record, settings) else []
     old, new = record["problem"].get("dirichlet"), problem.description.get("dirichlet")
     if old and new and _names(old) != _names(new):
         found.append(f"the stored solution has u = 0 on {old}, and this run on {new}")
+    if record["settings"].get("stable") and not settings.stable:
+        found.append(
+            "the stored solution is the stable one, and this run seeks the saddle above it"
+        )
+    for name in ("boundary_value", "mass"):
+        old, new = record["problem"].get(name), problem.description.get(name)
+        if old is not None and new is None:
+            found.append(f"the stored solution has the {name} {old}, and this run has none")
     return found
 
 
@@ -48,7 +56,12 @@ def prepare_output(comm: MPI.Comm, settings: Settings, stored: Stored | None) ->
 
 def _leaves_excited_state(record: dict[str, Any], settings: Settings) -> bool:
     before = record["settings"]
-    from_states = "count" in before and (record["morse_index"] or 1) > 1
+    least = (
+        0
+        if record.get("chemical_potential") is not None
+        else 1 + (record.get("negative_modes") or 0)
+    )
+    from_states = "count" in before and (record["morse_index"] or 0) > least
     return (before["sign_changing"] or from_states) and not settings.sign_changing
 
 

@@ -2,8 +2,9 @@
 
 import os
 import platform
+import warnings
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import basix
 import dolfinx
@@ -11,10 +12,18 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from mpi4py import MPI
+from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 import nmom_fem
+from nmom_fem.mesh.points.evaluation import evaluate_at
+from nmom_fem.plots.saving import show_solution
+from nmom_fem.runtime.parallel import Array
 from nmom_fem.storage import folder
+from nmom_fem.storage.tables import html_table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 FORMAT = 1
 
@@ -45,6 +54,13 @@ class Result:
     eigenvalues: list[float] | None = None
     error_estimate: float | None = None
     asymmetry: float | None = None
+    radial_morse_index: int | None = None
+    mass: float | None = None
+    chemical_potential: float | None = None
+    angular_momentum: float | None = None
+    vortices: list[dict[str, Any]] | None = None
+    base: dict[str, float] | None = None
+    negative_modes: int | None = None
     local_minima: list[float] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     adaptation: list[dict[str, Any]] = field(default_factory=list, repr=False)
@@ -59,16 +75,56 @@ class Result:
         return {"format": FORMAT, **{name: getattr(self, name) for name in _RECORDED}}
 
     def write(self, directory: str | os.PathLike[str], *, force: bool = False) -> None:
-        """Write the result folder; `force` replaces an earlier result there. Collective."""
-        folder.prepare_folder(self.u.function_space.mesh.comm, directory, replace=force)
-        folder.write_result(directory, self.u, self.record(), self.history)
+        """Write the result folder. Collective.
+
+        directory: Where; it is created if need be.
+        force: Replace an earlier result there.
+        """
+        comm = self.u.function_space.mesh.comm
+        folder.prepare_folder(comm, directory, replace=force)
+        for failure in folder.write_result(directory, self.u, self.record(), self.history):
+            if comm.rank == 0:
+                warnings.warn(failure, RuntimeWarning, stacklevel=2)
+
+    def __call__(self, points: ArrayLike) -> Array:
+        """u at points shaped (n, d), and NaN outside the domain. Collective.
+
+        The values are (n,), or (n, components) for a system; a rotating state's are complex.
+        A radial solution takes radii, or points in its N dimensions.
+        """
+        values = evaluate_at(self.u, points)
+        if self.problem.get("rotation"):
+            return values[:, 0] + 1j * values[:, 1]
+        return values[:, 0] if values.shape[1] == 1 else values
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes | None":
+        """Draw the solution. Collective; returns the Axes on rank 0, and None elsewhere.
+
+        ax: Where to draw; else in a new figure of pyplot.
+        """
+        return show_solution(self.u, self.record(), ax)
+
+    def _repr_html_(self) -> str:
+        facts = {name: getattr(self, name) for name in _SHOWN}
+        rows = [(name, value) for name, value in facts.items() if value is not None]
+        return html_table(
+            self.problem.get("title", ""), rows + [("warning", w) for w in self.warnings]
+        )
 
 
+_SHOWN = (
+    *("status", "energy", "error_estimate", "morse_index", "nullity", "max_value", "peak"),
+    *("mass", "chemical_potential", "angular_momentum", "dofs"),
+)
 _RECORDED = [entry.name for entry in fields(Result) if entry.name not in ("u", "history")]
 
 
 def load(directory: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Result:
-    """The result in a folder, or else its checkpoint, on any number of ranks. Collective."""
+    """The result in a folder, or else its checkpoint, on any number of ranks. Collective.
+
+    directory: One that a run wrote with `out`, or `Result.write`.
+    comm: The ranks that share the solution.
+    """
     stored = folder.read_state(directory, comm, prefer_checkpoint=False)
     known = {name: value for name, value in stored.record.items() if name in _RECORDED}
     return Result(u=stored.u, history=list(stored.history), **known)

@@ -4,13 +4,15 @@ import signal
 import time
 from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict
-from typing import Any
+from typing import Any, Self
 
 from mpi4py import MPI
 
-from nmom_fem.discrete.level import Level
+from nmom_fem.analysis.symmetry.invariance import Invariance
+from nmom_fem.discrete.level import Level, Transfer
+from nmom_fem.discrete.riesz import SolverChoice
 from nmom_fem.errors import Stopped
 from nmom_fem.manifolds.protocol import Point
 from nmom_fem.mesh.tagged import global_cells
@@ -29,16 +31,28 @@ class Run:
     """One solve's surroundings. `target` is the level whose solution is wanted."""
 
     target: Level
+    invariance: Invariance
+    may_collapse = False  # whether the energy may gain by shrinking a solution to a point
 
     def __init__(self, comm: MPI.Comm, settings: Settings) -> None:
         self.comm, self.settings = comm, settings
         self.progress = Progress(comm, settings.quiet)
         self.warnings: list[str] = []
+        self.negative_modes = 0
+        self.resources = ExitStack()
+        self.resources.callback(self.progress.clear)
+        self.choice = SolverChoice(settings.petsc_options, settings.follows_paper)
         self.searching = False  # while true, an iterate may belong to a higher minimum
         self._began = self._switched = time.perf_counter()
         self._phases, self._spent = ["setup"], defaultdict[str, float](float)
         self._next_checkpoint = _FIRST_CHECKPOINT
         self._latest: tuple[Level, Point, list[dict[str, Any]]] | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        self.resources.__exit__(*error)
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
@@ -57,6 +71,10 @@ class Run:
 
     def aim_at(self, level: Level) -> None:
         self.target, self._latest = level, None
+
+    def forget_iterate(self) -> None:
+        """The latest is about to lose its level, or is no candidate for a checkpoint."""
+        self._latest = None
 
     def observe(
         self, level: Level, history: list[dict[str, Any]], point: Point, iterate: Iterate
@@ -92,6 +110,7 @@ class Run:
             "u": point.u,
             "energy": point.energy,
             "h_norm": point.norm,
+            "negative_modes": self.negative_modes,
             "gradient_norm": history[-1]["gradient_norm"],
             "iterations": len(history) - 1,
             "dofs": level.dofs,
@@ -107,7 +126,10 @@ class Run:
         if self.settings.out is None or self._latest is None:
             return False
         began, (level, point, history) = self._elapsed(), self._latest
-        u = self.target.assembler.function(self.target.take(level, point.x))
+        if level.problem.fields != self.target.problem.fields:  # only a start is being prepared
+            return False
+        assembler = self.target.assembler
+        u = assembler.function(assembler.lifted(Transfer(level, self.target).state(point.x)))
         state = self.result(self.target, point, history, converged=False, status=Status.INTERRUPTED)
         record = state.record() | {"searching": self.searching}
         folder.write_checkpoint(self.settings.out, u, record, history)

@@ -1,17 +1,111 @@
-"""The keywords of `solve`, checked and sorted. Light enough to use before DOLFINx loads."""
+"""The keywords of `solve`, declared, checked and sorted. Light enough for `--help`."""
 
 import os
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields
-from difflib import get_close_matches
-from typing import Any
+from typing import Annotated, Any, TypedDict
 
 from nmom_fem import validation
 from nmom_fem.errors import InputError
-from nmom_fem.optimize.method_choice import PAPER_METHODS, LineSearchConstants, Method
+from nmom_fem.keywords import Keyword, refuse_unknown
+from nmom_fem.optimize.method_choice import METHODS, PAPER_METHODS, LineSearchConstants, Method
 from nmom_fem.optimize.stopping import DEFAULT_TOLERANCE, Stopping
 
 FINEST_ACCURACY = 1e-12
+_PAPER = LineSearchConstants()
+
+type Folder = str | os.PathLike[str] | None
+
+
+class IterationOptions(TypedDict, total=False):
+    method: Annotated[
+        str | None,
+        Keyword(f"{', '.join(METHODS)}; steepest is the paper's algorithm.", "lbfgs", "NAME"),
+    ]
+    step: Annotated[
+        float | str | None,
+        Keyword("The trial step of steepest and lmm: bb or a number.", "bb", "S"),
+    ]
+    line_search: Annotated[bool | None, Keyword("Check that step by a line search.", True)]
+    sigma: Annotated[
+        float | None, Keyword("The share of the slope that a step must gain.", _PAPER.sigma)
+    ]
+    beta: Annotated[
+        float | None, Keyword("The factor by which a failed step shrinks.", _PAPER.beta)
+    ]
+    rho: Annotated[
+        float | None, Keyword("The memory of the line search's average energy.", _PAPER.rho)
+    ]
+    alpha_min: Annotated[float | None, Keyword("The shortest bb step.", _PAPER.alpha_min)]
+    alpha_max: Annotated[float | None, Keyword("The longest bb step.", _PAPER.alpha_max)]
+    tol: Annotated[
+        float | None,
+        Keyword(
+            f"Stop at ‖gradient‖ ≤ T ‖u‖, in H. Without any tolerance, T is {DEFAULT_TOLERANCE:g}.",
+            None,
+            "T",
+        ),
+    ]
+    abs_tol: Annotated[float | None, Keyword("Stop at ‖gradient‖ < T.", None, "T")]
+    residual_tol: Annotated[
+        float | None,
+        Keyword("Stop at max |M⁻¹r| < T, with r the residual and M the mass matrix.", None, "T"),
+    ]
+    max_iterations: Annotated[
+        int | None, Keyword("The most steps on one discretisation.", Stopping().max_iterations, "N")
+    ]
+
+
+class StatesOptions(IterationOptions, total=False):
+    accuracy: Annotated[
+        float | None, Keyword("Adapt until the energy's relative error is below EPS.", None, "EPS")
+    ]
+    memory_limit: Annotated[
+        float | None,
+        Keyword(
+            "In GB, for all ranks together; else 85% of what the machine or the job has.",
+            None,
+            "GB",
+        ),
+    ]
+    starts: Annotated[
+        int | None,
+        Keyword("How many starts the search tries; else 12, or one for each well.", None, "N"),
+    ]
+    seed: Annotated[int | None, Keyword("Of the search.", 0, "S")]
+    verify: Annotated[
+        bool | None,
+        Keyword("Find the Morse index, leave higher saddles, and estimate the error.", True),
+    ]
+    petsc_options: Annotated[
+        Mapping[str, object] | None, Keyword('For the linear solver, such as {"pc_type": "gamg"}.')
+    ]
+    out: Annotated[
+        Folder, Keyword("Write the result there, and checkpoints on the way.", None, "DIR")
+    ]
+    force: Annotated[bool | None, Keyword("Replace an earlier result in that folder.", False)]
+    quiet: Annotated[bool | None, Keyword("Show no progress.", True)]
+
+
+class SolveOptions(StatesOptions, total=False):
+    initial: Annotated[
+        Any,
+        Keyword("Start here, and nowhere else. A higher saddle is still left.", None, "FORMULA"),
+    ]
+    restart: Annotated[
+        Folder, Keyword("Start from the checkpoint there, or else from the result.", None, "DIR")
+    ]
+    sign_changing: Annotated[bool | None, Keyword("Seek the lowest sign-changing solution.", False)]
+    stable: Annotated[
+        bool | None, Keyword("Seek the stable solution, a local minimum with Morse index 0.", False)
+    ]
+
+
+class BranchOptions(SolveOptions, total=False):
+    depth: Annotated[
+        int | None, Keyword("Generations of branches to switch onto; 0 follows one.", 1, "N")
+    ]
+    max_value: Annotated[float | None, Keyword("End a branch where max |u| passes U.", None, "U")]
 
 
 @dataclass(frozen=True)
@@ -25,6 +119,7 @@ class Settings:
     verify: bool = True
     accuracy: float | None = None
     sign_changing: bool = False
+    stable: bool = False
     memory_limit: float | None = None  # in GB
     petsc_options: Mapping[str, object] | None = None
     out: str | os.PathLike[str] | None = None
@@ -38,6 +133,8 @@ class Settings:
         ]
         if len(given) > 1 and (given != ["initial", "starts"] or self.starts != 1):
             raise InputError(f"{' and '.join(given)} each say where to start; give only one")
+        if self.stable and self.sign_changing:
+            raise InputError("stable and sign_changing each say which solution; give only one")
         if self.starts is not None:
             validation.whole("starts", self.starts, 1, 10_000)
         if self.memory_limit is not None:
@@ -61,7 +158,7 @@ class Settings:
         initial = self.initial
         if not isinstance(initial, str | int | float | None):
             initial = f"<{type(initial).__name__}>"
-        own = ("starts", "seed", "verify", "accuracy", "sign_changing", "memory_limit")
+        own = ("starts", "seed", "verify", "accuracy", "sign_changing", "stable", "memory_limit")
         return {
             "method": self.method.name,
             "step": self.method.step,
@@ -75,11 +172,9 @@ class Settings:
         }
 
 
-KEYWORDS = (*Settings().as_record(), "out", "force", "quiet")
-
-
-def settings_from(keywords: Mapping[str, Any]) -> Settings:
+def read_settings(keywords: Mapping[str, Any]) -> Settings:
     """None stands for the default."""
+    refuse_unknown(keywords, SolveOptions)
     options = dict(keywords)
 
     def taken(*names: str) -> dict[str, Any]:
@@ -91,12 +186,7 @@ def settings_from(keywords: Mapping[str, Any]) -> Settings:
     method = Method(name, constants=constants, **taken("step", "line_search"))
     tests = taken(*_names(Stopping))
     tests.setdefault("tol", None if {"abs_tol", "residual_tol"} & set(tests) else DEFAULT_TOLERANCE)
-    rest = taken(*_names(Settings)[2:])
-    for unknown in options:
-        close = get_close_matches(unknown, KEYWORDS, n=1)
-        hint = f"did you mean {close[0]}?" if close else f"the options are {', '.join(KEYWORDS)}"
-        raise InputError(f"there is no option {unknown!r}; {hint}")
-    return Settings(method, Stopping(**tests), **rest)
+    return Settings(method, Stopping(**tests), **taken(*_names(Settings)[2:]))
 
 
 def _names(settings: type) -> list[str]:

@@ -1,6 +1,7 @@
 """A result folder: prepare it, write a result or a checkpoint, read one back. All collective."""
 
 import os
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,7 @@ from dolfinx import fem
 from mpi4py import MPI
 
 from nmom_fem.errors import InputError, OutputError
-from nmom_fem.plots.saving import write_history, write_solution
+from nmom_fem.plots.saving import is_complex, sparing_the_numbers, write_history, write_solution
 from nmom_fem.runtime.atomic import PathLike, write_bytes, writing
 from nmom_fem.runtime.parallel import on_root, shared_failure
 from nmom_fem.storage import staging
@@ -43,19 +44,29 @@ def write_result(
     history: Rows,
     *,
     pictures: bool = True,
-) -> None:
-    """Replace the folder's result and checkpoint by this result, in one step."""
-    comm = u.function_space.mesh.comm
+) -> list[str]:
+    """Replace the folder's result and checkpoint by this result, in one step.
+
+    Returns a warning for each picture that failed, which the stored record has too.
+    """
+    comm, failures = u.function_space.mesh.comm, list[str]()
     u.x.scatter_forward()
     with staging.staged(comm, Path(directory)) as stage:
         write_state(stage / staging.STATE, u, record, history)
-        write_xdmf(stage / "solution.xdmf", u)
+        write_xdmf(stage / "solution.xdmf", u, is_complex(record))
         on_root(comm, lambda: write_json(stage / staging.RECORD, record))
         on_root(comm, lambda: write_csv(stage / "history.csv", history))
         if pictures:
-            write_solution(stage / "solution.png", u, record)
-            on_root(comm, lambda: write_history(stage / "history.png", history, record))
+            with sparing_the_numbers(comm, "solution.png", failures):
+                write_solution(stage / "solution.png", u, record)
+            with sparing_the_numbers(comm, "history.png", failures):
+                write_history(stage / "history.png", history, record, comm)
+        if failures:
+            warned = record | {"warnings": [*record.get("warnings", []), *failures]}
+            with suppress(OutputError):
+                on_root(comm, lambda: write_json(stage / staging.RECORD, warned))
         on_root(comm, lambda: staging.commit_result(stage))
+    return failures
 
 
 def write_checkpoint(

@@ -3,6 +3,10 @@
 import json
 import re
 import shutil
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,13 +14,15 @@ from typing import Any
 from mpi4py import MPI
 
 from nmom_fem.errors import InputError
+from nmom_fem.plots.saving import sparing_the_numbers
 from nmom_fem.runtime.atomic import PathLike, writing
 from nmom_fem.runtime.parallel import on_root
 from nmom_fem.storage.folder import prepare_folder
 from nmom_fem.storage.tables import plain, write_json
 
 FORMAT = 1
-_LISTS = {"sweep": "results", "critical": "points", "states": "results"}
+_SAVING_SHARE = 0.1  # of the time, at most; a kill loses the points since the last save
+_LISTS = {"sweep": "results", "critical": "points", "states": "results", "branches": "branches"}
 
 type Record = dict[str, Any]
 
@@ -33,6 +39,7 @@ class Journal:
 
     def __init__(self, comm: MPI.Comm, study: str, definition: Record, folders: Folders) -> None:
         self.comm, self.study, self.definition = comm, study, plain(definition)
+        self._next_save = 0.0
         self.out = None if folders.out is None else Path(folders.out)
         self.source = None if folders.restart is None else Path(folders.restart)
         if self.out is not None:
@@ -44,6 +51,25 @@ class Journal:
             head = {"format": FORMAT, "finished": finished, "definition": self.definition}
             content = head | {_LISTS[self.study]: records} | extra
             on_root(self.comm, lambda: write_json(out / f"{self.study}.json", content))
+
+    def is_due(self) -> bool:
+        """Whether saving now keeps the time spent on it small, however long the list has grown."""
+        return self.comm.bcast(time.monotonic() >= self._next_save)
+
+    @contextmanager
+    def saving(self) -> Iterator[None]:
+        began = time.monotonic()
+        yield
+        self._next_save = began + (time.monotonic() - began) / _SAVING_SHARE
+
+    def write_picture(self, name: str, write: Callable[[Path], None]) -> None:
+        """Into the output folder. A failure is only a warning."""
+        failures: list[str] = []
+        if self.out is not None:
+            with sparing_the_numbers(self.comm, name, failures):
+                write(self.out / name)
+        for failure in failures if self.comm.rank == 0 else []:
+            warnings.warn(failure, RuntimeWarning, stacklevel=2)
 
     def _open(self, force: bool) -> tuple[Path | None, list[Record]]:
         source, out = self.source, self.out
@@ -94,5 +120,16 @@ class Journal:
             for suffix in (".json", ".csv", ".png", ".xdmf"):
                 (out / self.study).with_suffix(suffix).unlink(missing_ok=True)
             for path in out.iterdir():
+                if self.study == "branches" and re.fullmatch(r"branch-\d+(\.xdmf)?", path.name):
+                    _remove_branch(path)
                 if member and re.fullmatch(member, path.name) and (path / "state.h5").exists():
                     shutil.rmtree(path)
+
+
+def _remove_branch(path: Path) -> None:
+    """Its series, or the folders of its points and events."""
+    if path.is_file():
+        path.unlink()
+    for member in path.glob("*"):
+        if re.fullmatch(r"(point|event)-\d{4,}", member.name):
+            shutil.rmtree(member)

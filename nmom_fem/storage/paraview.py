@@ -19,12 +19,20 @@ from nmom_fem.runtime.parallel import Array, on_root
 from nmom_fem.storage.hdf5 import Layout, write_arrays
 
 
-def write_xdmf(path: Path, u: fem.Function) -> None:
+def write_xdmf(path: Path, u: fem.Function, is_complex: bool = False) -> None:
     """Write `path` and the `.h5` file beside it. Collective; not atomic by itself."""
     mesh = u.function_space.mesh
     space = _output_space(u.function_space)
     pieces = subcells(mesh.basix_cell(), space.element.basix_element.degree)
     points, fields = _nodal_data(u, space)
+    if is_complex:
+        real, imag = fields.values()
+        fields = {
+            "real": real,
+            "imag": imag,
+            "density": real**2 + imag**2,
+            "phase": np.arctan2(imag, real),
+        }
     arrays = {"topology": _topology(space, pieces), "geometry": points, **fields}
     heavy = path.with_suffix(".h5")
     layouts = write_arrays(mesh.comm, heavy, arrays)

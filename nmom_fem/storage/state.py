@@ -13,10 +13,12 @@ from mpi4py import MPI
 
 from nmom_fem.errors import InputError
 from nmom_fem.mesh.cellwise import components
+from nmom_fem.mesh.distribution.routing import Slab
 from nmom_fem.mesh.tagged import owned_cells, tagged
 from nmom_fem.storage.hdf5 import write_arrays
 from nmom_fem.storage.slabs import read_slabs
 from nmom_fem.storage.stored_mesh import (
+    Datasets,
     Description,
     describe_lagrange,
     lagrange,
@@ -38,20 +40,11 @@ class Stored:
 
 def write_state(path: Path, u: fem.Function, record: dict[str, Any], history: Rows) -> None:
     """Store rank 0's record and history with `u`. Collective; not atomic by itself."""
-    space = u.function_space
-    mesh = tagged(space.mesh)
-    mesh_description, arrays = pack_mesh(mesh)
-    description = {
-        "mesh": mesh_description,
-        "element": _describe_element(space.ufl_element()),
-        "name": u.name,
-        "record": record,
-        "history": list(history),
-    }
-    text = json.dumps(plain(description, keep_non_finite=True)) if mesh.comm.rank == 0 else ""
+    comm, (description, arrays) = u.function_space.mesh.comm, pack_function(u)
+    description |= {"record": record, "history": list(history)}
+    text = json.dumps(plain(description, keep_non_finite=True)) if comm.rank == 0 else ""
     arrays["description"] = np.frombuffer(text.encode(), np.uint8)
-    arrays["values"] = u.x.array[_cell_dofs(space)[: owned_cells(mesh)]]
-    write_arrays(mesh.comm, path, arrays, {"nmom_fem_format": FORMAT})
+    write_arrays(comm, path, arrays, {"nmom_fem_format": FORMAT})
 
 
 def load_state(path: Path, comm: MPI.Comm) -> Stored:
@@ -60,12 +53,27 @@ def load_state(path: Path, comm: MPI.Comm) -> Stored:
     if missing := {"description", "points", "cells", "values"} - slabs.keys():
         raise InputError(f"{path} is damaged: it lacks '{min(missing)}'")
     description = json.loads(slabs["description"].whole().tobytes())
+    return Stored(
+        unpack_function(description, slabs), description["record"], description["history"]
+    )
+
+
+def pack_function(u: fem.Function) -> tuple[Description, Datasets]:
+    """What all ranks share, and this rank's rows. Collective."""
+    space, mesh = u.function_space, tagged(u.function_space.mesh)
+    mesh_description, arrays = pack_mesh(mesh)
+    arrays["values"] = u.x.array[_cell_dofs(space)[: owned_cells(mesh)]]
+    element = _describe_element(space.ufl_element())
+    return {"mesh": mesh_description, "element": element, "name": u.name}, arrays
+
+
+def unpack_function(description: Description, slabs: dict[str, Slab]) -> fem.Function:
     mesh = unpack_mesh(description["mesh"], slabs)
     space = fem.functionspace(mesh, _element(mesh.topology.cell_name(), description["element"]))
     u = fem.Function(space, name=description["name"])
     u.x.array[_cell_dofs(space)] = slabs["values"].fetch(stored_rows(mesh))
     u.x.scatter_forward()
-    return Stored(u, description["record"], description["history"])
+    return u
 
 
 def _cell_dofs(space: fem.FunctionSpace) -> np.ndarray:

@@ -12,10 +12,11 @@ from dolfinx.mesh import Mesh, MeshTags, meshtags
 from numpy.typing import NDArray
 
 from nmom_fem.mesh.cellwise import geometry, geometry_element
+from nmom_fem.mesh.distribution.junctions import require_whole
 from nmom_fem.mesh.distribution.routing import Slab
 from nmom_fem.mesh.distribution.z_order import share_in_z_order
 from nmom_fem.mesh.domains.shapes import wall_map
-from nmom_fem.mesh.tagged import Curving, Labels, TaggedMesh, owned_cells
+from nmom_fem.mesh.tagged import Curving, Labels, TaggedMesh, cell_facets, owned_cells
 from nmom_fem.runtime.parallel import Indices
 
 type Description = dict[str, Any]
@@ -55,6 +56,7 @@ def unpack_mesh(description: Description, slabs: dict[str, Slab]) -> TaggedMesh:
         mesh = _bend(curving.flat, description, slabs)
     else:
         mesh = _unpack_geometry(description, slabs, "")
+    require_whole(curving.flat if curving else mesh)
     groups = _unpack_facet_groups(mesh, description, slabs) if "facet_kinds" in slabs else {}
     tags = _unpack_cell_tags(mesh, slabs["cell_tags"]) if "cell_tags" in slabs else None
     return TaggedMesh(mesh, labels, groups, tags, curving)
@@ -110,16 +112,9 @@ def _unpack_cell_tags(mesh: Mesh, slab: Slab) -> MeshTags:
     return meshtags(mesh, mesh.topology.dim, cells, tags[cells].astype(np.int32))
 
 
-def _facets_of_cells(mesh: Mesh) -> Indices:
-    dimension = mesh.topology.dim
-    mesh.topology.create_connectivity(dimension, dimension - 1)
-    sides = len(basix.topology(mesh.basix_cell())[dimension - 1])
-    return mesh.topology.connectivity(dimension, dimension - 1).array.reshape(-1, sides)
-
-
 def _pack_facet_groups(mesh: TaggedMesh) -> tuple[list[tuple[int, ...]], Indices]:
     """The sets of groups that occur together ("kinds"), and the kind of each cell's facets."""
-    facets = _facets_of_cells(mesh)
+    facets = cell_facets(mesh)
     kind_of = np.zeros(facets.max(initial=-1) + 1, np.int32)
     kinds: list[tuple[int, ...]] = [()]
     for number, members in sorted(mesh.facet_groups.items()):
@@ -136,7 +131,7 @@ def _unpack_facet_groups(
     mesh: Mesh, description: Description, slabs: dict[str, Slab]
 ) -> dict[int, Indices]:
     kinds = slabs["facet_kinds"].fetch(stored_rows(mesh))
-    facets, first = np.unique(_facets_of_cells(mesh)[kinds > 0], return_index=True)
+    facets, first = np.unique(cell_facets(mesh)[kinds > 0], return_index=True)
     kinds = kinds[kinds > 0][first]
     return {
         number: facets[np.array([number in kind for kind in description["facet_kinds"]])[kinds]]

@@ -1,10 +1,11 @@
 """Records as JSON and tables as CSV, written on one rank."""
 
 import csv
+import html
 import io
 import json
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -57,3 +58,18 @@ def _cell(value: object) -> object:
     ):
         return "'" + value
     return value
+
+
+def html_table(caption: str, rows: Iterable[Sequence[object]]) -> str:
+    """For a notebook. The first cell of each row is its heading."""
+
+    def text(value: object) -> str:
+        if isinstance(value, list):
+            return ", ".join(map(text, value))
+        return html.escape(f"{value:.10g}" if isinstance(value, float) else str(value))
+
+    lines = [
+        f"<tr><th>{text(first)}</th>{''.join(f'<td>{text(cell)}</td>' for cell in rest)}</tr>"
+        for first, *rest in rows
+    ]
+    return f"<table><caption>{text(caption)}</caption>{''.join(lines)}</table>"

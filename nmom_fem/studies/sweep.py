@@ -4,31 +4,38 @@ from collections.abc import Callable, Iterable
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Unpack
 
-import numpy as np
 from dolfinx import fem
+from mpi4py import MPI
 
 from nmom_fem import validation
-from nmom_fem.errors import InputError
-from nmom_fem.mesh.measures import measure
-from nmom_fem.mesh.tagged import global_cells
+from nmom_fem.errors import InputError, Stopped
+from nmom_fem.keywords import takes
+from nmom_fem.plots.saving import new_axes, write_picture
 from nmom_fem.problem.problem import Problem
 from nmom_fem.runtime import signals
 from nmom_fem.runtime.parallel import on_root
 from nmom_fem.runtime.progress import Progress
+from nmom_fem.solver.pipeline import find_ground_state, require_problem
 from nmom_fem.solver.result import Result, empty_record, load
-from nmom_fem.solver.settings import Settings, settings_from
+from nmom_fem.solver.settings import Settings, SolveOptions, read_settings
+from nmom_fem.solver.shelf import Shelf
 from nmom_fem.storage import folder
 from nmom_fem.storage.journal import Folders, Journal, Record
 from nmom_fem.storage.paraview import write_series
-from nmom_fem.storage.tables import write_csv
-from nmom_fem.studies.solve import ground_state, require_problem
+from nmom_fem.storage.tables import html_table, write_csv
+from nmom_fem.studies.parameters import fingerprint, title_without
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 _COLUMNS = (
     *("converged", "status", "energy", "h_norm", "max_value", "min_value", "asymmetry"),
     *("morse_index", "nullity", "error_estimate", "iterations", "dofs"),
 )
+_LATER_COLUMNS = ("mass", "chemical_potential", "angular_momentum", "radial_morse_index")
 
 
 @dataclass(frozen=True)
@@ -51,41 +58,161 @@ class SweepPoint:
         return known | {"parameter": self.parameter, "value": self.value, "error": self.error}
 
 
+class Sweep(list[SweepPoint]):
+    """The points, in the order of the values."""
+
+    rank = 0
+
+    def plot(self, ax: "Axes | None" = None, *, y: str = "energy") -> "Axes | None":
+        """Draw one number against the parameter. Returns the Axes on rank 0, and None elsewhere.
+
+        ax: Where to draw; else in a new figure of pyplot.
+        y: Which number of the results.
+        """
+        records = [point.record() for point in self]
+        validation.one_of("y", y, _COLUMNS[2:] + _LATER_COLUMNS)
+        if self.rank:
+            return None
+        ax = ax or new_axes()
+        from nmom_fem.plots.parameter_curves import draw_sweep
+
+        draw_sweep(ax, self[0].parameter, records, y)
+        return ax
+
+    def _repr_html_(self) -> str:
+        keys = ("value", "status", "energy", "error_estimate", "morse_index")
+        rows = [[record[key] for key in keys] for record in map(SweepPoint.record, self)]
+        return html_table("", [(self[0].parameter, *keys[1:]), *rows])
+
+
+@takes(SolveOptions)
 def sweep(
     problem_at: Callable[[float], Problem],
     values: Iterable[float],
     *,
     parameter: str = "parameter",
-    **options: Any,
-) -> list[SweepPoint]:
-    """Solve `problem_at(value)` for each value, with the options of `solve`. Collective.
+    **options: Unpack[SolveOptions],
+) -> Sweep:
+    """Solve for each value of a parameter. Collective.
 
     Each point starts from the last solution, and unless `initial` is given it also searches
-    afresh, so the sweep changes branch when another is lower. With `out`, each point is saved
-    as it is done, and the same call resumes an unfinished sweep.
+    afresh, so the sweep changes branch when another is lower. With `out`, points are saved as
+    they are done, and the same call resumes an unfinished sweep.
+
+    problem_at: Makes the problem for a value.
+    values: In the order in which they are solved.
+    parameter: Its name in tables and pictures.
     """
-    settings, values = settings_from(options), [validation.finite(parameter, v) for v in values]
-    example = require_problem(_first_problem(problem_at, values), settings)
-    comm, progress = example.mesh.comm, Progress(example.mesh.comm, settings.quiet)
-    folders = Folders(settings.out, settings.restart, settings.force)
-    definition = {"parameter": parameter, "values": values} | _fingerprint(example, settings)
-    journal = Journal(comm, "sweep", definition, folders)
-    each = replace(settings, out=None, restart=None, quiet=True)
-    points: list[SweepPoint] = []
-    warm: fem.Function | None = None
-    with signals.deferred() if journal.out else nullcontext():
-        for index, value in enumerate(values):
-            if resumed := index < len(journal.earlier):
-                point = _restored(journal, index)
-            else:
-                point = _solved(problem_at, SweepPoint(parameter, value, None), each, warm)
-            points.append(point)
-            warm = point.result.u if point.result and point.converged else warm
-            if not resumed or journal.source != journal.out:
-                _save(journal, points)
-            progress.say(f"[{index + 1}/{len(values)}] {_report(point)}{' (saved)' * resumed}")
-        _finish(journal, points, example)
+    points, shelf = Sweep(), Shelf()
+    study = SweepStudy(problem_at, values, parameter, read_settings(options))
+    study.run(
+        lambda point: points.append(
+            replace(point, result=point.result and shelf.keep(point.result))
+        )
+    )
+    points.rank = study.comm.rank
     return points
+
+
+class SweepStudy:
+    """Holds the table of records, and no solution but the last."""
+
+    def __init__(
+        self,
+        problem_at: Callable[[float], Problem],
+        values: Iterable[float],
+        parameter: str,
+        settings: Settings,
+    ) -> None:
+        self.problem_at, self.parameter = problem_at, parameter
+        self.values = [validation.finite(parameter, value) for value in values]
+        example = require_problem(_first_problem(problem_at, self.values), settings)
+        self.comm: MPI.Comm = example.mesh.comm
+        definition = {"parameter": parameter, "values": self.values} | fingerprint(
+            example, settings
+        )
+        folders = Folders(settings.out, settings.restart, settings.force)
+        self.journal = Journal(self.comm, "sweep", definition, folders)
+        self.records: list[Record] = []
+        self._title = title_without(example, parameter)
+        self._progress = Progress(self.comm, settings.quiet)
+        self._settings = replace(settings, out=None, restart=None, quiet=True)
+
+    def run(self, receive: Callable[[SweepPoint], None] | None = None) -> list[Record]:
+        journal, warm = self.journal, None
+        last_saved = max((i for i, r in enumerate(journal.earlier) if r["converged"]), default=-1)
+        with signals.deferred() if journal.out else nullcontext():
+            try:
+                for index, value in enumerate(self.values):
+                    is_saved, is_copied = (
+                        index < len(journal.earlier),
+                        journal.source != journal.out,
+                    )
+                    if is_saved and not (
+                        receive or (is_copied and journal.out) or index == last_saved
+                    ):
+                        self.records.append(empty_record("") | journal.earlier[index])
+                    else:
+                        point = self._restore(index) if is_saved else self._solve(value, warm)
+                        warm = point.result.u if point.result and point.converged else warm
+                        self._take(point, is_new=not is_saved or is_copied)
+                        if receive:
+                            receive(point)
+                    report = f"{_report(self.records[-1])}{' (saved)' * is_saved}"
+                    self._progress.say(f"[{index + 1}/{len(self.values)}] {report}")
+            except Stopped:
+                self._save()
+                raise
+            self._finish()
+        return self.records
+
+    def _solve(self, value: float, warm: fem.Function | None) -> SweepPoint:
+        settings = self._settings
+        try:
+            problem = require_problem(self.problem_at(value), settings)
+            also_search = warm is not None and settings.initial is None
+            # The zero solution is no start.
+            warm = warm if warm is not None and self.comm.allreduce(warm.x.array.any()) else None
+            return SweepPoint(
+                self.parameter, value, find_ground_state(problem, settings, warm, also_search)
+            )
+        except InputError as error:
+            return SweepPoint(self.parameter, value, None, str(error))
+
+    def _restore(self, index: int) -> SweepPoint:
+        record, source = self.journal.earlier[index], self.journal.source
+        assert source is not None
+        result = None if record["error"] else load(_member(source, index), self.comm)
+        return SweepPoint(record["parameter"], record["value"], result, record["error"])
+
+    def _take(self, point: SweepPoint, is_new: bool) -> None:
+        self.records.append(point.record())
+        if (out := self.journal.out) is None or not is_new:
+            return
+        if (result := point.result) is not None:
+            member = _member(out, len(self.records) - 1)
+            folder.prepare_folder(self.comm, member, replace=True)
+            folder.write_result(member, result.u, result.record(), result.history, pictures=False)
+        if self.journal.is_due():
+            self._save()
+
+    def _save(self, finished: bool = False) -> None:
+        if (out := self.journal.out) is not None and self.records:
+            with self.journal.saving():
+                on_root(self.comm, lambda: _write_tables(out, self.records))
+                self.journal.save(self.records, finished=finished)
+
+    def _finish(self) -> None:
+        if all(record["error"] for record in self.records):
+            raise InputError(f"no point of the sweep could be solved: {self.records[0]['error']}")
+
+        def draw() -> "Figure":
+            from nmom_fem.plots.parameter_curves import sweep_figure
+
+            return sweep_figure(self.parameter, self.records, self._title)
+
+        self._save(finished=True)
+        self.journal.write_picture("sweep.png", lambda path: write_picture(self.comm, path, draw))
 
 
 def _first_problem(problem_at: Callable[[float], Problem], values: list[float]) -> Problem:
@@ -98,91 +225,38 @@ def _first_problem(problem_at: Callable[[float], Problem], values: list[float]) 
     raise refusals[0] if refusals else InputError("a sweep needs at least one value")
 
 
-def _fingerprint(problem: Problem, settings: Settings) -> Record:
-    """What must be unchanged for a sweep to be resumed."""
-    energy, mesh = problem.energy_form(), problem.mesh
-    constants = [np.asarray(constant.value).tolist() for constant in energy.constants()]
-    return {
-        "problem": [problem.description, problem.degree, constants],
-        "mesh": [mesh.labels.source, global_cells(mesh), f"{measure(mesh):.9g}"],
-        "settings": settings.as_record() | {"restart": None, "memory_limit": None},
-    }
-
-
-def _solved(
-    problem_at: Callable[[float], Problem],
-    point: SweepPoint,
-    settings: Settings,
-    warm: fem.Function | None,
-) -> SweepPoint:
-    also_search = warm is not None and settings.initial is None
-    try:
-        problem = require_problem(problem_at(point.value), settings)
-        return replace(point, result=ground_state(problem, settings, warm, also_search))
-    except InputError as error:
-        return replace(point, error=str(error))
-
-
-def _restored(journal: Journal, index: int) -> SweepPoint:
-    record = journal.earlier[index]
-    assert journal.source is not None
-    result = None if record["error"] else load(_member(journal.source, index), journal.comm)
-    return SweepPoint(record["parameter"], record["value"], result, record["error"])
-
-
 def _member(out: Path, index: int) -> Path:
     return out / f"point-{index:04d}"
 
 
-def _save(journal: Journal, points: list[SweepPoint]) -> None:
-    if (out := journal.out) is None:
-        return
-    if (result := points[-1].result) is not None:
-        member = _member(out, len(points) - 1)
-        folder.prepare_folder(journal.comm, member, replace=True)
-        folder.write_result(member, result.u, result.record(), result.history, pictures=False)
-    journal.save([point.record() for point in points])
-    on_root(journal.comm, lambda: _write_tables(out, points))
-
-
-def _write_tables(out: Path, points: list[SweepPoint]) -> None:
-    write_csv(out / "sweep.csv", [_row(point) for point in points])
+def _write_tables(out: Path, records: list[Record]) -> None:
+    write_csv(out / "sweep.csv", list(map(_row, records)))
     # ParaView plays time upward, and shows one frame for each time.
     frames = {
-        p.value: _member(out, i) / "solution.xdmf" for i, p in enumerate(points) if p.converged
+        r["value"]: _member(out, i) / "solution.xdmf"
+        for i, r in enumerate(records)
+        if r["converged"]
     }
     if frames:
         write_series(out / "sweep.xdmf", sorted(frames.items()))
 
 
-def _finish(journal: Journal, points: list[SweepPoint], example: Problem) -> None:
-    if all(point.result is None for point in points):
-        raise InputError(f"no point of the sweep could be solved: {points[0].error}")
-    if (out := journal.out) is None:
-        return
-    parameter = points[0].parameter
-    parts = example.description["title"].split(", ")
-    title = ", ".join(part for part in parts if not part.startswith(f"{parameter} = "))
-
-    def draw() -> None:
-        from nmom_fem.plots.parameter_curves import write_bifurcation_diagram
-
-        _write_tables(out, points)
-        write_bifurcation_diagram(out / "sweep.png", parameter, [*map(_row, points)], title)
-
-    on_root(journal.comm, draw)
-    journal.save([point.record() for point in points], finished=True)
-
-
-def _row(point: SweepPoint) -> Record:
-    record = point.record()
+def _row(record: Record) -> Record:
     peak = {f"peak_{axis}": x for axis, x in zip("xyz", record["peak"] or [], strict=False)}
     columns = {name: record[name] for name in _COLUMNS}
-    return {point.parameter: point.value, **columns, **peak, "error": point.error}
+    later = {name: record[name] for name in _LATER_COLUMNS if record[name] is not None}
+    later |= {} if record["vortices"] is None else {"vortices": len(record["vortices"])}
+    return {
+        record["parameter"]: record["value"],
+        **columns,
+        **peak,
+        "error": record["error"],
+        **later,
+    }
 
 
-def _report(point: SweepPoint) -> str:
-    where = f"{point.parameter} = {point.value:.10g}"
-    if point.result is None or not point.converged:
-        return f"{where}: failed: {point.result.status if point.result else point.error}"
-    return f"{where}: energy {point.result.energy:.10g}"
+def _report(record: Record) -> str:
+    where = f"{record['parameter']} = {record['value']:.10g}"
+    if not record["converged"]:
+        return f"{where}: failed: {record['error'] or record['status']}"
+    return f"{where}: energy {record['energy']:.10g}"

@@ -25,6 +25,8 @@ def test_json_is_alone_on_standard_output(tmp_path):
     assert record["energy"] == approx(HENON["interval", 3, 2].energy, rel=1e-6)
     assert (record["ranks"], record["settings"]["linear_solver"]) == (2, "preonly + gamg")
     assert done.stderr.count("Hénon, p = 3, l = 2") == 1
+    (warning,) = record["warnings"]
+    assert "nmom_misspelt" in warning and "nmom_pc_type" not in warning
     names = {"solution.xdmf", "solution.h5", "solution.png", "history.csv", "history.png"}
     assert names < {path.name for path in tmp_path.iterdir()}
     refused = launch.cli(*SMALL, "--out", tmp_path)
@@ -54,7 +56,8 @@ def test_unconverged_run_exits_with_3_and_can_go_on(tmp_path):
         ("henon --p 3 --l -1", 1, "l must be at least 0"),
         ("henon --p 3,5", 1, "decimal point"),
         ("power --p 3 --g 2x", 1, "2*x"),
-        ("power --p 3 --a -6 --cells 8", 2, "λ₁ = 4.9348"),
+        ("general --potential exp(u) --domain interval", 2, "past the fold"),
+        ("power --p 3 --a k --set k=1 --set m=2", 1, "which no formula uses"),
         ("henon --p 3 --mesh missing.msh", 2, "missing.msh"),
         ("henon --p 3 --refine 30", 1, "GB of memory"),
         ("henon --p 3 --out /dev/null/results", 2, "/dev/null"),

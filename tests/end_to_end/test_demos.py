@@ -3,8 +3,12 @@
 import json
 import math
 
+import exact
 import launch
+import nbclient
+import nbformat
 import pytest
+from exact import BALL, DISK, HENON, NLSE, SQUARE, SQUARE_MEDIAN_ENERGY, SYMMETRIC_SADDLES, TOWNES
 from places import ROOT
 from pytest import approx
 from scipy.integrate import solve_ivp
@@ -13,24 +17,23 @@ from scipy.optimize import brentq
 pytestmark = pytest.mark.serial
 
 DEMOS = ROOT / "demos"
-# Ground energies of -Δu = u³, by ODE shooting and by hp elements in another code.
-DISK, BALL, SQUARE, HALF_SQUARE = 10.99035390648, 25.59315013811, 9.440850917193, 53.596203974 / 2
-TOWNES = 4 * 1.46261207  # of -Δu + u = u³ in the plane
 
 
 @pytest.fixture(params=[1, pytest.param(2, marks=pytest.mark.slow)])
 def demo(request, tmp_path):
     """Runs a demo, and gives its records by the names of their folders."""
 
-    def run(name):
-        done = launch.run([DEMOS / f"{name}.py"], ranks=request.param, cwd=tmp_path)
+    def run(name, index=1):
+        done = launch.run([DEMOS / f"{name}.py"], ranks=request.param, timeout=500, cwd=tmp_path)
         assert done.returncode == 0, done.stderr
         assert "does not resolve" not in done.stdout
-        paths = (tmp_path / "results" / name).rglob("result.json")
+        paths = (tmp_path / "results" / name).glob("*/result.json")
+        paths = [*paths, *tmp_path.glob(f"results/{name}/result.json")]
         records = {path.parent.name: json.loads(path.read_text()) for path in paths}
         for record in records.values():
             assert record["converged"] and record["ranks"] == request.param
-            assert record["morse_index"] == (1 if record["settings"]["verify"] else None)
+            if index is not None:
+                assert record["morse_index"] == (index if record["settings"]["verify"] else None)
             assert done.stdout.count(f"energy {record['energy']:.8g}") == 1
         return records
 
@@ -55,24 +58,30 @@ def robin_energy(beta):
     return shot(brentq(lambda height: shot(height) @ [beta, 1, 0], 0.1, 3.6))[2]
 
 
+@pytest.mark.slow
 def test_nlse_square(demo):
-    exact = {"lambda_-4": 1.474535543421, "lambda_10": 61.4851160694}
-    assert energies(demo("nlse_square")) == approx(exact, rel=1e-4)
+    known = {"lambda_-4": NLSE[0].energy, "lambda_10": NLSE[1].energy}
+    assert energies(demo("nlse_square")) == approx(known, rel=1e-4)
 
 
 def test_henon_interval(demo):
     records = demo("henon_interval")
-    exact = {"l_1": 8.618857519456, "l_2": 21.55326736136, "even": 22.5700668}
-    assert energies(records) == approx(exact, rel=1e-6)
+    known = {f"l_{l}": HENON["interval", 3, l].energy for l in (1, 2)}
+    known["even"] = SYMMETRIC_SADDLES["interval", 3, 2]
+    assert energies(records) == approx(known, rel=1e-6)
     assert records["l_1"]["asymmetry"] < 1e-4 < 0.1 < records["l_2"]["asymmetry"]
 
 
+@pytest.mark.slow
 def test_henon_disk(demo):
     records = demo("henon_disk")
-    assert energies(records) == approx({"l_0.5": 21.4655349736, "l_1": 35.7457723354}, rel=1e-4)
+    assert energies(records) == approx(
+        {f"l_{l}": HENON["disk", 3, l].energy for l in (0.5, 1)}, rel=1e-4
+    )
     assert (records["l_0.5"]["nullity"], records["l_1"]["nullity"]) == (0, 1)
 
 
+@pytest.mark.slow
 def test_unstructured_3d(demo):
     """A larger domain has a lower energy, and a ball's energy goes as 1/radius."""
     (record,) = demo("unstructured_3d").values()
@@ -82,23 +91,27 @@ def test_unstructured_3d(demo):
     assert math.dist(record["peak"], (-0.58, 0, 0)) < 0.2
 
 
+@pytest.mark.slow
 def test_coupled_system(demo):
     assert energies(demo("coupled_system")) == approx({"b_3": DISK / 2, "b_0.5": DISK}, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_robin_boundary(demo):
-    exact = {f"beta_{beta}": robin_energy(beta) for beta in (1, 10)}
-    assert energies(demo("robin_boundary")) == approx(exact, rel=1e-5)
+    known = {f"beta_{beta}": robin_energy(beta) for beta in (1, 10)}
+    assert energies(demo("robin_boundary")) == approx(known, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_piecewise_diffusion(demo):
     records = demo("piecewise_diffusion")
     assert records["k_1"]["energy"] == approx(1.5 * SQUARE, rel=1e-4)
     # Stiffening raises the energy, but not to that of the half plate clear of the inclusion.
-    assert records["k_1"]["energy"] < records["k_5"]["energy"] < 1.5 * HALF_SQUARE
+    assert records["k_1"]["energy"] < records["k_5"]["energy"] < 1.5 * SQUARE_MEDIAN_ENERGY / 2
     assert records["k_5"]["peak"][0] < 0
 
 
+@pytest.mark.slow
 def test_curved_surface(demo):
     records = demo("curved_surface")
     assert records["a_0.25"]["energy"] == approx(0.25**2 / 4 * 4 * math.pi**2 * 0.4, rel=1e-4)
@@ -106,3 +119,62 @@ def test_curved_surface(demo):
     spike, curvature = records["a_9"], 1 / (0.4 * 1.4)
     assert 1 - curvature / 9 < spike["energy"] / (9 * TOWNES) < 1
     assert math.hypot(*spike["peak"][:2]) == approx(1.4, abs=0.01)
+
+
+@pytest.mark.slow
+def test_two_solutions(demo):
+    records, case = demo("two_solutions", index=None), exact.WITH_BASE[1]
+    assert energies(records) == approx({"stable": case.facts["base"], "saddle": case.energy}, 1e-6)
+    assert [records[name]["morse_index"] for name in ("stable", "saddle")] == [0, 1]
+
+
+@pytest.mark.slow
+def test_indefinite_operator(demo):
+    known = {f"a_{case.parameters['a']}": case.energy for case in exact.INDEFINITE[:2]}
+    assert energies(demo("indefinite_operator", index=None)) == approx(known, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_whole_plane(demo):
+    assert energies(demo("whole_plane")) == approx({"whole_plane": TOWNES}, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_any_dimension(demo):
+    found = energies(demo("any_dimension"))
+    assert found["space_5"] == approx(exact.RADIAL[3].energy, rel=1e-8)
+    assert found["critical"] == approx(exact.RADIAL[6].energy, rel=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(600)
+def test_vortex_lattice(demo):
+    (record,), case = demo("vortex_lattice", index=0).values(), exact.ROTATING[2]
+    assert record["energy"] == approx(case.energy, rel=1e-4)
+    assert len(record["vortices"]) == case.facts["vortices"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [("bratu_branch", exact.BRATU_FOLDS["disk"]), ("henon_branches", exact.CRITICAL_L["disk"][3])],
+)
+def test_diagram(demo, name, value, tmp_path):
+    demo(name)
+    first, *_ = json.loads((tmp_path / "results" / name / "branches.json").read_text())["branches"]
+    assert first["events"][0]["value"] == approx(value, rel=1e-6)
+
+
+def test_notebook(tmp_path):
+    notebook = nbformat.read(DEMOS / "tour.ipynb", as_version=4)
+    environment = launch.environment({"IPYTHONDIR": tmp_path, "JUPYTER_RUNTIME_DIR": tmp_path})
+    client = nbclient.NotebookClient(
+        notebook, timeout=200, resources={"metadata": {"path": tmp_path}}
+    )
+    client.execute(env=environment)
+    shown = [
+        output.get("data", {}) for cell in notebook.cells for output in cell.get("outputs", [])
+    ]
+    table = next(data["text/html"] for data in shown if "text/html" in data)
+    assert f"{HENON['disk', 3, 1].energy:.6f}"[:6] in table
+    assert sum("image/png" in data for data in shown) == 3

@@ -9,7 +9,7 @@ import launch
 import numpy as np
 import psutil
 import pytest
-from exact import HENON, error
+from exact import CRITICAL_L, HENON, error
 from places import TESTS
 from pytest import approx
 
@@ -134,7 +134,8 @@ if MPI.COMM_WORLD.rank == 0:
 
 
 @pytest.mark.serial
-@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("ranks", [1, 2])
 def test_300_solves_leak_nothing(ranks):
     done = launch.run(["-c", MANY_SOLVES], ranks=ranks)
     assert done.returncode == 0, done.stderr
@@ -189,3 +190,40 @@ def test_study_of_format_1_opens(study, arguments, key, tmp_path):
     saved = json.loads((SAMPLES / study / f"{study}.json").read_text())[key]
     for old, new in zip(saved, json.loads(done.stdout)[key], strict=True):
         assert {name: new[name] for name in old} == old
+
+
+@pytest.mark.serial
+def test_killed_diagram_goes_on(tmp_path):
+    command = ["branch", *SOLVE[1:4], "--l", "0:2", "--domain", "interval", "--out", tmp_path]
+    process = started_until(tmp_path / "branch-0/point-0003", command, ranks=2)
+    launch.kill(process)
+    launch.finish(process)
+    before = json.loads((tmp_path / "branches.json").read_text())
+    even, lopsided = json.loads(launch.cli(*command, "--json").stdout)["branches"]
+    known = before["branches"][0]["points"]
+    assert not before["finished"] and even["points"][: len(known)] == known
+    assert [event["value"] for event in even["events"]] == approx([CRITICAL_L["interval"][3]])
+    assert lopsided["points"][-1]["energy"] == approx(CASE.energy, rel=1e-6)
+
+
+LONG_SWEEP = """
+import sys
+import nmom_fem as nm
+
+mesh = nm.domains.interval(8)
+values = [count / 1000 for count in range(600)]
+points = nm.sweep(lambda l: nm.henon(mesh, 3, l), values, initial="1 - x^2", out=sys.argv[1])
+print(sum(point.converged for point in points))
+"""
+
+
+@pytest.mark.serial
+@pytest.mark.slow
+@pytest.mark.timeout(600)
+def test_long_sweep_resumes(tmp_path):
+    process = launch.start(["-c", LONG_SWEEP, tmp_path])
+    while not (tmp_path / "point-0580").exists() and process.poll() is None:
+        time.sleep(0.02)
+    launch.kill(process)
+    assert launch.finish(process).stdout == ""
+    assert launch.run(["-c", LONG_SWEEP, tmp_path]).stdout == "600\n"

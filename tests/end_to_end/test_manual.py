@@ -6,13 +6,14 @@ import shlex
 
 import launch
 import pytest
+from exact import HENON
 from places import ROOT
 from pytest import approx
 
-from nmom_fem.cli.options import parse
+from nmom_fem.cli.parser import parse
 
 pytestmark = pytest.mark.serial
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 COMMAND = re.compile(r"^(?:mpirun -n (\d+) )?nmom-fem (.*)", re.M)
 
 
@@ -41,11 +42,13 @@ def energy_in(text):
     return float(re.search(r"energy +([\d.]+)", text)[1])
 
 
-def test_readme(tmp_path):
-    script, *_ = followed("README.md", tmp_path)
-    assert energy_in(script) == approx(35.7457723354, rel=1e-5)
+@pytest.mark.parametrize("commands", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_readme(commands, tmp_path):
+    script, *_ = followed("README.md", tmp_path, commands=commands)
+    assert energy_in(script) == approx(HENON["disk", 3, 1].energy, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_tutorial(tmp_path):
     first, accurate, *_ = followed("docs/tutorial.md", tmp_path)
     shown = next(text for kind, text in blocks(ROOT / "docs/tutorial.md") if kind == "text")
@@ -55,9 +58,22 @@ def test_tutorial(tmp_path):
     assert all((point["asymmetry"] > 0) == (point["value"] > 1.2) for point in points)
 
 
-@pytest.mark.parametrize("page", ["python", "functionals", "parallel"])
+@pytest.mark.parametrize(
+    "page", ["python", "parallel", "branches", pytest.param("functionals", marks=pytest.mark.slow)]
+)
 def test_python_of_page_runs(page, tmp_path):
     followed(f"docs/{page}.md", tmp_path, commands=False)
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(900)
+@pytest.mark.parametrize(
+    "page",
+    ["formulas", "sources", "indefinite", "whole-space", "radial", "condensates", "branches"],
+)
+def test_commands_of_page_run(page, tmp_path):
+    for summary in followed(f"docs/{page}.md", tmp_path):
+        assert "NOT CONVERGED" not in summary
 
 
 def test_every_command_parses():

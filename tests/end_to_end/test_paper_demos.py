@@ -4,6 +4,7 @@ import csv
 
 import launch
 import pytest
+from exact import CRITICAL_L, CRITICAL_TOLERANCE, HENON, NLSE
 from matplotlib.image import imread
 from places import ROOT
 
@@ -11,17 +12,14 @@ pytestmark = pytest.mark.serial
 
 DEMOS = ROOT / "demos" / "paper"
 
-# Independent values, from shooting for the ODE and from hp finite elements.
 ENERGIES = {
-    "nlse": {(4, -4): 1.474535543421, (4, 10): 61.4851160694},
-    "henon_interval": {(3, 1): 8.618857519456, (3, 2): 21.55326736136},
-    "henon_disk": {(2, 1.7): 1061.403731431, (3, 1): 35.7457723354},
+    "nlse": {tuple(case.parameters.values()): case.energy for case in NLSE[:2]},
+    "henon_interval": {key: HENON["interval", *key].energy for key in [(3, 1), (3, 2)]},
+    "henon_disk": {key: HENON["disk", *key].energy for key in [(2, 1.7), (3, 1)]},
 }
 CRITICAL = {
-    "interval": ({2: 2.472001854, 3: 1.216895864}, 1e-6),
-    "disk": ({2: 1.745230929, 3: 0.600515405}, 1e-5),
-    "ball": ({2: 1.100159195, 3: 0.166653019}, 1e-5),
-    "square": ({3: 0.593539715}, 1e-4),
+    domain: ({p: known[p] for p in (2, 3) if p in known}, CRITICAL_TOLERANCE[domain])
+    for domain, known in CRITICAL_L.items()
 }
 
 
@@ -57,7 +55,7 @@ def check_fixed_step_table(out):
     assert large["lmm"] == large["lmm_paper"] == "failed"
     assert small["lmm"] == pytest.approx(138, rel=0.15)
     (norms,) = table(out / "tables/norms.csv")
-    exact = (19.4433895 / (1 / 2 - 1 / 5)) ** 0.5  # from the energy, at p = 4
+    exact = (HENON["square", 4, 3].energy / (1 / 2 - 1 / 5)) ** 0.5  # from the energy, at p = 4
     assert norms["h_norm_quartic"] == pytest.approx(exact, rel=1e-6)
     assert exact < norms["h_norm_bilinear"] < 1.01 * exact
     assert max(norms["bb"], norms["cg"], norms["lbfgs"]) < large["nmom"]
@@ -90,6 +88,7 @@ def check_critical_curves(out):
     assert [fits["k0"], fits["k1"], fits["k2"]] == pytest.approx(expected, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_every_demo_gives_its_numbers(tmp_path):
     """One test, so that parallel workers do not each repeat the run."""
     # An earlier, finished run must be replaced.

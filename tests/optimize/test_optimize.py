@@ -1,11 +1,10 @@
-"""The calculus on the manifold, and what the loop promises of its iterates."""
+"""What the loop promises of its iterates."""
 
 from contextlib import contextmanager
 from itertools import pairwise
 
-import numpy as np
 import pytest
-from functionals import two_powers
+from calculus import norm, smooth
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from pytest import approx
@@ -18,76 +17,13 @@ from nmom_fem.optimize.composition import compose
 from nmom_fem.optimize.loop import minimise
 from nmom_fem.optimize.method_choice import Method
 from nmom_fem.optimize.stopping import Stopping
-from nmom_fem.optimize.trust_region import quadratic_model
-from nmom_fem.problem.spaces import nodes
 from nmom_fem.runtime.parallel import dot
-
-PROBLEMS = {
-    "power": lambda: nm.henon(nm.domains.square(8), p=2.5, l=1.5),
-    "any functional": lambda: two_powers((1, 3), (0.5, 5), cells=20),
-}
-LENGTHS = 0.02 / 2.0 ** np.arange(4)
 
 
 @contextmanager
 def manifold_of(problem):
     with Level(problem) as level:
         yield nehari_manifold(level)
-
-
-def smooth(manifold, seed):
-    """A positive function that is the same however the mesh is shared."""
-    level = manifold.level
-    points = nodes(level.problem.space)[0]
-    waves = np.cos(points @ np.random.default_rng(seed).normal(size=(3, 4)) + np.arange(4))
-    return level.assembler.constrained(np.prod(1 - points**2, axis=1) * np.exp(waves.sum(axis=1)))
-
-
-def norm(manifold, x):
-    return dot(manifold.comm, x, manifold.riesz.inner(x)) ** 0.5
-
-
-def point_and_tangent(manifold):
-    point, other = manifold.point(smooth(manifold, 1)), smooth(manifold, 2)
-    tangent = manifold.projection(point, None).vector(other)
-    return point, tangent * point.norm / norm(manifold, tangent)
-
-
-def order(errors):
-    return np.polyfit(np.log(LENGTHS), np.log(np.abs(errors)), 1)[0]
-
-
-@pytest.fixture(params=PROBLEMS)
-def manifold(request):
-    with manifold_of(PROBLEMS[request.param]()) as opened:
-        yield opened
-
-
-def test_retraction_is_the_identity_to_first_order(manifold):
-    point, tangent = point_and_tangent(manifold)
-    gaps = [manifold.retract(point, t * tangent).x - point.x - t * tangent for t in LENGTHS]
-    assert order([norm(manifold, gap) for gap in gaps]) == approx(2, abs=0.1)
-
-
-def test_gradient_gives_the_energy_to_first_order(manifold):
-    point, tangent = point_and_tangent(manifold)
-    slope = dot(manifold.comm, manifold.riesz.inner(manifold.gradient(point).vector), tangent)
-    rests = [
-        manifold.retract(point, t * tangent).energy - point.energy - t * slope for t in LENGTHS
-    ]
-    assert order(rests) == approx(2, abs=0.1)
-
-
-def test_hessian_gives_the_energy_to_second_order(manifold):
-    point, tangent = point_and_tangent(manifold)
-    slope = dot(manifold.comm, point.residual, tangent)
-    with quadratic_model(manifold, point) as model:
-        bend = dot(manifold.comm, tangent, model.hessian(tangent))
-    rests = [
-        manifold.retract(point, t * tangent).energy - point.energy - t * slope - t**2 * bend / 2
-        for t in LENGTHS
-    ]
-    assert order(rests) == approx(3, abs=0.15)
 
 
 @pytest.mark.parametrize("p", [1.5, 2, 3, 4.2])
@@ -97,7 +33,7 @@ def test_fast_path_equals_the_assembled_ufl_forms(p):
         x, w = smooth(manifold, 1) - smooth(manifold, 2), smooth(manifold, 3)
         assert fast.energy(x) == approx(plain.energy(x), rel=1e-12)
         assert fast.residual(x) == approx(plain.residual(x), rel=1e-10, abs=1e-11)
-        with fast.curvature(x) as ours, plain.curvature(x) as theirs:
+        with fast.hessian(x) as ours, plain.hessian(x) as theirs:
             assert ours(w) == approx(theirs(w), rel=1e-10, abs=1e-11)
 
 
@@ -112,7 +48,8 @@ def test_iterates_stay_on_the_manifold_and_descend(name, p, l, seed):
         def checked_rule(point, gradient, step):
             scale = point.norm * norm(manifold, step)
             assert abs(dot(manifold.comm, plain.residual(point.x), point.x)) < 1e-10 * point.norm**2
-            assert abs(dot(manifold.comm, plain.constraint_gradient(point.x), step)) < 1e-8 * scale
+            normal = plain.hessian_action(point.x, point.x) + plain.residual(point.x)
+            assert abs(dot(manifold.comm, normal, step)) < 1e-8 * scale
             assert dot(manifold.comm, point.residual, step) < 0
             return step_rule(point, gradient, step)
 
@@ -126,7 +63,10 @@ def test_iterates_stay_on_the_manifold_and_descend(name, p, l, seed):
 
 def test_reference_energy_is_the_papers_average():
     result = nm.solve(
-        PROBLEMS["power"](), method="steepest", initial="(2 + x) * (1 - y^2)", rho=0.6
+        nm.henon(nm.domains.square(8), p=2.5, l=1.5),
+        method="steepest",
+        initial="(2 + x) * (1 - y^2)",
+        rho=0.6,
     )
     average, weight = result.history[0]["energy"], 1
     for row in result.history[1 : len(result.history) // 2]:

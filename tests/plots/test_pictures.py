@@ -23,7 +23,7 @@ RECORD = {"problem": {"title": AWKWARD}, "energy": 1.5, "converged": False}
 
 
 def shared_views(u):
-    return WORLD.bcast(sampling.views(u))
+    return WORLD.bcast(sampling.sample_views(u))
 
 
 def enclosed_area(loops):

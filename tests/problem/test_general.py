@@ -5,16 +5,13 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from exact import error
+from exact import DISK, HENON, INTERVAL, TWO_POWERS, error
 from functionals import coupled, layered, two_powers, wall
 from pytest import approx
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
 import nmom_fem as nm
-
-# Ground energies of -Δu = u³, by ODE shooting.
-INTERVAL, DISK = 1.969507501346, 10.99035390648
 
 
 def heights(result):
@@ -77,18 +74,11 @@ def test_power_written_by_hand_gives_the_same_iterates(method, p):
     assert ours.u.x.array == approx(closed.u.x.array, abs=1e-9 * closed.max_value)
 
 
-@pytest.mark.parametrize(
-    ("potential", "a", "energy", "height"),
-    [
-        ("abs(u)^3/3 + u^4/4", 0, 6.73481191011, 2.884350748),
-        ("u^4/4 + u^6/6", 1, 4.75174200218, 2.249540651),
-    ],
-)
-def test_general_potentials(potential, a, energy, height):
-    problem = nm.general(nm.domains.disk(32), potential, a, degree=3)
-    result = nm.solve(problem, starts=1, verify=False)
-    assert error(result, energy) < 1e-5
-    assert result.max_value == approx(height, rel=1e-3)
+@pytest.mark.parametrize("case", TWO_POWERS, ids=str)
+def test_general_potentials(case):
+    result = nm.solve(case.problem(32, degree=3), starts=1, verify=False)
+    assert error(result, case.energy) < 1e-5
+    assert result.max_value == approx(case.facts["max_value"], rel=1e-3)
 
 
 @pytest.mark.lengthy
@@ -104,10 +94,9 @@ def test_ground_state_may_be_negative():
 @pytest.mark.parametrize(
     ("first", "second", "named"),
     [
-        pytest.param((1, 1.5), (0, 4), "assumptions A1 and A3", id="sublinear"),
+        pytest.param((1, 1.5), (0, 4), "assumptions? A1", id="sublinear"),
         pytest.param((-1, 4), (0, 4), "assumption A1", id="defocusing"),
         pytest.param((1, 2), (0, 4), "assumption A1", id="quadratic"),
-        pytest.param((0.1, 1.5), (1, 4), "assumptions A1 and A3", id="concave-convex"),
         pytest.param((1, 4), (-0.01, 6), "assumptions A1 and A2", id="cubic-quintic"),
     ],
 )
@@ -117,9 +106,11 @@ def test_broken_assumption_is_named(first, second, named, initial):
         nm.solve(two_powers(first, second), initial=initial)
 
 
-def test_dirichlet_values_must_be_zero():
-    with pytest.raises(nm.InputError, match="must be zero"):
-        two_powers(bcs=lambda V: [wall(V, 1.0)])
+def test_dirichlet_values_give_the_named_equations_solution():
+    problem = two_powers(bcs=lambda V: [wall(V, 0.3)])
+    result, named = nm.solve(problem), nm.solve(nm.power(problem.mesh, 3, boundary_value=0.3))
+    assert (result.energy, result.base) == (approx(named.energy, rel=1e-10), approx(named.base))
+    assert (result.morse_index, result.min_value) == (1, approx(0.3))
 
 
 @pytest.mark.parametrize(
@@ -248,14 +239,14 @@ def interpolated_square(mesh):
     return g
 
 
-HENON = 21.55326736136  # for g = x² and p = 3, by ODE shooting
+WEIGHTED = HENON["interval", 3, 2].energy
 COEFFICIENTS = {
     "number": (lambda mesh: 4, INTERVAL / 4),
-    "formula": (lambda mesh: "x^2", HENON),
-    "UFL": (lambda mesh: ufl.SpatialCoordinate(mesh)[0] ** 2, HENON),
-    "Function": (interpolated_square, HENON),
-    "numpy callable": (lambda mesh: lambda x: np.square(x[0]), HENON),
-    "UFL callable": (lambda mesh: lambda x: ufl.dot(x, x), HENON),
+    "formula": (lambda mesh: "x^2", WEIGHTED),
+    "UFL": (lambda mesh: ufl.SpatialCoordinate(mesh)[0] ** 2, WEIGHTED),
+    "Function": (interpolated_square, WEIGHTED),
+    "numpy callable": (lambda mesh: lambda x: np.square(x[0]), WEIGHTED),
+    "UFL callable": (lambda mesh: lambda x: ufl.dot(x, x), WEIGHTED),
 }
 
 

@@ -110,7 +110,7 @@ def test_rival_builds_do_not_wait_for_each_other(machine):
 
 def test_ranks_that_share_no_cache_each_build(machine):
     prelude = (
-        "import os; from nmom_fem.runtime.launcher import launcher_rank\n"
+        "import os; from nmom_fem.runtime.job.launcher import launcher_rank\n"
         "os.environ['XDG_CACHE_HOME'] += str(launcher_rank())"
     )
     assert machine.integrate(ranks=2, prelude=prelude, CC=machine.compiler()) == ["3.0"] * 2

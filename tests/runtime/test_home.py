@@ -5,6 +5,7 @@ import os
 from pathlib import Path
 
 import pytest
+from exact import INTERVAL
 from launch import cli, run
 
 from nmom_fem.runtime.forms.form_cache import cache_folder
@@ -32,7 +33,7 @@ def test_a_solve_draws_its_picture_without_a_word(tmp_path):
     problem = ["henon", "--p", 3, "--l", 0, "--domain", "interval"]
     done = cli("solve", *problem, "--out", tmp_path / "out", "--json", "--quiet", env=env)
     assert (done.returncode, done.stderr) == (0, "")
-    assert json.loads(done.stdout)["energy"] == pytest.approx(1.969507501346, rel=1e-6)
+    assert json.loads(done.stdout)["energy"] == pytest.approx(INTERVAL, rel=1e-6)
     assert (tmp_path / "out/solution.png").is_file()
 
 

@@ -10,8 +10,8 @@ import pytest
 from launch import cli, environment
 from mpi4py import MPI
 
-from nmom_fem.runtime.launcher import _wrong_launcher, current_launch, own_mpirun
-from nmom_fem.runtime.network import avoid_ucx, spans_nodes
+from nmom_fem.runtime.job.launcher import _wrong_launcher, current_launch, own_mpirun
+from nmom_fem.runtime.job.network import avoid_ucx, spans_nodes
 
 pytestmark = pytest.mark.serial
 
@@ -44,7 +44,9 @@ def test_launches_are_told_apart(monkeypatch, variables, name, size, rank):
     ids=["typed in the shell", "a script under srun", "under srun", "under srun --pty"],
 )
 def test_only_the_interactive_shell_itself_runs_alone(terminal, script, size):
-    program = "from nmom_fem.runtime.launcher import current_launch; print(current_launch().size)"
+    program = (
+        "from nmom_fem.runtime.job.launcher import current_launch; print(current_launch().size)"
+    )
     # The leader of a session takes the first terminal that it opens for its own.
     ours, theirs = pty.openpty()
     task = f"exec <{os.ttyname(theirs) if terminal else os.devnull}; export SLURM_TASK_PID=$$; "

@@ -4,7 +4,7 @@ import pytest
 from mpi4py import MPI
 
 from nmom_fem.errors import TooLargeError
-from nmom_fem.runtime import cgroups
+from nmom_fem.runtime.job import cgroups
 from nmom_fem.runtime.memory import require_room
 
 WORLD = MPI.COMM_WORLD

@@ -64,7 +64,7 @@ print(PETSc.Options().getAll())
 def test_the_doctor_reports_a_sound_installation_once(ranks):
     done = run(DOCTOR, ranks)
     assert done.returncode == 0, done.stdout + done.stderr
-    assert [line.split()[0] for line in done.stdout.splitlines()] == ["ok"] * 8 + ["Ready"]
+    assert [line.split()[0] for line in done.stdout.splitlines()] == ["ok"] * 7 + ["Ready"]
     assert describe_build(dolfinx.__file__) in done.stdout
 
 

@@ -14,9 +14,6 @@ PROBLEMS = {
     "p must be a finite": lambda: on_square(p=float("nan")),
     "subcritical": lambda: nm.henon(nm.domains.cube(2), p=5),
     "l must be at least 0": lambda: nm.henon(nm.domains.square(8), 3, -0.5),
-    r"a = -5 is at or below -λ₁, where λ₁ = 4\.9348": lambda: on_square(a=-5),
-    r"a = -4\.9348.* at or below": lambda: on_square(a=-4.934802200544679),
-    "pure Neumann": lambda: on_square(dirichlet="none"),
     "g is nowhere positive": lambda: on_square(g=-1),
     "g is not finite": lambda: on_square(g="sqrt(x)"),
     r"no boundary 'up'.*left \(1\), right": lambda: on_square(dirichlet="left,up"),
@@ -24,6 +21,14 @@ PROBLEMS = {
     "GB of memory": lambda: nm.henon(nm.domains.cube(100_000), 3),
     "degree must be": lambda: on_square(degree=0),
     "cell type": lambda: nm.henon(nm.domains.square(4, cell_type="hexahedron"), 3),
+    "there is no stable solution.*past the fold": lambda: nm.general(
+        nm.domains.interval(), "0.88*exp(u)"
+    ),
+    "no solution that decays.*spreads": lambda: nm.power(nm.domains.line(), 3, a=0),
+    "no solution that decays.*a is negative": lambda: nm.power(nm.domains.line(), 3, a=-1),
+    "the solution collapses": lambda: nm.power(nm.domains.ball(radial=3), 5, a=-2.3),
+    "the condensate collapses": lambda: nm.gpe(nm.domains.plane(8), interaction=-6),
+    "as fast as the trap": lambda: nm.gpe(nm.domains.plane(8), interaction=100, rotation=1),
     "assumption A1": lambda: nm.general(nm.domains.interval(8), "x^2"),
 }
 OPTIONS = {

@@ -2,8 +2,8 @@
 
 import pytest
 from dolfinx import fem
-from exact import CORNER_SPIKE, HENON, NARROW_WELL, WIDE_WELL_ENERGY, error
-from mesh_files import text_file
+from exact import CORNER_SPIKE, HENON, NARROW_WELL, SYMMETRIC_SADDLES, WIDE_WELL_ENERGY, error
+from mesh_files import unstructured
 from pytest import approx
 
 import nmom_fem as nm
@@ -30,12 +30,7 @@ def test_eigenvalue_near_one_is_not_null_without_a_symmetry():
 
 @pytest.mark.parametrize(
     ("key", "saddle"),
-    [
-        (("disk", 3, 1), 37.09244443),
-        (("disk", 2, 2), 1567.371503),
-        (("interval", 3, 2), 22.5700668),
-        (("interval", 2, 3), 935.198516),
-    ],
+    SYMMETRIC_SADDLES.items(),
     ids=str,
 )
 def test_symmetric_start_escapes_from_its_saddle(key, saddle):
@@ -101,8 +96,6 @@ def test_asymmetry_of_known_functions(domain, values, expected):
 @pytest.mark.parametrize(("l", "is_broken"), [(0.5, False), (0.7, True)])
 @pytest.mark.lengthy
 def test_noise_of_an_unstructured_mesh_is_no_asymmetry(l, is_broken, shared_tmp):
-    script = 'SetFactory("OpenCASCADE"); Disk(1) = {0, 0, 0, 1};\n'
-    script += "Mesh.MeshSizeMax = 0.1; Mesh.ElementOrder = 2;\n"
-    mesh = nm.read_mesh(text_file(shared_tmp / "disk.geo", script))
+    mesh = unstructured(shared_tmp, "Disk", 0.1)
     asymmetry = nm.solve(nm.henon(mesh, 3, l), starts=1).asymmetry
     assert asymmetry > 0.1 if is_broken else asymmetry == 0

@@ -2,8 +2,10 @@
 
 import json
 
+import exact
 import pytest
 from exact import HENON, SIGN_CHANGING, SQUARE_MEDIAN_ENERGY, error
+from mesh_files import unit_sphere
 from pytest import approx
 
 import nmom_fem as nm
@@ -39,8 +41,8 @@ def test_states_of_the_interval(shared_tmp):
 @pytest.mark.lengthy
 def test_copies_under_the_squares_symmetry_count_once():
     found = nm.states(HENON["square", 3, 0].problem(20, degree=4), 3)
-    exact = [HENON["square", 3, 0].energy, SIGN_CHANGING["square"], SQUARE_MEDIAN_ENERGY]
-    assert [state.energy for state in found] == approx(exact, rel=1e-5)
+    known = [HENON["square", 3, 0].energy, SIGN_CHANGING["square"], SQUARE_MEDIAN_ENERGY]
+    assert [state.energy for state in found] == approx(known, rel=1e-5)
     assert [state.morse_index for state in found] == [1, 2, 3]
 
 
@@ -58,3 +60,22 @@ def test_central_spike_between_two_mirror_images_is_found():
     # It is two halves, each the ground state of (0, 1), or of (-1, 1) with a quarter of a.
     half = nm.solve(nm.power(mesh, 3, a=2.5, degree=4, dirichlet="none"))
     assert (second.energy, second.morse_index) == (approx(2 * 8 * half.energy, rel=1e-8), 2)
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(900)
+@pytest.mark.parametrize(
+    ("domain", "known"),
+    [("disk", [exact.FOUR_LEAVES, exact.NODAL_CIRCLE]), ("square", [exact.BOTH_DIAGONALS])],
+)
+def test_first_twelve_are_the_same_for_any_seed(domain, known):
+    problem = HENON[domain, 3, 0].problem(16, degree=4)
+    first, second = ([each.energy for each in nm.states(problem, 12, seed=s)] for s in (0, 1))
+    assert (len(first), first) == (12, approx(second, rel=1e-4))
+    assert all(approx(energy, rel=1e-4) in first for energy in known)
+
+
+@pytest.mark.slow
+def test_states_on_a_sphere(shared_tmp):
+    found = [state.energy for state in nm.states(nm.power(unit_sphere(shared_tmp), 3, 4), 4)]
+    assert all(approx(energy, rel=1e-3) in found for energy in exact.ON_A_SPHERE)

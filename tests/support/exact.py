@@ -1,5 +1,6 @@
 """Energies of the continuous problems, from ODE shooting and from hp elements in another code."""
 
+import math
 from dataclasses import dataclass, field
 
 import nmom_fem as nm
@@ -12,15 +13,17 @@ class Case:
     parameters: dict = field(hash=False)
     energy: float
     within: float = 1e-9  # relative
+    radial: int | None = None
+    facts: dict = field(default_factory=dict, hash=False)  # other keys of the result
 
     def problem(self, cells=None, degree=2, **mesh_options):
+        mesh_options |= {"radial": self.radial} if self.radial else {}
         mesh = getattr(nm.domains, self.domain)(cells, **mesh_options)
         return getattr(nm, self.equation)(mesh, **self.parameters, degree=degree)
 
     def __str__(self):
-        return "-".join(
-            [self.equation, self.domain, *(str(v)[:4] for v in self.parameters.values())]
-        )
+        shown = (str(value)[:4] for value in self.parameters.values())
+        return "-".join([self.equation, f"{self.domain}{self.radial or ''}", *shown])
 
 
 def error(result, exact):
@@ -84,10 +87,99 @@ NLSE = [
 _TWO_WELLS = "1 + 0.5*exp(-4*((x+0.3)^2+y^2)) + 1.2*exp(-40*((x-0.55)^2+(y-0.5)^2))"
 NARROW_WELL = Case("power", "square", {"p": 3, "a": 60, "g": _TWO_WELLS}, 176.659044, 2e-8)
 WIDE_WELL_ENERGY = 235.991077
-CORNER_SPIKE = Case("power", "square", {"p": 3, "a": 100, "dirichlet": "none"}, 146.261207, 1e-8)
+TOWNES = 5.8504482623  # of -Δu + u = u³ in the plane
+CORNER_SPIKE = Case("power", "square", {"p": 3, "a": 100, "dirichlet": "none"}, 25 * TOWNES, 1e-8)
+_LATTICE = "200+100*(sin(12*x)^2+sin(12*y)^2)+2*x+y"
+MANY_WELLS = Case("power", "square", {"p": 3, "a": _LATTICE}, 1407.648434, 1e-6)
+
+INTERVAL, DISK, SQUARE, BALL = (
+    HENON[domain, 3, 0].energy for domain in ("interval", "disk", "square", "ball")
+)
+SYMMETRIC_SADDLES = {
+    ("disk", 3, 1): 37.09244443,
+    ("disk", 2, 2): 1567.371503,
+    ("interval", 3, 2): 22.5700668,
+    ("interval", 2, 3): 935.198516,
+}
+LOPSIDED_BALL = Case("henon", "ball", {"p": 3, "l": 1}, 64.098151899)
+# With the height of the solution.
+TWO_POWERS = [
+    Case("general", "disk", parameters, energy, facts={"max_value": height})
+    for parameters, energy, height in [
+        ({"potential": "abs(u)^3/3 + u^4/4"}, 6.73481191011, 2.884350748),
+        ({"potential": "u^4/4 + u^6/6", "a": 1}, 4.75174200218, 2.249540651),
+    ]
+]
+P_LAPLACIAN = 6.72666307272  # -(u′³)′ = u⁵ on the interval
+SATURABLE = 12.4589859  # -u″ + u = u³ / (1 + 0.9 u²) on (-25, 25)
+ON_A_SPHERE = [21.01689, 40.578, 16 * math.pi]  # -Δu + 4u = u³: one spike, two, and the constant
+
+WITH_BASE = [
+    Case("general", domain, {"potential": potential, **more}, energy, facts={"base": base})
+    for domain, potential, more, base, energy in [
+        ("interval", "0.5*exp(u)", {}, -1.1069232926, 1.5555847729),
+        ("disk", "exp(u)", {}, -3.3815106808, 5.3780943907),
+        ("square", "exp(u)", {}, -4.3585330784, 1.7242419183),
+        ("disk", "u^4/4 + u", {}, -0.19697200624, 7.3558836115),
+        ("disk", "u^4/4", {"boundary_value": 0.5}, None, 3.5332958975),
+        ("disk", "4/3*max(u,0)^1.5 + max(u,0)^4/4", {}, None, 4.8754957934),
+    ]
+]
+INDEFINITE = [
+    Case("power", domain, {"p": 3, "a": a}, energy, facts={"negative_modes": k})
+    for domain, a, k, energy in [
+        ("interval", -5, 1, 7.792686142),
+        ("interval", -30, 3, 29.744084064),
+        ("square", -8, 1, 6.777354086),
+        ("square", -15, 3, 9.700486567),
+    ]
+]
+_SOLITONS = {1: (3, 4 / 3), 2: (3, TOWNES), 3: (3, 18.8972513025), 5: (2, 719.05037595)}
+WHOLE_SPACE = [
+    Case("power", domain, {"p": 3, "a": 1}, _SOLITONS[dimension][1], facts={"nullity": dimension})
+    for dimension, domain in enumerate(("line", "plane", "space"), 1)
+]
+RADIAL = [
+    *(
+        Case("power", "space", {"p": p, "a": 1}, energy, radial=n, facts={"nullity": n})
+        for n, (p, energy) in _SOLITONS.items()
+    ),
+    Case("henon", "ball", {"p": 2}, 621.03896675, radial=4),
+    Case("henon", "ball", {"p": 6, "l": 1}, 9.5690251839, radial=3),
+    Case("power", "ball", {"p": 5, "a": -5}, 3.2917236997, radial=3),
+]
+_EGG_BOX = "r^2/2 + 25*(sin(pi*x/4)^2 + sin(pi*y/4)^2)"
+CONDENSATES = [
+    Case("gpe", domain, {"interaction": b, **more}, energy, facts={"chemical_potential": mu})
+    for domain, b, more, energy, mu in [
+        ("line", 400, {}, 21.3600696961, 35.5774609),
+        ("line", 250, {"trap": "x^2/2 + 25*sin(pi*x/4)^2"}, 26.0838621101, None),
+        ("plane", 500, {}, 8.5118448379, 12.6783193),
+        ("plane", -3, {}, 0.7150032156, None),
+        ("plane", 500, {"trap": _EGG_BOX}, 24.5175479466, None),
+        ("square", 50, {"trap": 0}, 12.3027496378, 20.8434623),
+        ("space", 200, {}, 3.5623881569, None),
+    ]
+]
+ROTATING = [
+    Case("gpe", "plane", {"interaction": b, "rotation": w}, energy, facts={"vortices": count})
+    for b, w, energy, count in [
+        (100, 0.5, 3.868921712, 1),
+        (100, 0.7, 3.528520953, 4),
+        (500, 0.7, 6.972630996, 12),
+    ]
+]
 
 SIGN_CHANGING = {"interval": 31.51212002154, "square": 48.8156089496, "disk": 60.0490013075}
 SQUARE_MEDIAN_ENERGY = 53.596203974
+FOUR_LEAVES, NODAL_CIRCLE, BOTH_DIAGONALS = 204.8851612, 290.7500922, 195.2624358
+
+# Of -Δu = k exp(u), in k.
+BRATU_FOLDS = {"interval": 0.8784576798, "disk": 2, "square": 1.702031106, "annulus": 13.88228832}
+BRATU_BALL_FOLDS = [3.321992118, 1.66415619, 2.108541102]
+BRATU_ANNULUS_BIFURCATIONS = [13.86787481, 13.67434483]
+CUBIC_QUINTIC_FOLDS = [2.242572596, 9.644647178]  # -u″ = k u + u³ - u⁵, on the side branches
+ALLEN_CAHN = -90.27576929  # the energy for -Δu = 20 u - u³ on the disk
 
 # domain: {p: the l at which Hénon's ground state loses its symmetry}
 CRITICAL_L = {
@@ -97,3 +189,4 @@ CRITICAL_L = {
     "square": {3: 0.593539715},
 }
 CRITICAL_TOLERANCE = {"interval": 1e-6, "disk": 1e-5, "ball": 1e-5, "square": 1e-4}
+HENON_DISK_BIFURCATIONS = [CRITICAL_L["disk"][3], 3.201030809, 5.801546214]

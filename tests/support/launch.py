@@ -9,7 +9,7 @@ from contextlib import suppress
 
 import psutil
 
-from nmom_fem.runtime.launcher import OPEN_MPI_PERMISSIONS, own_mpirun
+from nmom_fem.runtime.job.launcher import OPEN_MPI_PERMISSIONS, own_mpirun
 from nmom_fem.runtime.threads import RESTFUL_WAITING
 
 type Arguments = Sequence[object]

@@ -39,6 +39,20 @@ def meshio_file(path, points, cells, cell_data=None, **options):
     return made(path, lambda path: mesh.write(path, **options))
 
 
+def unit_sphere(folder, size=0.25):
+    """Its surface."""
+    script = 'SetFactory("OpenCASCADE"); Sphere(1) = {0, 0, 0, 1}; Delete{ Volume{1}; }\n'
+    script += f"Mesh.MeshSizeMax = {size}; Mesh.ElementOrder = 2;\n"
+    return read_mesh(text_file(folder / "sphere.geo", script))
+
+
+def unstructured(folder, shape, size):
+    """The unit Disk or Sphere."""
+    script = f'SetFactory("OpenCASCADE"); {shape}(1) = {{0, 0, 0, 1}};\n'
+    script += f"Mesh.MeshSizeMax = {size}; Mesh.ElementOrder = 2;\n"
+    return read_mesh(text_file(folder / "round.geo", script))
+
+
 @contextmanager
 def gmsh_session():
     import gmsh

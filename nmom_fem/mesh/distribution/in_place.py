@@ -11,14 +11,14 @@ from typing import Any
 import basix
 import dolfinx.cpp
 import numpy as np
-import ufl
-from dolfinx import fem, graph
+from dolfinx import fem
 from dolfinx.common import IndexMap
 from dolfinx.mesh import Mesh, create_geometry, to_type
 from mpi4py import MPI
 from numpy.typing import NDArray
 
 from nmom_fem.mesh.distribution.routing import Route
+from nmom_fem.runtime import internals
 from nmom_fem.runtime.parallel import Array, Indices
 
 type Names = NDArray[np.int64]
@@ -58,7 +58,7 @@ def mesh_in_place(
         to_type(element.cell_type.name),
         vertex_map,
         cell_map,
-        graph.adjacencylist(np.ascontiguousarray(vertices))._cpp_object,
+        internals.adjacency(np.ascontiguousarray(vertices)),
         origin.cells if origin else np.arange(*cell_map.local_range),
     )
     x = np.empty_like(points)
@@ -68,9 +68,7 @@ def mesh_in_place(
         numbers[places] = origin.nodes
     coordinate_map = fem.coordinate_element(element.basix_element)
     geometry = create_geometry(node_map, nodes, coordinate_map, x, numbers)
-    return Mesh(
-        dolfinx.cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object), ufl.Mesh(element)
-    )
+    return internals.join_mesh(comm, topology, geometry, element)
 
 
 def _vertex_map(comm: MPI.Comm, names: Names) -> tuple[IndexMap, Indices]:

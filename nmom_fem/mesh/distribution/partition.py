@@ -16,6 +16,7 @@ from dolfinx.mesh import GhostMode, create_cell_partitioner
 from mpi4py import MPI
 
 from nmom_fem.mesh.distribution.routing import Slab
+from nmom_fem.runtime import internals
 from nmom_fem.runtime.parallel import Indices
 
 _VERTICES = {"triangle": 3, "quadrilateral": 4, "tetrahedron": 4, "hexahedron": 8}
@@ -42,7 +43,7 @@ def _make_partitioner(
 
     def without_ghosts(_comm: MPI.Comm, _parts: int, _types: list, cells: list) -> object:
         owners = list_owners(len(cells[0]) // _VERTICES[cell])
-        return graph.adjacencylist(owners.reshape(-1, 1))._cpp_object
+        return internals.adjacency(owners.reshape(-1, 1))
 
     return without_ghosts
 
@@ -64,4 +65,4 @@ def _add_neighbours(
     ranks = np.concatenate([owners, foreign[:, 1]])
     offsets = np.cumsum([0, *np.bincount(cells, minlength=links.num_nodes)], dtype=np.int32)
     destinations = ranks[np.argsort(cells, kind="stable")].astype(np.int32)
-    return graph.adjacencylist(destinations, offsets)._cpp_object
+    return internals.adjacency(destinations, offsets)

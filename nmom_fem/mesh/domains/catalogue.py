@@ -1,9 +1,11 @@
 """The names of the built-in domains and their defaults; light enough for `--help`."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from nmom_fem import validation
+from nmom_fem.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -21,13 +23,32 @@ DOMAINS = {
     "annulus": Entry(("triangle",), 64),
     "lshape": Entry(("triangle", "quadrilateral"), 64),
     "dumbbell": Entry(("triangle",), 100),
+    "line": Entry(("interval",), 256),
+    "plane": Entry(("triangle", "quadrilateral"), 64),
+    "space": Entry(("tetrahedron", "hexahedron"), 20),
 }
 ROUND_DOMAINS = ("disk", "ball", "annulus")
+WHOLE_SPACES = {"line": 1, "plane": 2, "space": 3}
+RADIAL_DOMAINS = ("ball", "annulus", "space")
+_BOXES = {"interval": 1, "square": 2, "lshape": 2, "cube": 3, **WHOLE_SPACES}
+_MOST_DIMENSIONS = 100  # beyond which r^(N-1) leaves the range of a double
+_FIRST_BOX, _FIRST_CORE = 16.0, 2.0  # of a whole space, until the solver has fitted them
+
+type Size = float | Sequence[float] | None
 
 
-def describe(name: str, cells: int | None = None, cell_type: str | None = None) -> dict[str, Any]:
+def describe(
+    name: str,
+    cells: int | None = None,
+    cell_type: str | None = None,
+    size: Size = None,
+    radial: int | None = None,
+) -> dict[str, Any]:
     """All that is needed to build the mesh again, as plain JSON."""
-    entry = DOMAINS[validation.one_of("domain", name, DOMAINS)]
+    entry, axes = DOMAINS[validation.one_of("domain", name, DOMAINS)], _BOXES.get(name, 1)
+    if radial is not None:
+        validation.one_of("the domain of a radial problem", name, RADIAL_DOMAINS)
+        entry, axes = DOMAINS["interval"], 1
     cell_type = entry.cell_types[0] if cell_type is None else cell_type
     source: dict[str, Any] = {
         "domain": name,
@@ -36,4 +57,20 @@ def describe(name: str, cells: int | None = None, cell_type: str | None = None) 
     }
     if name == "lshape":
         source["graded"] = cells is None
+    if radial is not None:
+        source["radial"] = validation.whole("radial", radial, 1, _MOST_DIMENSIONS)
+    if size is not None:
+        source["size"] = _check_size(size, axes, name)
+    if name in WHOLE_SPACES:
+        box = source.get("size", [_FIRST_BOX] * axes)
+        source |= {"box": box, "core": [width * _FIRST_CORE / _FIRST_BOX for width in box]}
     return source
+
+
+def _check_size(size: Any, axes: int, name: str) -> list[float]:
+    """One length for each axis."""
+    lengths = list(size) if isinstance(size, Iterable) and not isinstance(size, str) else [size]
+    if len(lengths) not in (1, axes):
+        allowed = "one number" if axes == 1 else f"one number or {axes}"
+        raise InputError(f"the size of the {name} must be {allowed}, not {len(lengths)}")
+    return [validation.positive("size", length) for length in lengths] * (axes // len(lengths))

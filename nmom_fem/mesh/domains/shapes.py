@@ -6,11 +6,12 @@ every cell, so cells of any degree, refined any number of times, follow the wall
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from nmom_fem.mesh.domains.catalogue import WHOLE_SPACES
 from nmom_fem.mesh.domains.lattice import Grid, Lattice, Mask
 from nmom_fem.runtime.parallel import Array
 
@@ -36,8 +37,17 @@ class Shape:
 
 def shape_of(source: dict[str, Any]) -> Shape:
     """The shape that a built-in mesh's `labels.source` describes."""
+    if source["domain"] in WHOLE_SPACES:
+        return _graded_box(source)
+    shape = _unit_shape(source)
+    return _scaled(shape, np.array(source["size"])) if "size" in source else shape
+
+
+def _unit_shape(source: dict[str, Any]) -> Shape:
     cells = source["cells"]
     match source["domain"]:
+        case name if "radial" in source:
+            return _radius(cells, 0.5 if name == "annulus" else 0.0)
         case "lshape":
             return _lshape(cells, source["graded"])
         case "interval" | "square" | "cube" as name:
@@ -65,6 +75,39 @@ def _single(x: Array) -> Grid:
 def _box(cells: int, dimension: int) -> Shape:
     lattice = Lattice((cells,) * dimension, lambda node: (2 * node - cells) / cells)
     return Shape(lattice, _SIDES[: 2 * dimension], _side)
+
+
+def _scaled(shape: Shape, size: Array) -> Shape:
+    if (unit_map := shape.wall_map) is not None:
+        return replace(shape, wall_map=lambda x: size * unit_map(x))
+    lattice = replace(shape.lattice, place=lambda node: size * shape.lattice.place(node))
+    padded = np.pad(size, (0, 3 - len(size)), constant_values=1)
+    return replace(shape, lattice=lattice, boundary_of=lambda x: shape.boundary_of(x / padded))
+
+
+def _radius(cells: int, inner: float) -> Shape:
+    """A ball's is graded toward the origin, which is in none of the named boundaries."""
+
+    def place(node: Grid) -> Array:
+        s = node / cells
+        return inner + (1 - inner) * s if inner else 0.04 * s + 0.96 * s**2 * (1.5 - 0.5 * s)
+
+    lattice = Lattice((cells,), place)
+    names = ("outer", "inner") if inner else ("outer",)
+    return Shape(lattice, names, lambda x: (x[:, 0] < 0.75).astype(np.int64))
+
+
+def _graded_box(source: dict[str, Any]) -> Shape:
+    """Even cells within the core, and cells that grow with the distance beyond it."""
+    box, core, is_radial = np.array(source["box"]), np.array(source["core"]), "radial" in source
+    half = source["cells"] if is_radial else math.ceil(source["cells"] / 2)
+    middle = 0 if is_radial else half
+
+    def place(node: Grid) -> Array:
+        return core * np.sinh((node - middle) / half * np.arcsinh(box / core))
+
+    lattice = Lattice((middle + half,) * len(box), place, mirror=lambda cell: cell < middle)
+    return Shape(lattice, ("outer",), lambda x: (np.abs(x).max(axis=1) == 0).astype(np.int64))
 
 
 def _lshape(cells: int, graded: bool) -> Shape:

@@ -15,7 +15,7 @@ from nmom_fem.mesh.files import tagging
 from nmom_fem.mesh.files.building import build_mesh
 from nmom_fem.mesh.files.contents import Contents
 from nmom_fem.mesh.files.facet_file import replace_facet_groups
-from nmom_fem.mesh.files.formats.choice import CAD, XDMF, choose_format
+from nmom_fem.mesh.files.formats.recognition import CAD, XDMF, choose_format
 from nmom_fem.mesh.files.formats.xdmf import XdmfFile
 from nmom_fem.mesh.files.mesh_file import OPEN_END, MeshFile
 from nmom_fem.mesh.files.repairs.uniform import make_uniform
@@ -36,12 +36,11 @@ def read_mesh(
 
     Repairs, and signs that the domain is not the one meant, are listed in `labels.notes`.
 
-    Args:
-        path: A mesh in a format that Gmsh or meshio reads, a CAD shape, or a .geo script, which
-            Gmsh runs. docs/meshes.md lists the formats.
-        comm: The ranks that share the mesh.
-        facet_tags: A second mesh file, whose tagged facets replace the boundaries of the first.
-        cells: How many cells lie across a CAD shape. Other files take none.
+    path: A mesh in a format that Gmsh or meshio reads, a CAD shape, or a .geo script, which
+        Gmsh runs. docs/meshes.md lists the formats.
+    comm: The ranks that share the mesh.
+    facet_tags: A second mesh file, whose tagged facets replace the boundaries of the first.
+    cells: How many cells lie across a CAD shape. Other files take none.
     """
     source: dict[str, str | int] = {"file": os.fspath(path)}
     if cells is not None:

@@ -50,7 +50,7 @@ class Locator:
             values[far], distances[far] = self._ask(u, points[far], self._search.nearest, reach)
         return values, distances
 
-    def evaluate_inside(self, u: fem.Function, points: Array) -> Array:
+    def evaluate_inside(self, u: Functions, points: Array) -> Array:
         """Only the values, with NaN outside the mesh; much quicker for such points."""
         values, distances = self._ask(u, points, self._search.holding)
         values[np.isinf(distances)] = np.nan

@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -10,30 +10,65 @@ import basix.ufl
 import ufl
 from ufl.classes import Expr, ScalarValue, Zero
 
+from nmom_fem import validation
 from nmom_fem.errors import InputError
 from nmom_fem.problem.formula.operations import COMPARISONS, FUNCTIONS, POWER, Value, balanced
 from nmom_fem.problem.formula.syntax import Node, parse
-from nmom_fem.problem.formula.tokens import ANGLE_HINTS, Source, Token
+from nmom_fem.problem.formula.tokens import ANGLE_HINTS, Source, Token, tokenize
 
 if TYPE_CHECKING:
     from dolfinx.mesh import Mesh
 
 
-def formula_to_ufl(text: str, mesh: "Mesh | ufl.Mesh", *, name: str, u: Expr | None = None) -> Expr:
+def formula_to_ufl(
+    text: str,
+    mesh: "Mesh | ufl.Mesh",
+    *,
+    name: str,
+    u: Expr | None = None,
+    constants: Mapping[str, float] | None = None,
+    radial: bool = False,
+) -> Expr:
     """The formula as a scalar UFL expression; a constant one has no domain.
 
-    `name` is what messages call the formula. It may use `u` only where that is given.
+    `name` is what messages call the formula. It may use `u` only where that is given, and on a
+    `radial` mesh no coordinate but r.
     """
-    source = Source(text, name)
-    tree = parse(source, {word: function.arguments for word, function in FUNCTIONS.items()})
-    return ufl.as_ufl(_Translator(source, _variables(mesh, u)).value(tree))
+    source, variables = Source(text, name), _variables(mesh, u) | check_constants(constants)
+    if radial:
+        variables["r"] = variables.pop("x")
+    return ufl.as_ufl(_Translator(source, variables).value(_parse(source)))
 
 
-def check_formula(text: str, *, name: str, allow_u: bool = False) -> None:
+def check_formula(
+    text: str, *, name: str, allow_u: bool = False, constants: Iterable[str] = ()
+) -> None:
     """Raise InputError for the mistakes that show without a mesh."""
     # A fixed id leaves alone the count by which UFL numbers real meshes.
     space = ufl.Mesh(basix.ufl.element("Lagrange", "tetrahedron", 1, shape=(3,)), ufl_id=0)
-    formula_to_ufl(text, space, name=name, u=ufl.CellVolume(space) if allow_u else None)
+    u = ufl.CellVolume(space) if allow_u else None
+    unknowns = dict.fromkeys(check_constants(dict.fromkeys(constants, 0.0)), ufl.CellVolume(space))
+    source = Source(text, name)
+    _Translator(source, _variables(space, u) | unknowns).value(_parse(source))
+
+
+def names_in(text: str, name: str) -> set[str]:
+    return {token.text for token in tokenize(Source(text, name)) if token.kind == "name"}
+
+
+def check_constants(constants: Mapping[str, float] | None) -> dict[str, float]:
+    if not isinstance(constants, Mapping | None):
+        raise InputError(f"constants must be a dictionary such as {{'k': 2}}, not {constants!r}")
+    for name in constants or {}:
+        if not (isinstance(name, str) and name.isascii() and name.isidentifier()):
+            raise InputError(f"{name!r} cannot name a number: use Latin letters, digits and _")
+        if name in (*"xyzrue", "pi", *FUNCTIONS):
+            raise InputError(f"{name} has a meaning in formulas already; choose another name")
+    return {name: validation.finite(name, value) for name, value in (constants or {}).items()}
+
+
+def _parse(source: Source) -> Node:
+    return parse(source, {word: function.arguments for word, function in FUNCTIONS.items()})
 
 
 def _variables(mesh: "Mesh | ufl.Mesh", u: Expr | None) -> dict[str, Value]:
@@ -93,9 +128,12 @@ class _Translator:
         return self.variables[token.text]
 
     def unknown_name(self, token: Token) -> InputError:
-        hint = ANGLE_HINTS.get(token.text, f"It can use {', '.join(self.variables)}.")
+        known = f"It can use {', '.join(self.variables)}, and numbers named by --set NAME=VALUE."
+        hint = ANGLE_HINTS.get(token.text, known)
         cause = f"has the unknown name '{token.text}'"
-        if token.text in ("y", "z"):
+        if token.text in ("x", "y", "z") and "x" not in self.variables:
+            cause = f"uses {token.text}, but among radial functions it may depend on r alone"
+        elif token.text in ("y", "z"):
             dimension = sum(axis in self.variables for axis in "xyz")
             cause = f"uses {token.text}, a coordinate that this {dimension}D mesh lacks"
         elif token.text == "u":

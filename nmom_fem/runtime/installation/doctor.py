@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple
 
 from nmom_fem.errors import SetupError
 from nmom_fem.runtime.installation import probes
-from nmom_fem.runtime.launcher import launcher_rank
+from nmom_fem.runtime.job.launcher import launcher_rank
 
 
 class Finding(NamedTuple):
@@ -20,7 +20,6 @@ _CHECKS: dict[str, tuple[Callable[[], str], tuple[str, ...]]] = {
     "MPI": (probes.mpi, ()),
     "mpirun": (probes.launcher, ("MPI",)),
     "DOLFINx": (probes.dolfinx, ("MPI",)),
-    "SLEPc": (probes.slepc, ("DOLFINx",)),
     "Gmsh": (probes.gmsh, ()),
     "form cache": (probes.form_cache, ("C compiler", "Python headers", "DOLFINx")),
 }

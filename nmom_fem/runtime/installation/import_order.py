@@ -10,7 +10,7 @@ class _MpiFirst:
 
     def find_spec(self, name: str, *_: object) -> None:
         if name in _NEED_MPI:
-            from nmom_fem.runtime.launcher import check_launcher
+            from nmom_fem.runtime.job.launcher import check_launcher
 
             check_launcher()
 

@@ -13,7 +13,7 @@ from nmom_fem.runtime.advice import HOW_TO_INSTALL_GMSH, first_line
 from nmom_fem.runtime.forms.toolchain import require_compiler, require_headers
 from nmom_fem.runtime.installation.origin import describe_build
 from nmom_fem.runtime.installation.stack import require_stack
-from nmom_fem.runtime.launcher import (
+from nmom_fem.runtime.job.launcher import (
     OPEN_MPI_PERMISSIONS,
     check_launcher,
     current_launch,
@@ -80,17 +80,6 @@ def dolfinx() -> str:
 
     petsc = ".".join(map(str, PETSc.Sys.getVersion()))
     return f"{__version__}, real scalars, PETSc {petsc}, {describe_build(__file__)}"
-
-
-def slepc() -> str:
-    try:
-        from slepc4py import SLEPc
-    except ImportError as error:
-        raise SetupError(
-            f"slepc4py cannot be imported ({first_line(error)}). It must come from the same place "
-            "as PETSc: with conda, install slepc4py; with pip, reinstall the wheels extra."
-        ) from error
-    return ".".join(map(str, SLEPc.Sys.getVersion()))
 
 
 def gmsh() -> str:

@@ -6,7 +6,7 @@ from nmom_fem.errors import SetupError
 from nmom_fem.runtime import signals
 from nmom_fem.runtime.advice import HOW_TO_INSTALL, first_line
 from nmom_fem.runtime.forms.ufl_leak import release_traversers
-from nmom_fem.runtime.launcher import check_launcher
+from nmom_fem.runtime.job.launcher import check_launcher
 
 DOLFINX_SERIES = "0.11"
 

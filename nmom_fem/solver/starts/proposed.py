@@ -4,166 +4,230 @@ A start is A⁻¹ of a bump, so it meets the boundary conditions and decays as a
 No choice here depends on how the mesh is shared among ranks.
 """
 
+import math
 from collections.abc import Iterator
 from functools import cached_property
-from itertools import product
+from itertools import islice
 
 import numpy as np
 
-from nmom_fem.analysis.invariance import problem_rotations
-from nmom_fem.discrete.functional import PowerFunctional
+from nmom_fem.analysis.assumptions import count_crossings, find_landscape, normalise_height
 from nmom_fem.discrete.level import Level
+from nmom_fem.errors import InputError
 from nmom_fem.manifolds.nehari import nehari_manifold
-from nmom_fem.mesh.cellwise import components
+from nmom_fem.manifolds.protocol import Manifold
 from nmom_fem.mesh.domains.catalogue import ROUND_DOMAINS
 from nmom_fem.mesh.domains.shapes import MIRROR_AXIS
-from nmom_fem.mesh.measures import bounds, cell_measures
+from nmom_fem.mesh.measures import bounds, cell_measures, diameter
+from nmom_fem.mesh.tagged import is_whole_space, radial_dimension
 from nmom_fem.problem.spaces import nodes
-from nmom_fem.runtime.parallel import Array, best_row, largest, smallest, total
+from nmom_fem.runtime.parallel import Array, best_row, smallest
+from nmom_fem.solver.descent import manifold_on
+from nmom_fem.solver.run import Run
+from nmom_fem.solver.starts.wells import Well, find_wells, may_hold_start
 
+_TINY = 2_500  # unknowns: searching in full costs no more than on a cheaper level
+_USUAL_STARTS, _STARTS_ON_TINY_MESHES = 12, 40
+_MOST_WELLS = 128  # each costs a solve on the full mesh
+_PROMISING = math.log(1.5)  # a well that seems dearer than the best by more needs a spare start
 _WIDTHS = (1, 1 / 4, 1 / 16)  # of the usual one; each site takes the one of least energy
+_WIDER = (4, 16)  # for where none of those reaches the manifold
 _SOLVE_TOLERANCE = 1e-6
-_SAME_EIGENVALUE = 1e-4
 
 
 class Starts:
-    def __init__(self, level: Level, seed: int) -> None:
-        self.level, self.comm, self.mesh = level, level.comm, level.problem.mesh
-        self.random = np.random.default_rng(seed)
-        self.rays = nehari_manifold(level)
-        self.points, self.labels = nodes(level.problem.space)
-        self.free = level.assembler.constrained(np.ones(len(self.labels))) > 0
-        parts, measures = components(level.problem.space), cell_measures(self.mesh)
-        self.fields = len(parts)
-        self.cell_dofs = np.hstack([part.dofs[: len(measures)] for part in parts])
-        shares = np.repeat(measures / self.cell_dofs.shape[1], self.cell_dofs.shape[1])
-        self.volumes = level.assembler.summed(self.cell_dofs, shares) * self.free
-        self.measure = self.comm.allreduce(float(measures.sum()))
-        lower, upper = bounds(self.mesh)
-        self.centre, diameter = (lower + upper) / 2, np.linalg.norm(upper - lower)
-        # Equal scores at symmetric places would otherwise be decided by rounding.
-        self.tilt = (
-            1 + 1e-5 * (self.points - self.centre) @ self.random.uniform(0.2, 1, 3) / diameter
+    """Iterating gives states. The first `vouched` of them stand for wells of their own."""
+
+    trial_steps: int | None = None  # if only the best few after so many steps should go on
+    trust = 0.05  # the relative gap that the exploring level cannot be trusted to rank
+    lists_distant = True  # whether to finish minima that are clearly higher, for the record
+    vouched = 0
+
+    def __init__(self, run: Run, manifold: Manifold, count: int | None) -> None:
+        self.run, self.manifold, self.level = run, manifold, manifold.level
+        self.comm, self.mesh, self.fields = (
+            manifold.comm,
+            self.level.problem.mesh,
+            self.level.problem.fields,
         )
+        self.random = np.random.default_rng(run.settings.seed)
+        self.points, self.labels = nodes(self.level.problem.space)
+        self.free = may_hold_start(self.level)
+        self.centre, self._slant = sum(bounds(self.mesh)) / 2, self.random.uniform(0.2, 1, 3)
+        # A very coarse mesh pins a peak to almost any node.
+        is_tiny = self.level.free_dofs < 500 and self.level.dimension > 1
+        usual = _STARTS_ON_TINY_MESHES if is_tiny else _USUAL_STARTS
+        self._is_level = len(run.invariance.free_axes) == self.mesh.geometry.dim
+        if self.level.problem.has_one_minimum or (self._is_level and is_whole_space(self.mesh)):
+            count = 1
+        self.is_limited, self.count = count is not None, count or usual
+        room = (
+            diameter(self.mesh)
+            if radial_dimension(self.mesh)
+            else self.comm.allreduce(float(cell_measures(self.mesh).sum()))
+        )
+        self.width = 0.4 * (room / max(self.count, 8)) ** (1 / self.level.dimension)
 
-    def single_signed(self, count: int) -> Iterator[Array]:
-        width = 0.4 * (self.measure / max(count, 8)) ** (1 / self.level.dimension)
-        sites = self._sites(count, width)
-        for site, weights in list(zip(sites, self._component_weights(), strict=False))[:count]:
-            yield self._bump(site, width, weights, self._nudge())
+    @staticmethod
+    def exploring_level(level: Level) -> Level:
+        return level if level.dofs <= _TINY else (level.coarse or level.linear or level)
 
-    def sign_changing(self, count: int) -> Iterator[Array]:
-        """The landscape cut by planes, and differences of bumps."""
-        planes = 1 if self.axis is not None or self.mesh.geometry.dim == 1 else (count + 1) // 2
-        for _ in range(planes):
-            normal = self.random.normal(size=3) if self.axis is None else self.axis
-            yield self.landscape * ((self.points - self.centre) @ normal)
-        bumps = list(self.single_signed(count))
-        for index in range(1, min(len(bumps), count - planes + 1)):
-            first, second = bumps[0 if index % 2 else index - 1], bumps[index]
-            yield first / self._height(first) - second / self._height(second)
+    def __iter__(self) -> Iterator[Array]:
+        base = self.manifold.base
+        return (bump if base is None else base.x + bump for bump in self.bumps())
 
-    def symmetric(self) -> Iterator[Array]:
-        """Bumps at the middle of the domain, and of the sides and edges of the box around it."""
-        lower, upper = bounds(self.mesh)
-        dimension, width = self.mesh.geometry.dim, 0.1 * self.measure ** (1 / self.level.dimension)
-        for shifts in product((0, 0.5), repeat=dimension):
-            if not all(shifts):
-                site = self.centre + np.pad(shifts, (0, 3 - dimension)) * (upper - lower)
-                yield self._bump(site, width, np.ones(self.fields), nudge=np.zeros(3))
-
-    def aligned(self, values: Array, vectors: list[Array]) -> list[Array]:
-        """Fix the signs of eigenvectors, and their basis where eigenvalues are equal."""
-        along = (self.points - self.centre) @ MIRROR_AXIS[max(2, self.mesh.geometry.dim)]
-        across = (self.points - self.centre) @ [0.3, -0.7, 0.5]
-        scale = self.measure ** (-1 / self.level.dimension)
-        aligned: list[Array] = []
-        breaks = np.flatnonzero(-np.diff(values) > _SAME_EIGENVALUE * np.abs(values[1:])) + 1
-        for group in np.split(np.array(vectors), breaks) if vectors else []:
-            probes = [np.exp(2 * scale * (along + k * across)) for k in range(len(group))]
-            overlaps = total(self.comm, group @ (self.volumes * np.array(probes)).T)
-            axes, triangle = np.linalg.qr(overlaps)
-            aligned += list((axes * np.where(np.diag(triangle) < 0, -1, 1)).T @ group)
-        return aligned
+    def bumps(self) -> Iterator[Array]:
+        wells, first = self._choose_wells(), self._first_weights()
+        sites = self._fill_up([well.place for well in wells])
+        # Where it could lie anywhere, a spike is centred. Elsewhere a start exactly on a line of
+        # symmetry would stay on it, and could end at a saddle.
+        plans = [(sites[0], weights, not self._is_level) for weights in first]
+        plans += [(site, self._random_weights(), True) for site in sites[1:]]
+        self.vouched = len(first) - 1 + len(wells)
+        for site, weights, is_nudged in plans[
+            : max(self.count, self.vouched + 3 * (not self.is_limited))
+        ]:
+            yield self._bump(site, weights, is_nudged * self._nudge())
+        if self.run.may_collapse:
+            yield self.signs[0] * normalise_height(self.level, self.landscape)
 
     @cached_property
     def landscape(self) -> Array:
-        """A⁻¹1: high where the domain is wide and a is small."""
-        return self.level.riesz.solve(self.volumes, _SOLVE_TOLERANCE)
+        return find_landscape(self.level)
 
     @cached_property
     def axis(self) -> Array | None:
         """For a rotation-invariant problem on a built-in mesh, the one ray worth searching."""
         name, dimension = self.mesh.labels.source.get("domain"), self.mesh.geometry.dim
-        if name in ROUND_DOMAINS and self.level.problem.is_given_by_formulas():
-            invariant = len(problem_rotations(self.level)) == (3 if dimension == 3 else 1)
-            return MIRROR_AXIS[dimension] if invariant else None
+        if name in ROUND_DOMAINS and len(self.run.invariance.rotations) == {2: 1, 3: 3}.get(
+            dimension
+        ):
+            return MIRROR_AXIS[dimension]
         return None
 
-    def _height(self, x: Array) -> float:
-        return largest(self.comm, np.abs(x))
+    @cached_property
+    def signs(self) -> list[int]:
+        """Those for which a bump may lead to a ground state of its own."""
+        functional = self.level.functional
+        if functional.power is not None:
+            return [1]
+        x = normalise_height(self.level, self.landscape)
+        with np.errstate(all="ignore"):
+            is_even = self.manifold.base is None and functional.energy(x) == functional.energy(-x)
+        signs = [1] if is_even else [1, -1]
+        return signs if self.manifold.morse_index == 0 else check_rays(self.manifold, x, signs)
 
-    def _sites(self, count: int, width: float) -> list[Array]:
-        """First the summits of the nonlinearity over the landscape, then the emptiest places."""
-        points = self.points
+    def _choose_wells(self) -> list[Well]:
+        chosen: list[Well] = []
+        sharp = manifold_on(self.manifold, self.level.linear) if self.level.dofs > 200 else None
+        found = find_wells(self.manifold, self._slant, self._is_level)
+        found += find_wells(sharp, self._slant, False) if sharp and self.count > 1 else []
+        limit = self.count if self.is_limited else _MOST_WELLS
+        for well in sorted(found, key=lambda well: round(well.cost, 9)):
+            if well.cost > _PROMISING and len(chosen) >= (self.count + 1) // 2:
+                break
+            if all(self._are_apart(well, other) for other in chosen):
+                if len(chosen) == limit:
+                    self._warn_of_more(limit)
+                    break
+                chosen.append(well)
+        return chosen
+
+    def _are_apart(self, first: Well, second: Well) -> bool:
+        distance = self.run.invariance.orbit_distance(first.place, second.place)
+        return distance > min(first.width, second.width, self.width / 2)
+
+    def _warn_of_more(self, limit: int) -> None:
+        if not self.is_limited:
+            self.run.warn(
+                f"there are more than {limit} promising wells, and only so many were tried: the "
+                "search cannot tell that this is the lowest minimum; raise --starts"
+            )
+
+    def _fill_up(self, sites: list[Array]) -> list[Array]:
+        """Add the emptiest places."""
+        points, count = self.points, max(self.count, len(sites) + 3)
         if self.axis is not None:
             points, count = np.linalg.norm(points, axis=1)[:, None] * self.axis, (count + 1) // 2
-        scores, distances = self._summit_scores(), np.full(len(points), np.inf)
-        sites: list[Array] = []
+            sites = [np.linalg.norm(site) * self.axis for site in sites]
+        tilt = 1 + 1e-5 * (self.points - self.centre) @ self._slant / diameter(self.mesh)
+        distances = np.full(len(points), 1e150)
+        for site in sites:
+            distances = np.minimum(distances, np.linalg.norm(points - site, axis=1))
         while len(sites) < count:
-            open_summits = np.where(distances > width / 2, scores, 0) * self.tilt
-            score, site = best_row(self.comm, open_summits, points)
-            if score <= 0 or len(sites) >= (count + 1) // 2:
-                room = np.minimum(distances, 1e150) * self.free * self.tilt
-                score, site = best_row(self.comm, room, points)
-                if score < 1e-6 * width:
-                    break
+            room, site = best_row(self.comm, distances * self.free * tilt, points)
+            if room < 1e-6 * self.width:
+                break
             sites.append(site)
             distances = np.minimum(distances, np.linalg.norm(points - site, axis=1))
-        return [sites[0]] * (len(self._first_weights()) - 1) + sites
-
-    def _summit_scores(self) -> Array:
-        """The load density of the landscape at its local maxima, and 0 elsewhere."""
-        peak = self.rays.point(self.landscape)
-        x = peak.x if peak else self.landscape / self._height(self.landscape)
-        load = self.level.riesz.inner(x) - self.level.functional.residual(x)
-        density = np.divide(load, self.volumes, out=np.zeros_like(load), where=self.free)
-        around = self.level.assembler.function(density).x.array[self.cell_dofs]
-        lower = around < (1 - 1e-6) * around.max(axis=1, keepdims=True, initial=0)
-        is_summit = self.level.assembler.summed(self.cell_dofs, lower.astype(float)) == 0
-        return np.where(is_summit & np.isfinite(density), density, 0)
+        return sites
 
     def _first_weights(self) -> list[Array]:
-        """At the best site: all components together, each nearly alone, and both signs."""
-        weights = [np.ones(self.fields)]
-        if self.fields > 1:
-            weights += list(np.eye(self.fields) + 0.05)
-        return weights if self._is_even() else [*weights, -weights[0]]
+        """At the best site: all components together, each nearly alone, and the other sign."""
+        weights = [np.ones(self.fields), *(np.eye(self.fields) + 0.05 if self.fields > 1 else [])]
+        return [self.signs[0] * each for each in weights] + [s * weights[0] for s in self.signs[1:]]
 
-    def _component_weights(self) -> Iterator[Array]:
-        yield from self._first_weights()
-        while True:
-            signs = 1 if self._is_even() else self.random.choice([-1, 1], self.fields)
-            yield signs * self.random.uniform(0.1, 1, self.fields)
-
-    def _is_even(self) -> bool:
-        return isinstance(self.level.functional, PowerFunctional)
+    def _random_weights(self) -> Array:
+        signs = self.random.choice([-1, 1] if self.fields > 1 else self.signs, self.fields)
+        return signs * self.random.uniform(0.1, 1, self.fields)
 
     def _nudge(self) -> Array:
-        """A start exactly on a line of symmetry would stay on it, and could end at a saddle."""
         nudge = self.random.uniform(-0.1, 0.1, 3)
         return nudge if self.axis is None else abs(nudge[0]) * self.axis
 
-    def _bump(self, site: Array, width: float, weights: Array, nudge: Array) -> Array:
-        candidates = []
-        for share in _WIDTHS:
-            offsets = self.points - site - share * width * nudge
+    @cached_property
+    def _judge(self) -> Manifold:
+        """Where a single bump has its energy."""
+        return self.manifold
+
+    def _bump(self, site: Array, weights: Array, nudge: Array) -> Array:
+        candidates: list[tuple[float, float, Array]] = []
+        for share in (*_WIDTHS, *_WIDER):
+            if share in _WIDER and any(energy < math.inf for energy, _, _ in candidates):
+                break
+            offsets = self.points - site - share * self.width * nudge
             squares = np.einsum("ij,ij->i", offsets, offsets)
             squares = np.maximum(squares - smallest(self.comm, squares[self.free]), 0)
-            source = self.volumes * weights[self.labels] * np.exp(-squares / (share * width) ** 2)
-            x = self.level.riesz.solve(source, _SOLVE_TOLERANCE)
-            x /= self._height(x)
-            peak = self.rays.point(x)
-            candidates.append((peak.energy if peak else np.inf, x))
-        least = min(energy for energy, _ in candidates)
-        return next(x for energy, x in candidates if energy <= least * 1.02 or least <= 0)
+            source = weights[self.labels] * np.exp(-squares / (share * self.width) ** 2)
+            x = self.level.riesz.solve(self.level.functional.l2.mass(source), _SOLVE_TOLERANCE)
+            peak = self._judge.toward(x := normalise_height(self.level, x))
+            candidates.append(
+                (peak.energy, self._judge.energy_scale(peak), x) if peak else (math.inf, 0, x)
+            )
+        least, scale, _ = min(candidates, key=lambda candidate: candidate[0])
+        return next(x for energy, _, x in candidates if energy <= least + 0.02 * scale)
+
+
+class NodalStarts(Starts):
+    """The landscape cut by planes, and differences of bumps."""
+
+    def __iter__(self) -> Iterator[Array]:
+        is_line = self.axis is not None or self.mesh.geometry.dim == 1
+        planes = 1 if is_line else (self.count + 1) // 2
+        for _ in range(planes):
+            normal = self.random.normal(size=3) if self.axis is None else self.axis
+            yield self.landscape * ((self.points - self.centre) @ normal)
+        bumps = list(islice(self.bumps(), self.count - planes + 1))
+        self.vouched = 0
+        for index in range(1, len(bumps)):
+            first, second = bumps[0 if index % 2 else index - 1], bumps[index]
+            yield np.abs(first) - np.abs(second)
+
+    @cached_property
+    def _judge(self) -> Manifold:
+        return nehari_manifold(self.level)
+
+
+def check_rays(manifold: Manifold, direction: Array, signs: list[int]) -> list[int]:
+    """The signs along which E has one maximum. If it has none, another direction still may."""
+    if manifold.functional.power is not None or manifold.morse_index == 0:
+        return signs
+    crossings = {sign: count_crossings(manifold, sign * direction) for sign in signs}
+    single = [sign for sign in signs if crossings[sign] == 1]
+    if max(crossings.values()) > 1 and not (single and manifold.base):
+        raise InputError(
+            "the energy has more than one critical point along the ray s ↦ E(s v), which breaks "
+            "assumptions A1 and A2: at large u the force is defocusing, or grows more slowly "
+            "than u. `branch` follows such solutions, and --stable finds a minimum"
+        )
+    return single or signs

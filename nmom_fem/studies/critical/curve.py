@@ -2,10 +2,10 @@
 
 from collections.abc import Callable, Iterable
 from contextlib import ExitStack
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
+from functools import partial
 from numbers import Real
-from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from mpi4py import MPI
@@ -13,7 +13,8 @@ from scipy.optimize import least_squares
 
 from nmom_fem import validation
 from nmom_fem.errors import InputError, Stopped
-from nmom_fem.problem.equations import checked_p
+from nmom_fem.plots.saving import new_axes, write_picture
+from nmom_fem.problem.named.equations import check_p
 from nmom_fem.problem.reduced import DIMENSIONS
 from nmom_fem.problem.spaces import HIGHEST_DEGREE
 from nmom_fem.runtime import signals
@@ -29,6 +30,10 @@ from nmom_fem.studies.critical.threshold import (
     NotFoundError,
 )
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 # Cells and degree: along the reduced domain for the eigenvalue, across the whole for bisection.
 _DEFAULTS = {
     "eigenvalue": {"interval": (96, 4), "disk": (96, 4), "ball": (96, 4), "square": (24, 4)},
@@ -42,9 +47,25 @@ class CriticalCurve:
 
     points: list[Record]
     fit: Record | None
+    rank: int = field(default=0, repr=False, compare=False)
 
     def record(self) -> Record:
-        return asdict(self)
+        return {"points": self.points, "fit": self.fit}
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes | None":
+        """Draw l* against p. Returns the Axes on rank 0, and None elsewhere.
+
+        ax: Where to draw; else in a new figure of pyplot.
+        """
+        if self.rank:
+            return None
+        ax = ax or new_axes()
+        from nmom_fem.plots.parameter_curves import draw_critical
+
+        p, values = _list_found(self.points)
+        draw_critical(ax, p, values, _fitted_line(self.fit))
+        ax.legend()
+        return ax
 
 
 def critical(
@@ -63,12 +84,21 @@ def critical(
 ) -> CriticalCurve:
     """The l beyond which the ground state of -Δu = |x|^l u^p is not symmetric. Collective.
 
-    `resolution` is the relative width at which bisection stops. With `out`, points are saved as
-    they are done, and the same call resumes an unfinished curve.
+    domain: "interval", "disk", "ball" or "square".
+    p: One power, or several.
+    method: "eigenvalue", or the paper's "bisection".
+    cells: Of the finer of the two meshes that are compared.
+    degree: Of the Lagrange elements.
+    resolution: The relative width at which bisection stops.
+    out: Save points there as they are done; the same call resumes an unfinished curve.
+    restart: Take the points that are saved there.
+    force: Replace an earlier curve in `out`.
+    quiet: Show no progress.
+    comm: The ranks, which take a point each.
     """
     mesh = _discretisation(domain, method, cells, degree)
     given: Iterable[Any] = [p] if isinstance(p, Real | str) else p  # type: ignore[assignment]
-    powers = [checked_p(value, DIMENSIONS[domain]) for value in given]
+    powers = [check_p(value, DIMENSIONS[domain]) for value in given]
     if not powers or not 1e-8 <= validation.finite("resolution", resolution) < 1:
         raise InputError("critical needs at least one p, and a resolution from 1e-8 to below 1")
     definition = asdict(mesh) | {"method": method, "p": powers, "resolution": resolution}
@@ -83,10 +113,13 @@ def critical(
                 else ByBisection(mesh, resolution)
             )
         points = _all_points(journal, locate, powers, Progress(comm, quiet))
-        curve = CriticalCurve(points, _fit(domain, points))
+        curve = CriticalCurve(points, _fit(domain, points), comm.rank)
         if (folder := journal.out) is not None:
-            on_root(comm, lambda: _write_table_and_plot(folder, domain, curve))
+            on_root(comm, lambda: write_csv(folder / "critical.csv", points))
         journal.save(points, finished=True, fit=curve.fit)
+        if any(point["converged"] for point in points):
+            draw = partial(_draw, domain, curve)
+            journal.write_picture("critical.png", lambda path: write_picture(comm, path, draw))
     return curve
 
 
@@ -142,11 +175,15 @@ def _point(locate: Callable[[float], tuple[float, float]], p: float) -> Record:
     return {"p": p, **found, "converged": True, "status": "converged"}
 
 
-def _found(points: list[Record]) -> Array:
-    return np.array([(point["p"], point["l"]) for point in points if point["converged"]]).T
+def _list_found(points: list[Record]) -> Array:
+    return (
+        np.array([(point["p"], point["l"]) for point in points if point["converged"]])
+        .reshape(-1, 2)
+        .T
+    )
 
 
-def _fitted(fit: Record, p: Array) -> Array:
+def _evaluate_fit(fit: Record, p: Array) -> Array:
     return fit["k0"] / (p - 1) if "k0" in fit else fit["k1"] * fit["k2"] ** -p / (p - 1)
 
 
@@ -154,31 +191,32 @@ def _fit(domain: str, points: list[Record]) -> Record | None:
     """Least squares for the paper's formula: the interval's, or elsewhere the disk's."""
     if len({point["p"] for point in points if point["converged"]}) < 2:
         return None
-    p, values = _found(points)
+    p, values = _list_found(points)
     if domain == "interval":
         k0 = (values / (p - 1)).sum() / ((p - 1) ** -2.0).sum()
         fit: Record = {"formula": "k0 / (p - 1)", "k0": float(k0)}
     else:
         slope, offset = np.polyfit(p, np.log((p - 1) * values), 1)
         k1, k2 = least_squares(
-            lambda k: _fitted({"k1": k[0], "k2": k[1]}, p) - values,
+            lambda k: _evaluate_fit({"k1": k[0], "k2": k[1]}, p) - values,
             np.exp([offset, -slope]),
             xtol=1e-13,
             ftol=1e-13,
         ).x
         fit = {"formula": "k1 * k2^(-p) / (p - 1)", "k1": float(k1), "k2": float(k2)}
-    return fit | {"mse": float(np.mean((_fitted(fit, p) - values) ** 2))}
+    return fit | {"mse": float(np.mean((_evaluate_fit(fit, p) - values) ** 2))}
 
 
-def _write_table_and_plot(folder: Path, domain: str, curve: CriticalCurve) -> None:
-    from nmom_fem.plots.parameter_curves import write_critical_curve
+def _fitted_line(fit: Record | None) -> tuple[str, Callable[[Array], Array]] | None:
+    if fit is None:
+        return None
+    constants = ", ".join(f"{k} = {fit[k]:.5g}" for k in ("k0", "k1", "k2") if k in fit)
+    return f"{fit['formula']}, {constants}", partial(_evaluate_fit, fit)
 
-    write_csv(folder / "critical.csv", curve.points)
-    if any(point["converged"] for point in curve.points):
-        line = None
-        if (fit := curve.fit) is not None:
-            constants = ", ".join(f"{k} = {fit[k]:.5g}" for k in ("k0", "k1", "k2") if k in fit)
-            line = f"{fit['formula']}, {constants}", lambda p: _fitted(fit, p)
-        p, values = _found(curve.points)
-        title = f"Hénon on the {domain}: the ground state is symmetric below l*"
-        write_critical_curve(folder / "critical.png", p, values, line, title)
+
+def _draw(domain: str, curve: CriticalCurve) -> "Figure":
+    from nmom_fem.plots.parameter_curves import critical_figure
+
+    p, values = _list_found(curve.points)
+    title = f"Hénon on the {domain}: the ground state is symmetric below l*"
+    return critical_figure(p, values, _fitted_line(curve.fit), title)

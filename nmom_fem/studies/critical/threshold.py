@@ -10,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 from scipy.optimize import brentq
 
-from nmom_fem.discrete.eigen import leading_eigenpairs
+from nmom_fem.discrete.eigen import Pencil, lowest_eigenpairs
 from nmom_fem.discrete.functional import PowerFunctional
 from nmom_fem.discrete.level import Level
 from nmom_fem.manifolds.nehari import nehari_manifold
@@ -20,12 +20,12 @@ from nmom_fem.optimize.composition import compose
 from nmom_fem.optimize.loop import minimise
 from nmom_fem.optimize.method_choice import Method
 from nmom_fem.optimize.stopping import Stopping
-from nmom_fem.problem.equations import henon
+from nmom_fem.problem.named.equations import henon
 from nmom_fem.problem.reduced import ReducedHenon, reduced_mesh
 from nmom_fem.problem.spaces import nodes
+from nmom_fem.solver.pipeline import find_ground_state
 from nmom_fem.solver.settings import Settings
 from nmom_fem.solver.starts.given import PAPER_STARTS
-from nmom_fem.studies.solve import ground_state
 
 _SHARP = Stopping(tol=1e-10, max_iterations=2000)
 # On a strongly graded mesh rounding may stop the gradient short of this; the error then says so.
@@ -108,12 +108,14 @@ class _OddMode:
             raise NotFoundError(f"the symmetric solution was not found at l = {weight_exponent:g}")
         self._x = outcome.point.x
         self.error = _EIGENVALUE_ERROR + p * outcome.gradient_norm / outcome.point.norm
-        with self._odd.functional.curvature(self._x) as curvature:
-            pairs = leading_eigenpairs(curvature, self._odd.riesz, 1, 1e-7, [self._mode])
+        with self._odd.functional.hessian(self._x) as hessian:
+            pairs = lowest_eigenpairs(
+                Pencil.of(self._odd, hessian), 1, lambda _: 1e-6, [self._mode], 0
+            )
         if not pairs.values:
             raise NotFoundError(f"the eigensolver did not converge at l = {weight_exponent:g}")
         self._mode = pairs.vectors[0]
-        return pairs.values[0]
+        return 1 - pairs.values[0]
 
 
 class ByBisection:
@@ -137,7 +139,7 @@ class ByBisection:
 
         def is_broken(value: float) -> bool:
             problem = henon(self._meshes[which], p, value, degree=self._mesh.degree)
-            result = ground_state(problem, settings)
+            result = find_ground_state(problem, settings)
             if not result.converged or result.asymmetry is None:
                 raise NotFoundError(f"the solve at l = {value:g} ended as {result.status}")
             return result.asymmetry >= _SYMMETRIC_BELOW[domain]

@@ -1,156 +1,220 @@
 """The ground state and the solutions above it, in order of energy."""
 
-import math
 import warnings
 from contextlib import ExitStack
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Unpack
 
 from nmom_fem import validation
-from nmom_fem.discrete.level import Level
+from nmom_fem.discrete.level import Transfer
 from nmom_fem.errors import InputError, NotConvergedWarning
-from nmom_fem.manifolds.nehari import nehari_manifold
+from nmom_fem.keywords import takes
+from nmom_fem.manifolds.protocol import Manifold
 from nmom_fem.plots.saving import write_gallery
 from nmom_fem.problem.problem import Problem
-from nmom_fem.solver.adaptation import adapt
-from nmom_fem.solver.descent import Descent, carried_up
-from nmom_fem.solver.escape import settle
-from nmom_fem.solver.evidence import Finding, concluded, estimated, estimator_for
+from nmom_fem.solver.accuracy.adaptation import adapt
+from nmom_fem.solver.accuracy.findings import Finding, check_index, estimate_error
+from nmom_fem.solver.accuracy.observation import check_singularities, require_no_collapse
+from nmom_fem.solver.accuracy.rivals import Standings, verify
+from nmom_fem.solver.descent import ROUGH, Descent, carry, manifold_on
+from nmom_fem.solver.evidence import report
+from nmom_fem.solver.pipeline import require_problem
 from nmom_fem.solver.result import Result
 from nmom_fem.solver.run import Run
-from nmom_fem.solver.search import cheap_level
-from nmom_fem.solver.settings import Settings, settings_from
+from nmom_fem.solver.search import find_minima
+from nmom_fem.solver.settings import Settings, StatesOptions, read_settings
+from nmom_fem.solver.setup.box import fit_box
+from nmom_fem.solver.setup.choice import open_manifold
 from nmom_fem.storage.journal import Folders, Journal
-from nmom_fem.studies.solve import minima, open_level, require_problem
-from nmom_fem.studies.states.linking import candidates, stabilised
+from nmom_fem.studies.states.exploration import Exploration, Signature, take_signature
 
 _MOST_STATES = 50
-_MOST_STEPS = 200
-_ROUGH_EXCESS = 1.2  # how far above its final energy a rough one may lie
-_SAME_ROUGH = 1e-6
-_NODES_A_STATE = {1: 40, 2: 250, 3: 1200}
+_MOST_STEPS = 30  # of Newton's method on the full mesh
+_ROUGH_EXCESS = 0.1  # of its scale: how far above its final energy a rough one may lie
+_NODES_A_STATE = {1: 30, 2: 130, 3: 600}
+_FAIR = 3e-3  # the ground state's relative error on a mesh that is fit for exploring
+_AFFORDABLE = 8_000  # unknowns, for exploring a mesh that cannot be made smaller
 
 
-def states(problem: Problem, count: int, **options: Any) -> list[Result]:
-    """Up to `count` distinct solutions, lowest first, with the options of `solve`. Collective.
+@dataclass(frozen=True)
+class States:
+    results: list[Result]
+    shortfall: str | None  # why there are fewer than were asked for
+
+
+@takes(StatesOptions)
+def states(problem: Problem, count: int, **options: Unpack[StatesOptions]) -> list[Result]:
+    """Distinct solutions, lowest first. Collective.
 
     Copies under sign or symmetry count once. Fewer than `count` gives a NotConvergedWarning.
     This is a search: it cannot prove that no solution lies between two that it returns.
+
+    problem: From `Problem`, or from a named equation such as `henon`.
+    count: How many, up to 50.
     """
-    found = found_states(problem, count, settings_from(options))
-    if len(found) < count and problem.mesh.comm.rank == 0:
-        warnings.warn(shortfall(len(found), count), NotConvergedWarning, stacklevel=2)
-    return found
+    found = find_states(problem, count, read_settings(options))
+    if found.shortfall and problem.mesh.comm.rank == 0:
+        warnings.warn(found.shortfall, NotConvergedWarning, stacklevel=2)
+    return found.results
 
 
-def shortfall(found: int, count: int) -> str:
-    return f"found only {found} of the {count} states asked for; a finer mesh may hold more"
-
-
-def found_states(problem: Problem, count: int, settings: Settings) -> list[Result]:
+def find_states(problem: Problem, count: int, settings: Settings) -> States:
     validation.whole("count", count, 1, _MOST_STATES)
-    if settings.sign_changing or settings.initial is not None or settings.restart is not None:
+    if (
+        settings.sign_changing
+        or settings.stable
+        or settings.initial is not None
+        or settings.restart is not None
+    ):
         raise InputError(
-            "states chooses its own starts: it takes no initial, restart or sign_changing"
+            "states chooses its own starts: it takes no initial, restart, sign_changing or stable"
         )
     comm = require_problem(problem, settings).mesh.comm
     journal = Journal(comm, "states", {"count": count}, Folders(settings.out, force=settings.force))
-    run = Run(comm, replace(settings, out=None))
-    with ExitStack() as stack:
-        results = _lowest(run, open_level(run, problem, stack), count)
-    results = [replace(result, settings=result.settings | {"count": count}) for result in results]
+    with Run(comm, replace(settings, out=None)) as run:
+        problem = fit_box(run, problem.prepared(), widen=count)
+        manifold = open_manifold(run, problem)
+        minima = find_minima(run, manifold)
+        collection = _Collection(run, verify(run, minima), count)
+        collection.explore(manifold, minima)
+        results = [replace(r, settings=r.settings | {"count": count}) for r in collection.results()]
     if journal.out is not None:
         for number, result in enumerate(results, 1):
             result.write(journal.out / f"state-{number}", force=settings.force)
-        if results:
-            titles = [_caption(result) for result in results]
-            write_gallery(journal.out / "states.png", [result.u for result in results], titles)
         journal.save([result.record() for result in results], finished=True)
-    return results
-
-
-def _lowest(run: Run, level: Level, count: int) -> list[Result]:
-    lowest = minima(run, level)
-    if run.settings.verify:
-        lowest[0] = settle(run, lowest[0])[0]
-    collection = _Collection(run, lowest[0])
-    for descent in lowest:
-        collection.offer(descent)
-    if count > 1:
-        cheap = _exploring_level(level, lowest[0], count)
-        with run.phase("search"):
-            rough = candidates(run, cheap, [cheap.take(level, d.point.x) for d in lowest], count)
-        tried = -math.inf
-        for descent in rough:
-            if descent.energy > _ROUGH_EXCESS * collection.energy_of(count):
-                break
-            if descent.energy > (1 + _SAME_ROUGH) * tried:
-                with run.phase("iteration"):
-                    finished = carried_up(run, level, stabilised(descent), _MOST_STEPS)
-                tried = descent.energy if collection.offer(finished) else tried
-    return collection.results(count)
-
-
-def _exploring_level(level: Level, ground: Descent, count: int) -> Level:
-    """A very small mesh, if it gets the ground state nearly right."""
-    nodes = _NODES_A_STATE[level.dimension] * max(count, 4)
-    if nodes < level.dofs / 2 and (small := level.shrunk(nodes)) is not None:
-        copy = nehari_manifold(small).point(small.take(level, ground.point.x))
-        if copy is not None and math.isclose(copy.energy, ground.energy, rel_tol=0.03):
-            return small
-    return cheap_level(level)
+        functions, titles = [result.u for result in results], list(map(_caption, results))
+        if results:
+            journal.write_picture(
+                "states.png",
+                lambda path: write_gallery(
+                    path, functions, titles, complex_valued=problem.is_complex
+                ),
+            )
+    return States(results, collection.explain_shortfall(len(results)))
 
 
 class _Collection:
     """Converged solutions, each once."""
 
-    def __init__(self, run: Run, example: Descent) -> None:
-        self.run = run
-        self.estimator = estimator_for(run, example) if run.settings.verify else None
-        self.members: list[tuple[Result, Finding]] = []
+    def __init__(self, run: Run, standings: Standings, count: int) -> None:
+        self.run, self.ground, self.count = run, standings.best, count
+        self.members: list[tuple[Signature, Finding]] = []
+        self._guesses = self._lost = self._inaccurate = 0
+        for finding in (standings.best, *standings.listed):
+            self._offer(finding)
 
-    def offer(self, descent: Descent | None) -> bool:
+    def explore(self, manifold: Manifold, minima: list[Descent]) -> None:
+        if self.count == 1 or not self.members:
+            return
+        with self.run.phase("search"):
+            cheap, error = self._exploring_manifold(manifold)
+            exploration = Exploration(self.run, cheap, self.count, error)
+            transfer = Transfer(manifold.level, cheap.level)
+            known = [self.ground.descent, *minima[: 2 * self.count]]
+            rough = exploration.explore([transfer.state(each.point.x) for each in known])
+        self._guesses = exploration.tried
+        for descent in rough:
+            if len(self.members) >= self.count:
+                last = self.members[self.count - 1][0]
+                if descent.energy > last.energy + _ROUGH_EXCESS * last.scale:
+                    break
+            with self.run.phase("iteration"):
+                finished = carry(self.run, descent, manifold, most_steps=_MOST_STEPS)
+            self._lost += not (finished and self._offer(Finding(finished)))
+
+    def _exploring_manifold(self, manifold: Manifold) -> tuple[Manifold, float]:
+        """On the smallest mesh that gets the ground state nearly right, with its error there."""
+        level, ground = manifold.level, self.ground
+        own_error = ground.error / ground.descent.scale or 1e-4
+        nodes = _NODES_A_STATE[level.dimension] * max(self.count, 8) * level.problem.fields
+        while nodes < min(level.dofs / 1.5, 4 * _AFFORDABLE):
+            small = manifold_on(
+                manifold,
+                level.shrunk(nodes // level.problem.fields, 4 if level.dimension < 3 else 2),
+            )
+            copy = small and carry(self.run, ground.descent, small, rough=ROUGH)
+            if small and copy:
+                error = own_error + abs(copy.energy - ground.energy) / copy.scale
+                if error < own_error + _FAIR * (10 if level.dimension == 3 else 0.1):
+                    return small, error
+            nodes *= 2
+        linear = manifold_on(manifold, level.linear) if level.dofs > _AFFORDABLE else None
+        return (linear, _FAIR) if linear else (manifold, own_error)
+
+    def _offer(self, finding: Finding) -> bool:
         """False if the solve failed."""
-        if descent is None or not descent.outcome.converged:
+        run, descent = self.run, finding.descent
+        if not descent.outcome.converged:
             return False
-        run = self.run
-        finding = estimated(run, self.estimator, Finding(descent))
-        result = concluded(run, finding, None)
-        copies = [known for known, _ in self.members if _are_copies(known, result)]
-        if not copies:
-            if run.settings.verify:
-                finding = replace(finding, spectrum=settle(run, descent, escape=False)[1])
-                result = concluded(run, finding, None)
-            run.progress.say(f"found a solution: {_caption(result)}")
-            self.members = sorted([*self.members, (result, finding)], key=lambda m: m[0].energy)
+        if finding.estimate is None and run.settings.verify:
+            finding = estimate_error(run, self.ground.estimator, finding)
+        signature = take_signature(descent)
+        if any(_are_copies((signature, finding), member) for member in self.members):
+            return True
+        if run.may_collapse and descent.seeks_saddle:
+            try:
+                require_no_collapse(run, finding)
+            except InputError:
+                return False
+        if run.settings.verify and finding.spectrum is None:
+            finding = check_index(run, finding)
+        run.progress.say(f"found a solution: E = {finding.energy:.7g}")
+        self.members = sorted(
+            [*self.members, (signature, finding)], key=lambda member: member[0].energy
+        )
         return True
 
-    def energy_of(self, number: int) -> float:
-        return self.members[number - 1][0].energy if number <= len(self.members) else math.inf
-
-    def results(self, count: int) -> list[Result]:
-        if self.run.settings.accuracy is None:
-            return [result for result, _ in self.members[:count]]
-        if self.estimator is None or any(f.estimate is None for _, f in self.members):
-            raise InputError(f"the accuracy cannot be controlled: {self.run.warnings[-1]}")
-        refined: list[Result] = []
-        for _, finding in self.members[:count]:
+    def results(self) -> list[Result]:
+        run, accurate = self.run, list[tuple[Signature, Finding]]()
+        if run.settings.accuracy is None:
+            chosen = [finding for _, finding in self.members[: self.count]]
+            return [
+                report(run, f if f is self.ground else check_singularities(run, f)) for f in chosen
+            ]
+        results: list[Result] = []
+        for _, finding in self.members:
+            # One that may still prove lower than the last is refined too.
+            if (
+                len(results) >= self.count
+                and finding.energy - finding.error > results[self.count - 1].energy
+            ):
+                break
             with ExitStack() as keep:
-                adapted = adapt(self.run, finding, self.estimator, keep, escape=False)
-                result = concluded(self.run, adapted, None)
-            if result.converged and not any(_are_copies(known, result) for known in refined):
-                refined.append(result)
-        return sorted(refined, key=lambda result: result.energy)
+                finding = adapt(run, Standings(finding), keep).best
+                member, result = (take_signature(finding.descent), finding), report(run, finding)
+            self._inaccurate += not result.converged
+            if result.converged and not any(_are_copies(member, each) for each in accurate):
+                accurate.append(member)
+                results = sorted([*results, result], key=lambda result: result.energy)
+        return results[: self.count]
+
+    def explain_shortfall(self, found: int) -> str | None:
+        if found >= self.count:
+            return None
+        if not self.ground.descent.outcome.converged:
+            reason = (
+                f"the search for the ground state ended as {self.ground.descent.outcome.status}"
+            )
+        elif self._inaccurate:
+            reason = f"{self._inaccurate} more did not reach the accuracy"
+        elif (unknowns := self.ground.descent.level.free_dofs) < 4 * self.count:
+            reason = f"the mesh has only {unknowns} unknown(s), and a finer one may hold more"
+        elif self._lost:
+            reason = (
+                f"{self._lost} rough one(s) did not converge on the full mesh, "
+                "which may be too coarse for them"
+            )
+        else:
+            reason = (
+                f"all {self._guesses} guesses led to these or to none; the problem may have no "
+                "more, or the others may lie beyond this search"
+            )
+        return f"found only {found} of the {self.count} states asked for: {reason}"
 
 
-def _are_copies(first: Result, second: Result) -> bool:
-    """Sign and symmetry keep the energy and the range; the mesh shifts both a little."""
-    error = max(first.error_estimate or 1e-3, second.error_estimate or 1e-3)
-    blur = min(max(error, 1e-8), 0.05)
-    ranges = [sorted([r.max_value or 0, -(r.min_value or 0)]) for r in (first, second)]
-    spread = max(abs(a - b) for a, b in zip(*ranges, strict=True))
-    same_energy = math.isclose(first.energy, second.energy, rel_tol=blur)
-    return same_energy and spread <= max(math.sqrt(blur), 0.01) * ranges[0][1]
+def _are_copies(first: tuple[Signature, Finding], second: tuple[Signature, Finding]) -> bool:
+    errors = [finding.error / signature.scale or 1e-3 for signature, finding in (first, second)]
+    return first[0].matches(second[0], max(errors))
 
 
 def _caption(result: Result) -> str:

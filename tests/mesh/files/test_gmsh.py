@@ -200,6 +200,7 @@ def test_the_torus_is_a_curved_surface():
     assert measure(mesh) == pytest.approx(4 * math.pi**2 * 0.4, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_the_ellipsoid_has_a_cavity():
     mesh = read_mesh(ROOT / "meshes" / "ellipsoid_with_cavity.geo")
     assert measure(mesh) == pytest.approx(4 / 3 * math.pi * (1.2 - 0.4**3), rel=1e-4)

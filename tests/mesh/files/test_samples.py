@@ -11,8 +11,8 @@ from mesh_files import COMM, SAMPLES, boundary_size, made, measure, refusal, tex
 from pytest import approx
 
 import nmom_fem as nm
-from nmom_fem.cli.options import parse
-from nmom_fem.cli.setting_up import problem_maker
+from nmom_fem.cli.parser import parse
+from nmom_fem.cli.posing import pose_problem
 from nmom_fem.mesh.tagged import global_cells
 
 CASES = json.loads((SAMPLES / "expected.json").read_text())["cases"]
@@ -34,7 +34,7 @@ def test_the_domain_is_right_or_the_doubt_is_named(name, monkeypatch):
     monkeypatch.chdir(SAMPLES)
     case = CASES[name]
     try:
-        mesh = problem_maker(parse([*SOLVE, name, *case.get("args", [])]))().mesh
+        mesh = pose_problem(parse([*SOLVE, name, *case.get("args", [])]))().mesh
     except nm.InputError as error:
         assert "says" in case and says(case, str(error).replace(name, "")), error
         return

@@ -1,0 +1,153 @@
+"""The error of the energy, from a richer discretisation.
+
+The solution is put into a space one degree higher, with a closer wall and more quadrature points.
+Its energy there shows the errors of geometry and quadrature. Its residual r there shows what the
+higher degree would gain, about ½ r·A⁻¹r, with A the principal part of E″ and its positive terms.
+"""
+
+import math
+from contextlib import closing
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from nmom_fem.analysis.error.jumps import Cuts, find_cuts
+from nmom_fem.analysis.error.truncation import Tail
+from nmom_fem.discrete.assembly import Assembler, Operator
+from nmom_fem.discrete.functional import Functional, functional_for
+from nmom_fem.discrete.level import Level
+from nmom_fem.manifolds.protocol import Manifold, Point
+from nmom_fem.mesh.cellwise import components
+from nmom_fem.mesh.change import SameCells
+from nmom_fem.mesh.domains.builtin import following_wall
+from nmom_fem.mesh.tagged import global_cells, is_whole_space, owned_cells
+from nmom_fem.runtime.parallel import Array, Linear, dot
+
+# One degree more shows only a part of the error at a singularity: a half at a re-entrant corner.
+_GAIN_SAFETY, _CONSISTENCY_SAFETY = 3.0, 2.5
+_VALLEY = 0.3  # radians over which a pinned solution may still gain by its slope
+# Where g is singular, as |x|^l is, only a much finer rule shows the error of quadrature.
+_EXTRA_QUADRATURE = {1: 16, 2: 8, 3: 2}  # by dimension
+_MANY_CELLS = 100_000  # beyond which two more degrees must do
+_ROUNDING = 1e-14
+_WORTH_A_MATRIX = 4  # estimates on one level
+_MOST_SWEEPS = 12
+_SWEEP_BUDGET = 2e7  # in entries of cell matrices
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """All in units of energy. `error` is `raw`, unless refinement has shown it to be more."""
+
+    error: float
+    raw: float
+    unit: float  # that a relative error is relative to
+    gain_by_node: Array  # in the richer space
+    consistency: float
+    truncation: float
+    cuts: Cuts | None
+
+    @property
+    def relative(self) -> float:
+        return float(self.error / self.unit)
+
+
+class Estimator:
+    """Raises NotPortableError if the problem cannot be restated at a higher degree."""
+
+    def __init__(self, level: Level) -> None:
+        self.level, self.comm, problem = level, level.comm, level.problem
+        # A degenerate peak in the middle of an interval is even: an odd degree gains nothing there.
+        degree = problem.degree + (2 if level.dimension == 1 and problem.is_quasilinear else 1)
+        self._change = SameCells(following_wall(problem.mesh, degree))
+        is_large = global_cells(problem.mesh) > _MANY_CELLS
+        self._extra = 2 if is_large else _EXTRA_QUADRATURE[problem.mesh.topology.dim]
+        self._rich = problem.on(self._change, degree, self._extra)
+        self._assembler, self._uses = Assembler(self._rich), 0
+
+    def __call__(self, manifold: Manifold, point: Point, gradient_norm: float) -> Estimate:
+        u, self._uses = self._change.function(point.u, self._rich.space), self._uses + 1
+        if self.level.followed is not None:
+            self._rich.follow(u, point.multiplier, *self.level.followed[2:])
+            vars(self).pop("_inverse_diagonal", None)
+        elif self._uses == _WORTH_A_MATRIX and global_cells(self._rich.mesh) < _MANY_CELLS:
+            matrix = Operator(self._assembler.matrix(self._rich.metric_form(), diagonal=0.0))
+            self._metric = self.level.resources.enter_context(closing(matrix))
+        energy, residual = manifold.lagrangian(self._functional, self._assembler.values(u), point)
+        self._rich.u.x.array[:] = u.x.array
+        cuts = find_cuts(self._rich)
+        gains = _GAIN_SAFETY / 2 * residual * self._correction(residual)
+        consistency = _CONSISTENCY_SAFETY * abs(energy - point.energy)
+        truncation = Tail(manifold, point).wall_energy() if is_whole_space(self._rich.mesh) else 0.0
+        error = self.comm.allreduce(float(gains.sum())) + consistency + truncation
+        error += 2 * gradient_norm**2 + _VALLEY * point.tilt + (cuts.error if cuts else 0)
+        error += _ROUNDING * max(point.norm**2, abs(point.energy))
+        unit = manifold.error_unit(point)
+        return Estimate(error, error, unit, gains, consistency, truncation, cuts)
+
+    def indicators(self, point: Point, estimate: Estimate) -> Array:
+        """Each owned cell's share of the raw estimate, except for that of the wall."""
+        rest = _CONSISTENCY_SAFETY * self.quadrature_errors(point)[0]
+        return self.gains(estimate) + rest + (estimate.cuts.by_cell if estimate.cuts else 0)
+
+    def gains(self, estimate: Estimate) -> Array:
+        cells = owned_cells(self._rich.mesh)
+        by_node = self._assembler.function(np.abs(estimate.gain_by_node)).x.array
+        dofs = np.hstack([part.dofs[:cells] for part in components(self._rich.space)])
+        sharing = self._assembler.function(self._assembler.summed(dofs, np.ones(dofs.shape)))
+        return (by_node / np.maximum(sharing.x.array, 1))[dofs].sum(axis=1)
+
+    def quadrature_errors(self, point: Point) -> tuple[Array, Array]:
+        """By owned cell: what a finer rule changes, and the size of what it changes."""
+        problem, finer = self.level.problem, self._finer
+        u = SameCells(problem.mesh).function(point.u, finer.problem.space)
+        rough, fine = (
+            self.level.functional.energy_by_cell(point.x),
+            finer.energy_by_cell(finer.assembler.values(u)),
+        )
+        return np.abs(fine - rough), np.abs(fine)
+
+    @cached_property
+    def _functional(self) -> Functional:
+        return functional_for(self._assembler)
+
+    @cached_property
+    def _finer(self) -> Functional:
+        problem = self.level.problem
+        if self._rich.mesh is problem.mesh:
+            return self._functional
+        return functional_for(
+            Assembler(problem.on(SameCells(problem.mesh), problem.degree + 1, self._extra))
+        )
+
+    def _correction(self, residual: Array) -> Array:
+        """A⁻¹r by a few steps of Jacobi CG; r has no smooth part, so few are enough."""
+        correction, residual = np.zeros_like(residual), residual.copy()
+        search = self._inverse_diagonal * residual
+        square, gained = dot(self.comm, residual, search), 0.0
+        work = global_cells(self._rich.mesh) * self._rich.space.element.space_dimension**2
+        sweeps = min(math.floor(_SWEEP_BUDGET / work), _MOST_SWEEPS)
+        for _ in range(sweeps if square > 0 else 0):
+            image = self._assembler.constrained(self._metric(search))
+            length = square / dot(self.comm, search, image)
+            correction += length * search
+            gained += length * square
+            if length * square < 0.02 * gained:
+                break
+            residual -= length * image
+            scaled = self._inverse_diagonal * residual
+            new_square = dot(self.comm, residual, scaled)
+            if not new_square > 0:
+                break
+            search, square = scaled + (new_square / square) * search, new_square
+        return correction if sweeps else search
+
+    @cached_property
+    def _inverse_diagonal(self) -> Array:
+        diagonal = self._assembler.diagonal(self._rich.metric_form())
+        return np.divide(1, diagonal, out=np.zeros_like(diagonal), where=diagonal > 0)
+
+    @cached_property
+    def _metric(self) -> Linear:
+        return self._assembler.action(self._rich.metric_form())

@@ -1,0 +1,229 @@
+"""The commands and their options. Nothing heavy is imported, so `--help` is instant."""
+
+import argparse
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NoReturn, get_args
+
+import nmom_fem
+from nmom_fem.cli import values
+from nmom_fem.errors import InputError
+from nmom_fem.keywords import Keyword, declared_in
+from nmom_fem.mesh.domains.catalogue import DOMAINS
+from nmom_fem.optimize.method_choice import METHODS
+from nmom_fem.solver.settings import BranchOptions, IterationOptions, SolveOptions, StatesOptions
+
+_SHARED = ("boundary_value", "mass")
+EQUATIONS = {
+    "henon": ("-Δu = |x|^l |u|^(p-1) u", ("p", "l", *_SHARED)),
+    "nlse": ("-Δu + (ω|x|² + λ) u = u³", ("omega", "lambda", *_SHARED)),
+    "power": ("-Δu + a u = g |u|^(p-1) u", ("p", "a", "g", *_SHARED)),
+    "general": ("-Δu + a u = ∂F/∂u", ("a", "potential", *_SHARED)),
+    "gpe": (
+        "the least of ∫ ½|∇u|² + V|u|² + ½B|u|⁴ - W ū L_z u with ∫|u|² = M",
+        ("trap", "interaction", "rotation", "mass"),
+    ),
+}
+FORMULAS = ("a", "g", "potential", "trap", "boundary_value")
+_REQUIRED = ("p", "omega", "lambda", "potential")
+_PARAMETERS = {  # help, and the default
+    "p": ("the power: above 1, and at most 5 in 3D unless it is radial", None),
+    "l": ("the weight's exponent, at least 0", 0.0),
+    "omega": ("ω, the strength of the trap", None),
+    "lambda": ("λ, the shift", None),
+    "a": ("a formula in x y z r", "0"),
+    "g": ("a formula in x y z r", "1"),
+    "potential": ("F, a formula in x y z r u", None),
+    "trap": ("V, a formula in x y z r", "r^2/2"),
+    "interaction": ("B, positive for repulsion", 0.0),
+    "rotation": ("W, about the z axis", 0.0),
+    "boundary_value": ("u on the Dirichlet boundary, a formula in x y z r (default 0)", None),
+    "mass": ("M: seek the least energy with ∫u² = M (for gpe, 1 by default)", None),
+}
+_STUDIES = {
+    "solve": "find the ground state",
+    "sweep": "solve along one parameter, given as START:STOP:COUNT or as 2,3,5",
+    "states": "find the lowest few solutions",
+    "branch": "draw the bifurcation diagram along one parameter, given as START:STOP",
+}
+_SWITCHES = (
+    *("--no-line-search", "--no-verify", "--sign-changing", "--stable"),
+    *("--force", "--json", "--quiet"),
+)
+_JSON = "Print one JSON document, and nothing else, on standard output."
+_EXAMPLE = "example: mpirun -n 2 nmom-fem solve henon --p 3 --l 1 --domain disk --out results/disk"
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see {self.prog} --help)")
+
+
+def parse(arguments: Sequence[str]) -> argparse.Namespace:
+    return parser().parse_args(_with_attached_values(arguments))
+
+
+def _with_attached_values(arguments: Sequence[str]) -> list[str]:
+    """Write `--a -x^2` as `--a=-x^2`, which argparse would take for another option."""
+    joined: list[str] = []
+    for word in arguments:
+        last = joined[-1] if joined else ""
+        wants_value = last.startswith("--") and "=" not in last and last not in _SWITCHES
+        if wants_value and word.startswith("-") and not word.startswith("--") and word != "-h":
+            joined[-1] = f"{last}={word}"
+        else:
+            joined.append(word)
+    return joined
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(prog="nmom-fem", description=nmom_fem.__doc__, epilog=_EXAMPLE)
+    top.add_argument("--version", action="version", version=f"nmom-fem {nmom_fem.__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for study, purpose in _STUDIES.items():
+        command = commands.add_parser(study, help=purpose, description=purpose, epilog=_EXAMPLE)
+        equations = command.add_subparsers(dest="equation", required=True, metavar="EQUATION")
+        for name, (equation, _) in EQUATIONS.items():
+            _add_study(equations.add_parser(name, help=equation, description=equation), study, name)
+    purpose = "find the l at which Hénon's ground state loses its symmetry"
+    _add_critical(commands.add_parser("critical", help=purpose, description=purpose))
+    commands.add_parser("doctor", help="check the installation, and say how to mend it")
+    return top
+
+
+def _add_study(command: argparse.ArgumentParser, study: str, equation: str) -> None:
+    ranges = {"sweep": values.numbers, "branch": values.span}.get(study)
+    group = _add_equation(command, equation, ranges)
+    if study == "states":
+        group.add_argument("--count", type=int, required=True, metavar="K", help="how many")
+    _add_discretisation(command, equation)
+    keywords = declared_in(
+        {"states": StatesOptions, "branch": BranchOptions}.get(study, SolveOptions)
+    )
+    iteration = {name: keywords.pop(name) for name in declared_in(IterationOptions)}
+    _add_keywords(
+        command.add_argument_group("which solution, how accurately, and where to"), keywords
+    )
+    _add_keywords(command.add_argument_group("iteration"), iteration)
+    command.add_argument("--json", action="store_true", help=_JSON)
+
+
+def _add_equation(
+    command: argparse.ArgumentParser, equation: str, ranges: Callable[[str], Any] | None
+) -> argparse._ArgumentGroup:
+    """`ranges` reads a number or the values that it runs through."""
+    group, number = command.add_argument_group("equation"), ranges or values.number
+    for name in EQUATIONS[equation][1]:
+        purpose, default = _PARAMETERS[name]
+        kind: Any = number
+        if name in FORMULAS:
+            kind = (
+                partial(values.formula_or_range, ranges) if ranges and name != "potential" else str
+            )
+        purpose += "" if default is None else " (default %(default)s)"
+        metavar = "FORMULA" if name in FORMULAS else "X"
+        group.add_argument(
+            _flag(name),
+            type=kind,
+            default=default,
+            required=name in _REQUIRED,
+            metavar=metavar,
+            help=purpose,
+        )
+    group.add_argument(
+        "--set",
+        dest="constants",
+        action="append",
+        default=[],
+        type=partial(values.assignment, number),
+        metavar="NAME=VALUE",
+        help="a named number for the formulas; may be repeated",
+    )
+    return group
+
+
+def _add_discretisation(command: argparse.ArgumentParser, equation: str) -> None:
+    group = command.add_argument_group("discretisation")
+    where, add = group.add_mutually_exclusive_group(), group.add_argument
+    usual = "plane" if equation == "gpe" else "square"
+    where.add_argument("--domain", metavar="NAME", help=f"{', '.join(DOMAINS)} (default {usual})")
+    where.add_argument("--mesh", metavar="FILE", help="a mesh, a CAD shape or a Gmsh script")
+    add("--facet-tags", metavar="FILE", help="take the boundary tags from this second mesh file")
+    add(
+        "--size", type=values.lengths, metavar="L", help="the half-width, L1,L2[,L3], or the radius"
+    )
+    add("--radial", type=int, metavar="N", help="among radial functions in N dimensions")
+    add("--cells", type=int, metavar="N", help="cells across a built-in domain or a CAD shape")
+    add("--cell-type", metavar="NAME", help="triangle, quadrilateral, tetrahedron or hexahedron")
+    add("--degree", type=int, metavar="K", help="Lagrange degree, 1 to 8 (default 2)")
+    add("--refine", type=int, default=0, metavar="N", help="halve the cell size N times")
+    add(
+        "--dirichlet",
+        action="append",
+        metavar="WHERE",
+        help="all (default), none, or boundary names or numbers with commas; the rest is Neumann",
+    )
+
+
+def _add_keywords(group: argparse._ArgumentGroup, keywords: dict[str, tuple[Any, Keyword]]) -> None:
+    """A flag for each keyword of the Python interface."""
+    for name, (kind, keyword) in keywords.items():
+        meaning, kinds = keyword.meaning.replace("%", "%%"), get_args(kind)
+        if name == "petsc_options":  # PETSC_OPTIONS serves
+            continue
+        if bool in kinds and keyword.default and name != "quiet":
+            group.add_argument(
+                _flag(f"no_{name}"),
+                dest=name,
+                action="store_false",
+                help=f"Do not {meaning[0].lower()}{meaning[1:]}",
+            )
+        elif bool in kinds:
+            group.add_argument(_flag(name), action="store_true", help=meaning)
+        else:
+            parse_value: Any = (
+                values.step
+                if name == "step"
+                else int
+                if int in kinds
+                else values.number
+                if float in kinds
+                else str
+            )
+            meaning += "" if keyword.default is None else f" (default {keyword.default})"
+            choices = METHODS if name == "method" else None
+            group.add_argument(
+                _flag(name),
+                type=parse_value,
+                choices=choices,
+                metavar=keyword.metavar or "X",
+                help=meaning,
+            )
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _add_critical(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--domain", required=True, metavar="NAME", help="interval, disk, ball or square")
+    add("--p", type=values.numbers, required=True, help="a number, 2,3,5 or START:STOP:COUNT")
+    add("--method", choices=("eigenvalue", "bisection"), default="eigenvalue")
+    add("--cells", type=int, metavar="N", help="of the finer of the two meshes compared")
+    add("--degree", type=int, metavar="K", help="Lagrange degree")
+    add(
+        "--resolution",
+        type=values.number,
+        default=1e-4,
+        metavar="EPS",
+        help="relative width at which bisection stops (default 1e-4)",
+    )
+    shared = {
+        name: declared_in(SolveOptions)[name] for name in ("out", "force", "restart", "quiet")
+    }
+    _add_keywords(command.add_argument_group("output"), shared)
+    add("--json", action="store_true", help=_JSON)

@@ -1,0 +1,125 @@
+"""The mesh and the problem that the options describe."""
+
+from argparse import Namespace
+from collections.abc import Callable
+from typing import Any
+
+from dolfinx.mesh import Mesh
+from mpi4py import MPI
+
+from nmom_fem import validation
+from nmom_fem.cli.parser import EQUATIONS, FORMULAS
+from nmom_fem.errors import InputError
+from nmom_fem.mesh.domains.builtin import build, require_room_for
+from nmom_fem.mesh.domains.catalogue import describe
+from nmom_fem.mesh.refinement import refine
+from nmom_fem.mesh.tagged import global_cells
+from nmom_fem.problem.formula.translation import check_formula, names_in
+from nmom_fem.problem.named import equations
+from nmom_fem.problem.problem import Problem
+from nmom_fem.problem.spaces import HIGHEST_DEGREE, degree_of
+from nmom_fem.runtime.memory import require_room
+from nmom_fem.storage.state import Stored
+
+_SHAPING = ("cells", "cell_type", "size", "radial")
+
+
+def check_formulas(options: Namespace) -> None:
+    """And that each named number is used: a misspelt one would change nothing."""
+    names, used = [name for name, _ in options.constants], set()
+    for name in (*FORMULAS, "initial"):
+        if isinstance(text := getattr(options, name, None), str):
+            check_formula(text, name=name, allow_u=name == "potential", constants=names)
+            used |= names_in(text, name)
+    for name in names:
+        if names.count(name) > 1:
+            raise InputError(f"--set gives {name} twice")
+        if name not in used:
+            hint = f"; give --{name} instead" * (name in EQUATIONS[options.equation][1])
+            raise InputError(f"--set gives {name}, which no formula uses{hint}")
+
+
+def vary(options: Namespace, how: str) -> tuple[str, Any, Callable[[float], Problem]]:
+    """The name of the one number that is given as a range, the range, and the problem along it."""
+    own = {name: getattr(options, name) for name in EQUATIONS[options.equation][1]}
+    ranges = [(name, value, False) for name, value in own.items() if isinstance(value, list)]
+    ranges += [(name, value, True) for name, value in options.constants if isinstance(value, list)]
+    if len(ranges) != 1:
+        raise InputError(
+            f"{options.command} needs exactly one parameter as {how}, not {len(ranges)}"
+        )
+    ((name, span, is_named),), make = ranges, pose_problem(options)
+    if is_named:
+        return name, span, lambda value: make(constants=dict(options.constants) | {name: value})
+    return name, span, lambda value: make(**{name: value})
+
+
+def pose_problem(options: Namespace, stored: Stored | None = None) -> Callable[..., Problem]:
+    """Builds the mesh once. Keywords of the result replace the equation's parameters."""
+    if options.facet_tags is not None and options.mesh is None:
+        raise InputError("--facet-tags goes with --mesh, which gives the cells")
+    inherited, before = None, {}
+    if stored is not None and options.domain is None and options.mesh is None:
+        inherited, before = stored.u.function_space, stored.record["problem"]
+    usual_degree = 2 if inherited is None else degree_of(inherited)
+    degree = usual_degree if options.degree is None else options.degree
+    validation.whole("degree", degree, 1, HIGHEST_DEGREE)
+    validation.whole("refine", options.refine, 0, 40)
+    if inherited is None:
+        mesh = _mesh(options, degree)
+    elif all(getattr(options, name) is None for name in _SHAPING):
+        mesh = _refine(inherited.mesh, options, degree)
+    else:
+        mesh = _mesh(_on_stored_domain(options, before), degree)
+    dirichlet = _join(options.dirichlet) or before.get("dirichlet", "all")
+    parameters = {name: getattr(options, name) for name in EQUATIONS[options.equation][1]}
+    parameters = {name: value for name, value in parameters.items() if value is not None}
+    parameters["constants"] = dict(options.constants)
+    equation = getattr(equations, options.equation)
+    return lambda **changes: equation(
+        mesh, **(parameters | changes), degree=degree, dirichlet=dirichlet
+    )
+
+
+def _join(repeated: list[str] | None) -> str | None:
+    if repeated is not None and not all(part.strip() for part in repeated):
+        raise InputError("--dirichlet is empty; give all, none, or boundary names or numbers")
+    return None if repeated is None else ",".join(repeated)
+
+
+def _on_stored_domain(options: Namespace, before: dict[str, Any]) -> Namespace:
+    if "domain" not in before:
+        raise InputError(
+            "--cells, --cell-type, --size and --radial shape a built-in domain, and the stored "
+            "mesh is none; "
+            "use --refine, or give --domain or --mesh"
+        )
+    given = {name: value for name, value in vars(options).items() if value is not None}
+    stored = {name: before.get(name) for name in ("domain", *_SHAPING)}
+    return Namespace(**(vars(options) | stored | given))
+
+
+def _mesh(options: Namespace, degree: int) -> Mesh:
+    if options.mesh is not None:
+        from nmom_fem.mesh.files import read_mesh
+
+        for name in _SHAPING[1:]:
+            if getattr(options, name) is not None:
+                flag = name.replace("_", "-")
+                raise InputError(f"--{flag} shapes a built-in domain, and --mesh has its own cells")
+        mesh = read_mesh(options.mesh, facet_tags=options.facet_tags, cells=options.cells)
+        options.mesh_notes = mesh.labels.notes  # they may explain a later refusal
+        return _refine(mesh, options, degree)
+    is_gpe, is_radial = options.equation == "gpe", options.radial is not None
+    usual = ("space" if is_gpe else "ball") if is_radial else ("plane" if is_gpe else "square")
+    name = usual if options.domain is None else options.domain
+    source = describe(name, options.cells, options.cell_type, options.size, options.radial)
+    source["cells"] *= 2**options.refine
+    require_room_for(MPI.COMM_WORLD, source, degree, options.memory_limit)
+    return build(MPI.COMM_WORLD, source, geometry_degree=max(2, degree))
+
+
+def _refine(mesh: Mesh, options: Namespace, degree: int) -> Mesh:
+    cells = global_cells(mesh) * 2 ** (mesh.topology.dim * options.refine)
+    require_room(mesh.comm, mesh.topology.cell_name(), cells, degree, options.memory_limit)
+    return refine(mesh, options.refine)

@@ -1,0 +1,27 @@
+"""The peaks of the rays from a stable solution u₀: for sources, exp(u) and boundary values."""
+
+from collections.abc import Callable
+
+from nmom_fem.discrete.level import Level, Transfer
+from nmom_fem.manifolds.nehari import Nehari
+from nmom_fem.manifolds.protocol import Manifold, Point
+from nmom_fem.runtime.parallel import Array
+
+type FindBase = Callable[[Level, Array | None], Point]  # from a guess; may raise InputError
+
+
+class BasedNehari(Nehari):
+    base: Point
+    is_cone = False
+    unreachable = (
+        "the energy has no maximum along the ray to it from the stable solution (assumption A1). "
+        "Without a focusing term that outgrows u there is none at all, and --stable returns the "
+        "stable solution itself"
+    )
+
+    def __init__(self, level: Level, find_base: FindBase, guess: Array | None = None) -> None:
+        super().__init__(level)
+        self.base, self._find_base = find_base(level, guess), find_base
+
+    def on(self, transfer: Transfer) -> Manifold:
+        return BasedNehari(transfer.target, self._find_base, transfer.state(self.base.x))

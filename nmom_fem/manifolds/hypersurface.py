@@ -1,0 +1,54 @@
+"""A manifold that each ray from its origin meets once."""
+
+from abc import abstractmethod
+
+from nmom_fem.manifolds.protocol import Gradient, Manifold, Point, Projection
+from nmom_fem.runtime.parallel import Array, Linear, dot, dots
+
+
+class Hypersurface(Manifold):
+    _normal: tuple[Point, Array] | None = None
+
+    @abstractmethod
+    def find_normal(self, point: Point) -> Array:
+        """The derivative of the constraint: the tangent space is its kernel."""
+
+    def normal(self, point: Point) -> Array:
+        if self._normal is None or self._normal[0] is not point:
+            self._normal = point, self.find_normal(point)
+        return self._normal[1]
+
+    def project(self, point: Point, direction: Array) -> Array:
+        """The tangent vector that retracts to the same point as `direction`.
+
+        Projecting along the ray needs no solve, and keeps the descent, as the residual has no
+        part along it.
+        """
+        share = self._radial_share(point, direction)
+        direction -= share * self.offset(point)
+        direction /= max(1 + share, 0.5)
+        return direction
+
+    def _radial_share(self, point: Point, direction: Array) -> float:
+        normal = self.normal(point)
+        along, across = dots(self.comm, (normal, direction), (normal, self.offset(point)))
+        return along / across
+
+    def projection(self, point: Point, hessian: Linear | None = None) -> Projection:
+        ray, normal = self.offset(point), self.normal(point)
+        normal = normal / dot(self.comm, normal, ray)
+        return Projection(
+            lambda vector: vector - dot(self.comm, normal, vector) * ray,
+            lambda covector: covector - dot(self.comm, covector, ray) * normal,
+        )
+
+    def gradient(self, point: Point, tolerance: float = 1e-10) -> Gradient:
+        free, normal = self.free_gradient(point, tolerance).vector, self.normal(point)
+        upward = self._normal_vector(point, free, tolerance)
+        along, across = dots(self.comm, (point.residual, upward), (normal, upward))
+        share = along / across
+        return self._gradient(free - share * upward, point.residual - share * normal)
+
+    def _normal_vector(self, point: Point, free: Array, tolerance: float) -> Array:
+        """The gradient of the constraint, given that of E."""
+        return self.riesz.solve(self.normal(point), tolerance)

@@ -1,0 +1,1 @@
+"""The equations that have names, and the family that they belong to."""

@@ -1,0 +1,38 @@
+"""The keywords that the named equations share. Light enough for `--help`."""
+
+from collections.abc import Iterable, Mapping
+from typing import Annotated, Any, TypedDict
+
+from nmom_fem.keywords import Keyword
+
+
+class SharedOptions(TypedDict, total=False):
+    degree: Annotated[int, Keyword("The degree of the Lagrange elements, 1 to 8.", 2, "K")]
+    dirichlet: Annotated[
+        str | int | Iterable[str | int],
+        Keyword(
+            "Where u is held: all, none, or boundary names or numbers. The rest is Neumann.",
+            "all",
+            "WHERE",
+        ),
+    ]
+    constants: Annotated[
+        Mapping[str, float] | None, Keyword("Named numbers for the formulas.", None, "NAME=VALUE")
+    ]
+
+
+class EquationOptions(SharedOptions, total=False):
+    boundary_value: Annotated[
+        Any,
+        Keyword("u on the Dirichlet boundary, as a coefficient; 0 if left out.", None, "FORMULA"),
+    ]
+    mass: Annotated[float | None, Keyword("Seek the least energy with ∫u² = M.", None, "M")]
+
+
+_Reserved = TypedDict(
+    "_Reserved", {"lambda": Annotated[float, Keyword("The same as lambda_.")]}, total=False
+)
+
+
+class NlseOptions(EquationOptions, _Reserved):
+    pass

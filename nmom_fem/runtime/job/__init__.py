@@ -1,0 +1,1 @@
+"""What the launcher, the scheduler and the network give this job."""

@@ -1,0 +1,1 @@
+"""Estimating errors, telling rivals apart by them, and refining."""

@@ -1,0 +1,1 @@
+"""From a problem to the manifold on which it is solved."""

@@ -1,0 +1,144 @@
+"""The places where a spike is cheapest, as the coefficients alone suggest.
+
+With coefficients frozen at a point, a spike of height h and width ℓ = √(k/a) has an energy of
+about a h² ℓ^d, where h balances a h against the nonlinearity. In place of a stands 1 / A⁻¹1, which
+also grows toward a Dirichlet wall; at a Neumann wall only a part of the spike is paid for.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from nmom_fem.analysis.assumptions import find_landscape, normalise_height
+from nmom_fem.discrete.level import Level
+from nmom_fem.manifolds.protocol import Manifold
+from nmom_fem.mesh.cellwise import components
+from nmom_fem.mesh.measures import bounds, diameter, find_wall
+from nmom_fem.mesh.tagged import is_whole_space, owned_cells, radial_dimension, true_dimension
+from nmom_fem.problem.spaces import nodes
+from nmom_fem.runtime.parallel import Array, best_row, dot, largest, smallest
+
+_ROOM = 1e-3  # how much the distance from the walls counts: enough to centre a flat stretch
+_TILT = 1e-2  # and beside it the position, since rounding would choose among mirror images
+
+_UNEVEN = 0.4  # of a cost: less than a Neumann wall saves
+
+
+@dataclass(frozen=True)
+class Well:
+    cost: float  # the logarithm of the spike's energy, up to a constant
+    place: Array
+    width: float
+
+
+def find_wells(manifold: Manifold, slant: Array, is_level: bool) -> list[Well]:
+    """Cheapest first, and the same on every rank. Neighbours may stand for one well.
+
+    With `is_level`, the coefficients are constant, and the roomiest place comes first.
+    """
+    level, landscape = manifold.level, find_landscape(manifold.level)
+    room, is_allowed = _measure_room(level, slant), may_hold_start(level)
+    peak = manifold.toward(landscape)
+    offset = manifold.offset(peak) if peak else normalise_height(level, landscape)
+    with np.errstate(all="ignore"):
+        load, larger = (_load(manifold, factor * offset) for factor in (1, 1.2))
+        growth = dot(level.comm, larger, offset) / (dot(level.comm, load, offset) or 1)
+        power = max(math.log(growth) / math.log(1.2), 1.05) if 0 < growth < math.inf else 3
+        # The factor g of the nonlinearity: smoothed over a spike's width, and at degree 1 as it
+        # is, since a narrow well draws a narrow spike.
+        plain = level.functional.l2.mass(np.abs(normalise_height(level, offset)) ** power)
+        factors = [level.riesz.solve(np.nan_to_num(load), 1e-6) / level.riesz.solve(plain, 1e-6)]
+        factors += [load / plain] * (level.problem.degree == 1)
+        stiffness, dimension = _stiffness(level), true_dimension(level.problem.mesh)
+        widths = np.sqrt(stiffness * landscape)
+        exponent = max((power + 1) / (power - 1) - dimension / 2, 0.2)
+        common = dimension / 2 * np.log(stiffness) - exponent * np.log(landscape)
+        common -= _ROOM * room + _savings(level, widths, stiffness)
+        costs = [common - 2 / (power - 1) * np.log(factor) for factor in factors]
+    points, wells = nodes(level.problem.space)[0], []
+    for cost in costs:
+        cost = np.where(np.isfinite(cost) & is_allowed, cost, np.inf)
+        rows = np.column_stack([cost - min(smallest(level.comm, cost), 1e300), widths, points])
+        table = np.concatenate(level.comm.allgather(rows[_is_lowest(level, cost)]))
+        wells += [Well(row[0], row[2:], row[1]) for row in table]
+    wells.sort(key=lambda well: round(well.cost, 9))
+    if is_level:
+        # Beside a wall, cells that are wider than the spike make the costs uneven.
+        _, row = best_row(level.comm, np.where(is_allowed, room, -np.inf), rows)
+        wells = [Well(-1.0, row[2:], row[1]), *wells] if row[0] < _UNEVEN else wells
+    return wells
+
+
+def _load(manifold: Manifold, offset: Array) -> Array:
+    """The part of the residual that the metric does not explain."""
+    base = manifold.base
+    residual = manifold.functional.residual(offset + (base.x if base else 0))
+    return manifold.riesz.inner(offset) - residual
+
+
+def _stiffness(level: Level) -> Array:
+    """The coefficient k of the principal part, at each node."""
+    principal = None if level.problem.is_quasilinear else level.problem.principal_form()
+    if principal is None:
+        return np.ones(level.assembler.size)
+    return level.assembler.diagonal(principal) / level.assembler.diagonal(
+        level.problem.laplace_form()
+    )
+
+
+def may_hold_start(level: Level) -> np.ndarray:
+    """The free nodes; on a whole space, only those in and around its well meshed core."""
+    is_free = level.assembler.constrained(np.ones(level.assembler.size)) > 0
+    if (core := level.problem.mesh.labels.source.get("core")) is None:
+        return is_free
+    places = np.abs(nodes(level.problem.space)[0][:, : len(core)])
+    return is_free & (places <= 1.5 * np.array(core)).all(axis=1)
+
+
+def _measure_room(level: Level, slant: Array) -> Array:
+    """Each node's distance from the walls, over the diameter."""
+    mesh, points = level.problem.mesh, nodes(level.problem.space)[0]
+    room, centres = _TILT * (points - np.add(*bounds(mesh)) / 2) @ slant, find_wall(mesh).centres
+    walls = np.concatenate(mesh.comm.allgather(centres[:: 1 + len(centres) // 2000]))
+    if is_whole_space(mesh):
+        room -= np.linalg.norm(points, axis=1)
+    elif len(walls):
+        room += scipy.spatial.cKDTree(walls).query(points)[0]
+    return room / diameter(mesh)
+
+
+def _savings(level: Level, widths: Array, stiffness: Array) -> Array:
+    """The logarithm of the factor by which the walls make a spike cheaper."""
+    problem, mesh = level.problem, level.problem.mesh
+    points, wall, savings = nodes(problem.space)[0], find_wall(mesh), np.zeros(len(widths))
+    if radial := radial_dimension(mesh):  # off the origin a spike is a whole shell
+        savings -= (radial - 1) * np.log1p(points[:, 0] / widths)
+    is_held = np.isin(np.arange(len(level.problem.u.x.array)), problem.held)
+    dofs, shares = [], []
+    for part in components(problem.space):
+        closures = np.array(part.element.entity_closure_dofs[mesh.topology.dim - 1])
+        on_wall = part.dofs[wall.cells[:, None], closures[wall.sides]]
+        dofs.append(on_wall.ravel())
+        shares.append(
+            np.repeat(wall.areas * ~is_held[on_wall].all(axis=1), closures.shape[1])
+            / closures.shape[1]
+        )
+    load = level.assembler.constrained(
+        level.assembler.summed(np.concatenate(dofs), np.concatenate(shares))
+    )
+    if largest(mesh.comm, load) > 0:
+        # This is 1 on a flat wall, 2 in a right angle, and more where the wall is more curved.
+        nearness = level.riesz.solve(load, 1e-6) * stiffness / widths
+        savings += math.log(2) * np.minimum(nearness, 4)
+    return savings
+
+
+def _is_lowest(level: Level, cost: Array) -> np.ndarray:
+    """Which nodes have no cheaper one in any of their cells."""
+    cells = owned_cells(level.problem.mesh)
+    dofs = np.hstack([part.dofs[:cells] for part in components(level.problem.space)])
+    around = level.assembler.function(cost).x.array[dofs]
+    is_higher = around > around.min(axis=1, keepdims=True, initial=np.inf) + 1e-10
+    return (level.assembler.summed(dofs, is_higher.astype(float)) == 0) & np.isfinite(cost)

@@ -1,0 +1,152 @@
+"""Sources, indefinite operators, whole spaces, radial problems and condensates."""
+
+import math
+from dataclasses import replace
+
+import exact
+import meshio
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from exact import CONDENSATES, INDEFINITE, RADIAL, ROTATING, WHOLE_SPACE, WITH_BASE, error
+from pytest import approx
+
+import nmom_fem as nm
+
+EVERY_CASE = [*WITH_BASE, *INDEFINITE, *WHOLE_SPACE, *RADIAL, *CONDENSATES, *ROTATING]
+TRAPPED = CONDENSATES[0]
+
+
+def is_quick(case):
+    return bool(case.radial) or case.domain in ("interval", "line")
+
+
+def check_facts(result, case):
+    facts = {name: value for name, value in case.facts.items() if value is not None}
+    index = 0 if case.equation == "gpe" else 1 + facts.get("negative_modes", 0)
+    assert (result.radial_morse_index if case.radial else result.morse_index) == index
+    found = result.record() | {
+        "base": result.base and result.base["energy"],
+        "vortices": len(result.vortices or []),
+    }
+    assert {name: found[name] for name in facts} == approx(facts, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    "case",
+    [pytest.param(case, marks=[] if is_quick(case) else pytest.mark.slow) for case in EVERY_CASE],
+    ids=str,
+)
+@pytest.mark.lengthy
+@pytest.mark.timeout(1800)
+def test_reference_value(case):
+    result = nm.solve(case.problem(), accuracy=1e-6)
+    assert error(result, case.energy) - case.within < 3 * result.error_estimate < 3e-6
+    assert error(result, case.energy) < 1e-6
+    check_facts(result, case)
+
+
+@pytest.mark.parametrize("case", [WITH_BASE[0], INDEFINITE[0], RADIAL[1], TRAPPED], ids=str)
+def test_each_kind_has_an_estimate_and_restarts(case, shared_tmp):
+    result = nm.solve(case.problem(24), out=shared_tmp)
+    assert 1 / 3 < result.error_estimate / error(result, case.energy) < 30
+    assert nm.load(shared_tmp).record() == result.record()
+    assert (shared_tmp / "solution.png").exists()
+    finer = nm.solve(case.problem(128, degree=4), restart=shared_tmp)
+    assert error(finer, case.energy) < 1e-7
+    check_facts(finer, case)
+
+
+def test_stable_solution_is_the_base():
+    result = nm.solve(WITH_BASE[0].problem(), stable=True)
+    assert (error(result, WITH_BASE[0].facts["base"]) < 1e-9, result.morse_index) == (True, 0)
+
+
+def test_eigenvalue_at_zero_is_named():
+    result = nm.solve(nm.power(nm.domains.interval(), 3, a=-(math.pi**2) / 4))
+    assert (result.converged, result.morse_index) == (True, 2)
+    assert "eigenvalue of zero" in result.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("case", "density", "mass"),
+    [
+        (WITH_BASE[0], lambda u: -ufl.exp(u) / 2, None),
+        (INDEFINITE[0], lambda u: -2.5 * u**2 - u**4 / 4, None),
+        (replace(WHOLE_SPACE[0], energy=-2 / 3), lambda u: -(u**4) / 4, 4),  # u = √2 sech x
+    ],
+    ids=["base", "indefinite", "mass"],
+)
+@pytest.mark.slow
+def test_each_kind_in_ufl(case, density, mass):
+    V = fem.functionspace(getattr(nm.domains, case.domain)(), ("Lagrange", 3))
+    problem = nm.Problem(
+        V, energy=lambda u: u.dx(0) ** 2 / 2 + density(u), dirichlet="all", mass=mass
+    )
+    result = nm.solve(problem)
+    assert error(result, case.energy) < 1e-7
+    assert result.chemical_potential == (mass and approx(-1, rel=1e-6))
+
+
+def test_size_scales_the_energy():
+    result = nm.solve(nm.henon(nm.domains.interval(size=2), 3))
+    assert error(result, exact.INTERVAL / 8) < 1e-8
+
+
+def test_small_box_shows_in_the_estimate():
+    result = nm.solve(WHOLE_SPACE[0].problem(size=5))
+    assert 1e-5 < error(result, WHOLE_SPACE[0].energy) < result.error_estimate < 1e-2
+
+
+def test_radial_index_counts_the_angular_modes():
+    result = nm.solve(nm.henon(nm.domains.ball(radial=2), 3, 1))
+    assert error(result, exact.SYMMETRIC_SADDLES["disk", 3, 1]) < 1e-7
+    assert (result.radial_morse_index, result.morse_index) == (1, 3)
+
+
+@pytest.mark.slow
+def test_attractive_condensate_in_space_is_a_local_minimum_until_it_collapses():
+    held = nm.solve(nm.gpe(nm.domains.space(radial=3), interaction=-6))
+    assert (held.converged, held.morse_index) == (True, 0)
+    assert "local minimum" in held.warnings[0]
+    with pytest.raises(nm.InputError, match="collapses"):
+        nm.solve(nm.gpe(nm.domains.space(radial=3), interaction=-8))
+
+
+@pytest.mark.lengthy
+def test_steps_grow_neither_with_the_mesh_nor_much_with_the_interaction():
+    def steps(cells, interaction):
+        problem = nm.gpe(nm.domains.line(cells), interaction=interaction)
+        return nm.solve(problem, initial="exp(-x^2/50)", verify=False).iterations
+
+    for interaction, most in [(10, 10), (10_000, 25)]:
+        assert steps(2000, interaction) - 3 <= steps(100, interaction) <= most
+
+
+@pytest.mark.lengthy
+def test_sweep_over_the_mass_has_the_chemical_potential_as_its_slope():
+    mesh = nm.domains.line()
+    low, middle, high = (
+        point.result
+        for point in nm.sweep(lambda m: nm.gpe(mesh, interaction=400, mass=m), [0.99, 1, 1.01])
+    )
+    assert error(middle, TRAPPED.energy) < 1e-6
+    assert (high.energy - low.energy) / 0.02 == approx(middle.chemical_potential, rel=1e-5)
+
+
+@pytest.mark.lengthy
+def test_one_vortex(shared_tmp):
+    case = ROTATING[0]
+    result = nm.solve(case.problem(24, degree=3), out=shared_tmp)
+    assert error(result, case.energy) < result.error_estimate < 1e-2
+    assert result.vortices == [{"at": approx([0, 0], abs=0.02), "charge": 1}]
+    assert (result.morse_index, result.nullity) == (0, 1)
+    assert result.angular_momentum == approx(1, rel=1e-3)
+    east, north = result([[1, 0], [0, 1]])
+    assert north / east == approx(1j, abs=0.02)
+    fields = meshio.read(shared_tmp / "solution.xdmf").point_data
+    field = np.sqrt(fields["density"]) * np.exp(1j * fields["phase"])
+    assert field == approx(fields["real"] + 1j * fields["imag"])
+    again = nm.solve(case.problem(24, degree=3), restart=shared_tmp)
+    assert error(again, result.energy) < 1e-10
