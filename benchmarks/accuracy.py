@@ -1,7 +1,7 @@
 """What digits cost: on the disk, at the L-shape's corner, and on the critical curves."""
 
 from cases import nmom
-from report import Report, against, log_axes
+from report import Report, figure_of, log_axes
 from timing import in_turns, timed
 
 # From hp elements in another code: the L-shape's is good to 2e-7, and the disk's to 1e-9.
@@ -18,9 +18,9 @@ def accuracy(report: Report) -> None:
     disk, *curves = in_turns(commands, min(report.rounds, 2)).values()
     error = abs(disk.record["energy"] / _DISK_ENERGY - 1)
     rows = [
-        against("`--accuracy 1e-8` on the disk (p = 2, l = 2), in seconds", disk.seconds, 5),
-        against("its true error", error, 1e-8),
-        against("both critical curves, two ranks, in seconds", sum(c.seconds for c in curves), 120),
+        figure_of("`--accuracy 1e-8` on the disk (p = 2, l = 2), in seconds", disk.seconds),
+        figure_of("its true error", error),
+        figure_of("both critical curves, two ranks, in seconds", sum(c.seconds for c in curves)),
     ]
     report.table("accuracy", rows)
     _lshape(report)

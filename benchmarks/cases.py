@@ -26,3 +26,16 @@ def henon(
 
 def alternative(name: str, *options: object, interpreter: str = sys.executable) -> Command:
     return [interpreter, str(HERE / "alternatives" / f"{name}.py"), *map(str, options)]
+
+
+def poisson_by_hypre(shape: str, *options: object) -> Command:
+    """With the quickest settings that were found."""
+    threshold = 0.5 if shape in _SOLIDS else 0.25
+    tuning = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "agg_nl": 1}
+    tuning["strong_threshold"] = threshold
+    flags = " ".join(f"-poisson_pc_hypre_boomeramg_{key} {value}" for key, value in tuning.items())
+    return [
+        "env",
+        f"PETSC_OPTIONS=-poisson_pc_type hypre {flags}",
+        *alternative("poisson", *options),
+    ]

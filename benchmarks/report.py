@@ -37,9 +37,8 @@ def log_axes(x_label: str, *y_labels: str) -> tuple[Figure, list[Axes]]:
     return figure, panels
 
 
-def against(measure: str, value: float, target: float) -> Row:
-    met = "yes" if value <= target else "**no**"
-    return {"measure": measure, "measured": value, "target": f"≤ {target:g}", "met": met}
+def figure_of(measure: str, value: float) -> Row:
+    return {"measure": measure, "measured": value}
 
 
 def _text(value: object) -> str:

@@ -11,12 +11,24 @@ from methods import methods
 from reading import reading
 from report import Report
 from scaling import ranks, sizes
-from speed import headline
+from speed import alternatives, headline, variants
 from unstructured import unstructured
+from waits import waits
 
 PARTS = {
     part.__name__: part
-    for part in (headline, accuracy, methods, ranks, unstructured, sizes, reading)
+    for part in (
+        headline,
+        waits,
+        variants,
+        alternatives,
+        accuracy,
+        methods,
+        ranks,
+        unstructured,
+        sizes,
+        reading,
+    )
 }
 
 

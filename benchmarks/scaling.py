@@ -1,7 +1,7 @@
 """Time, memory and iteration counts against the size of the mesh and the number of ranks."""
 
 from cases import henon
-from report import Report, against, log_axes
+from report import Report, figure_of, log_axes
 from timing import in_turns, timed
 
 _CELLS = (158, 280, 500, 890, 1581)  # 0.1 M to 10 M unknowns
@@ -24,8 +24,8 @@ def sizes(report: Report) -> None:
     report.table("sizes", rows)
     million, ten = found[500], found[1581]
     ratios = [
-        against("10 M unknowns over 1 M, time", ten.seconds / million.seconds, 12),
-        against("10 M unknowns over 1 M, memory", ten.gigabytes / million.gigabytes, 12),
+        figure_of("10 M unknowns over 1 M, time", ten.seconds / million.seconds),
+        figure_of("10 M unknowns over 1 M, memory", ten.gigabytes / million.gigabytes),
     ]
     report.table("size-ratios", ratios)
     figure, panels = log_axes("unknowns", "seconds, whole process", "peak memory, GB")

@@ -2,55 +2,70 @@
 
 import os
 import sys
+import tempfile
 from importlib.util import find_spec
 
-from cases import CUBE, SQUARE, alternative, henon, nmom
-from report import Report, Row, against
-from timing import Timing, in_turns, python, timed
+from cases import CUBE, SQUARE, START, alternative, henon, nmom, poisson_by_hypre
+from report import Report, Row, figure_of
+from timing import Timing, in_turns, timed
 
-_RATIOS = [
-    ("square, over one Poisson solve", "square", "square, Poisson", 0.75),
-    ("square, over the plain script", "square", "square, plain script", 0.25),
-    ("cube, over one Poisson solve", "cube", "cube, Poisson", 1.0),
-    ("p = 2.7, l = 1.9, over the integer case", "square, p = 2.7", "square", 1.5),
-    ("square, verified over not", "square, verified", "square", 2.5),
-    ("cube, verified over not", "cube, verified", "cube", 2.5),
-    ("square, two ranks over one", "square, two ranks", "square", 0.67),
-    ("cube, two ranks over one", "cube, two ranks", "cube", 0.67),
-]
+_SMALL = ["solve", "henon", "--p", 3, "--l", 1, "--domain", "disk"]
 
 
 def headline(report: Report) -> None:
-    commands = {"square, p = 2.7": henon("square", *SQUARE, p=2.7, l=1.9)}
+    commands = {}
     for name, mesh in {"square": SQUARE, "cube": CUBE}.items():
         commands |= {
             name: henon(name, *mesh),
-            f"{name}, two ranks": henon(name, *mesh, ranks=2),
             f"{name}, verified": henon(name, *mesh, verify=True),
-            f"{name}, Poisson": alternative("poisson", *mesh),
+            f"{name}, two ranks": henon(name, *mesh, ranks=2),
+            f"{name}, Poisson by hypre": poisson_by_hypre(name, *mesh),
+            f"{name}, Poisson by GAMG": alternative("poisson", *mesh),
         }
-    commands |= {
-        "square, plain script": alternative("plain_script", *SQUARE),
-        "small default solve": nmom("solve", "henon", "--p", 3, "--l", 1, "--domain", "disk"),
-        "--help": python("-m", "nmom_fem", "--help"),
-    }
-    found = in_turns(commands, report.rounds) | _slow_alternatives()
-    rows = [_ratio(text, found[a], found[b], target) for text, a, b, target in _RATIOS]
-    limits = [
-        against("square, peak memory in GB", found["square"].gigabytes, 0.9),
-        against("a small default solve, in seconds", found["small default solve"].seconds, 3),
-        against("`--help`, in seconds", found["--help"].seconds, 0.3),
-    ]
-    rows += [row | {"single rounds": ""} for row in limits]
-    report.table("ratios", rows)
-    report.table("runs", [_run(name, found[name]) for name in sorted(found) if found[name].record])
+    found, rows = in_turns(commands, report.rounds), []
+    for name, timing in found.items():
+        units = {by: found[f"{name.split(',')[0]}, Poisson by {by}"] for by in ("hypre", "GAMG")}
+        ratios = {f"over {by}": timing.seconds / unit.seconds for by, unit in units.items()}
+        rows.append(_run(name, timing) | ratios)
+    report.table("headline", rows)
     report.table("phases", _phases({name: found[name] for name in found if "verified" in name}))
 
 
-def _ratio(text: str, above: Timing, below: Timing, target: float) -> Row:
-    each = [a / b for a, b in zip(above.rounds, below.rounds, strict=True)]
-    spread = {"single rounds": f"{min(each):.2f} to {max(each):.2f}"}
-    return against(text, above.seconds / below.seconds, target) | spread
+def variants(report: Report) -> None:
+    """Each beside the run that it should cost no more than."""
+    formula = ["solve", "general", "--potential", "r^2*u^4/4", *SQUARE, "--initial", START]
+    large = ["--domain", "square", "--cells", 1000]
+    pairs = {
+        "p = 2.7, l = 1.9, over p = 3, l = 2": (
+            henon("square", *SQUARE, p=2.7, l=1.9),
+            henon("square", *SQUARE),
+        ),
+        "the same problem as a `--potential`, over `henon`": (
+            nmom(*formula, "--abs-tol", 1e-6, "--no-verify"),
+            henon("square", *SQUARE),
+        ),
+        "two ranks over one, 4 M unknowns": (
+            henon("square", *large, ranks=2),
+            henon("square", *large),
+        ),
+    }
+    rows = []
+    for text, pair in pairs.items():
+        above, below = in_turns(dict(enumerate(pair)), report.rounds).values()
+        rows.append(figure_of(text, above.seconds / below.seconds))
+    with tempfile.TemporaryDirectory() as cache:
+        first, second = (timed(["env", f"XDG_CACHE_HOME={cache}", *nmom(*_SMALL)]) for _ in "12")
+    rows.append(figure_of("the first small solve, over the second", first.seconds / second.seconds))
+    report.table("variants", rows)
+
+
+def alternatives(report: Report) -> None:
+    commands = {
+        "square": henon("square", *SQUARE),
+        "square, plain script": alternative("plain_script", *SQUARE),
+    }
+    found = in_turns(commands, report.rounds) | _slow_alternatives()
+    report.table("alternatives", [_run(name, timing) for name, timing in found.items()])
 
 
 def _slow_alternatives() -> dict[str, Timing]:

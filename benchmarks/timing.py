@@ -10,7 +10,7 @@ from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from nmom_fem.runtime.launcher import OPEN_MPI_PERMISSIONS, own_mpirun
+from nmom_fem.runtime.job.launcher import OPEN_MPI_PERMISSIONS, own_mpirun
 
 type Command = list[str]
 

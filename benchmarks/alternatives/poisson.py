@@ -1,8 +1,12 @@
-"""One linear solve, -Δu = 1, by CG and GAMG to a relative residual of 1e-8."""
+"""One linear solve, -Δu = 1, by CG and GAMG to a relative residual of 1e-8.
+
+PETSC_OPTIONS with the prefix poisson_ chooses another preconditioner.
+"""
 
 from common import report, space_and_condition, stiffness  # isort: skip
 import ufl
 from dolfinx.fem.petsc import LinearProblem
+from petsc4py import PETSc
 
 space, condition = space_and_condition()
 u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
@@ -13,7 +17,7 @@ problem = LinearProblem(
     petsc_options_prefix="poisson_",
     petsc_options={
         "ksp_type": "cg",
-        "pc_type": "gamg",
+        "pc_type": PETSc.Options().getString("poisson_pc_type", "gamg"),
         "ksp_rtol": 1e-8,
         "ksp_error_if_not_converged": True,
     },
