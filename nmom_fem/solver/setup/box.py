@@ -76,7 +76,7 @@ def _survey(run: Run, problem: Problem, reach: Array) -> tuple[Array, Array]:
     source, cells = problem.mesh.labels.source, _SURVEY_CELLS[problem.mesh.topology.dim]
     is_given = "size" in source
     box = np.array(source["size"]) if is_given else np.maximum(8.0, _round_up(2 * reach))
-    core, cores = np.maximum(box / 6, np.minimum(reach, box)), []
+    core, cores = np.maximum(box / 6, np.minimum(reach, box)), list[float]()
     settings = replace(
         _SURVEY, stable=run.settings.stable, sign_changing=run.settings.sign_changing
     )
