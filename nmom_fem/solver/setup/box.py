@@ -11,7 +11,7 @@ from nmom_fem.mesh.cellwise import physical_points
 from nmom_fem.mesh.change import NotPortableError, Remeshing
 from nmom_fem.mesh.domains.builtin import build
 from nmom_fem.mesh.refinement import is_lattice
-from nmom_fem.mesh.tagged import is_whole_space, wall_facets
+from nmom_fem.mesh.tagged import is_whole_space, radial_dimension, wall_facets
 from nmom_fem.optimize.stopping import Stopping
 from nmom_fem.problem.coefficients import quadrature_points
 from nmom_fem.problem.named.semilinear import Semilinear
@@ -80,6 +80,7 @@ def _survey(run: Run, problem: Problem, reach: Array) -> tuple[Array, Array]:
     settings = replace(
         _SURVEY, stable=run.settings.stable, sign_changing=run.settings.sign_changing
     )
+    margin = 1.5 + ((radial_dimension(problem.mesh) or 1) - 1) / 2  # r^(N-1) weighs the tail
     for _ in range(_MOST_BOXES):
         with Run(run.comm, settings if len(cores) < 3 else replace(settings, starts=1)) as trial:
             manifold = open_manifold(trial, _restate(problem, box, core, cells, 2))
@@ -94,7 +95,7 @@ def _survey(run: Run, problem: Problem, reach: Array) -> tuple[Array, Array]:
         wanted = (
             box
             if is_given
-            else _round_up(np.where(is_cramped, _LEAP * box, far + 1.5 * (far - near)))
+            else _round_up(np.where(is_cramped, _LEAP * box, far + margin * (far - near)))
         )
         centre = _round_up(np.minimum(2 * tail.core, wanted))
         cores.append(tail.core.max())
