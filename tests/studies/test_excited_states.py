@@ -77,5 +77,6 @@ def test_first_twelve_are_the_same_for_any_seed(domain, known):
 
 @pytest.mark.slow
 def test_states_on_a_sphere(shared_tmp):
-    found = [state.energy for state in nm.states(nm.power(unit_sphere(shared_tmp), 3, 4), 7)]
+    problem = nm.power(unit_sphere(shared_tmp, size=0.2), 3, a=4)
+    found = [state.energy for state in nm.states(problem, 5)]
     assert all(approx(energy, rel=1e-3) in found for energy in exact.ON_A_SPHERE)
