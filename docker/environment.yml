@@ -12,6 +12,8 @@ dependencies:
   - mpi4py>=4
   - c-compiler>=1.11
   - h5py>=3.11
+  # With BLIS, which conda may pick otherwise, small products take several times as long.
+  - libblas=*=*openblas
   - lz4>=4
   - matplotlib-base>=3.9
   - meshio>=5.3.5
