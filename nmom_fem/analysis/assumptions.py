@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from nmom_fem.discrete.functional import PowerFunctional
 from nmom_fem.discrete.level import Level
 from nmom_fem.errors import InputError
 from nmom_fem.manifolds.protocol import Manifold
@@ -24,7 +25,7 @@ def normalise_height(level: Level, x: Array) -> Array:
 
 def find_way_down(level: Level) -> Array | None:
     """A direction in which E falls from 0 faster than a quadratic, as with a source."""
-    if level.functional.power is not None:
+    if isinstance(level.functional, PowerFunctional) and level.functional.power:
         return None
     with np.errstate(all="ignore"):
         residual = level.functional.residual(np.zeros(level.assembler.size))
@@ -33,10 +34,12 @@ def find_way_down(level: Level) -> Array | None:
             "the energy is not finite near u = 0, so it is not C², which breaks assumption A1; "
             "look for a coefficient that is not finite, or write abs(u)^q in place of u^q"
         )
-    downhill = -level.riesz.solve(normalise_height(level, residual), 1e-6)
+    if level.functional.power is not None:
+        return None
     if level.assembler.lift is not None:
-        return normalise_height(level, downhill)
-    landscape = find_landscape(level)
+        return normalise_height(level, -level.riesz.solve(normalise_height(level, residual), 1e-6))
+    downhill = -level.riesz.precondition(normalise_height(level, residual))
+    landscape = level.riesz.precondition(level.functional.l2.volumes)
     for direction in (downhill, landscape, -landscape):
         v = normalise_height(level, direction)
         far, near = (

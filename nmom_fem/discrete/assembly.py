@@ -12,11 +12,17 @@ import ufl
 from dolfinx import fem, la
 from petsc4py import PETSc
 
+from nmom_fem.discrete.dense import DenseForm
 from nmom_fem.discrete.sparsity import empty_matrix
+from nmom_fem.mesh.tagged import global_cells
 from nmom_fem.problem.problem import Problem
 from nmom_fem.problem.spaces import owned_size
 from nmom_fem.runtime.forms.jit import compile_form
 from nmom_fem.runtime.parallel import Array, Indices, Linear, total
+
+_WORTH_DENSE = 200_000  # entries of cell matrices; below it, tables cost more than they save
+
+type Bilinear = fem.Form | DenseForm
 
 
 class Assembler:
@@ -67,18 +73,24 @@ class Assembler:
 
     def action(self, form: ufl.Form) -> Linear:
         """A bilinear form without its matrix, on and to all unknowns."""
-        argument = self.problem.u.copy()
-        compiled = compile_form(ufl.action(form, argument))
+        argument, dense = self.problem.u.copy(), DenseForm.read(form, self.problem.space)
+        compiled = None if dense else compile_form(ufl.action(form, argument))
 
         def apply(x: Array) -> Array:
             argument.x.array[: self.size] = x
             argument.x.scatter_forward()
-            return self.whole_vector(compiled)
+            if dense is None:
+                return self.whole_vector(compiled)
+            dense.add_action(argument.x.array, self.cleared())
+            return self.collected()
 
         return apply
 
     def diagonal(self, form: ufl.Form) -> Array:
-        return self.vector(compile_form(form, diagonal=True))
+        if (dense := DenseForm.read(form, self.problem.space)) is None:
+            return self.vector(compile_form(form, diagonal=True))
+        dense.add_diagonal(self.cleared())
+        return self.constrained(self.collected())
 
     def summed(self, dofs: Indices, values: Array) -> Array:
         """Add up values that owned cells give to their local unknowns."""
@@ -94,11 +106,23 @@ class Assembler:
         self._work.scatter_reverse(la.InsertMode.add)
         return self._work.array[: self.size].copy()
 
-    def matrix(self, form: ufl.Form | fem.Form, diagonal: float = 1.0) -> PETSc.Mat:
+    def prepare(self, form: ufl.Form) -> Bilinear:
+        """For `matrix`, where the same form is assembled again and again."""
+        space = self.problem.space
+        is_large = global_cells(space.mesh) * space.element.space_dimension**2 >= _WORTH_DENSE
+        dense = DenseForm.read(form, space) if is_large else None
+        return dense if dense and dense.suits_a_matrix else compile_form(form)
+
+    def matrix(self, form: ufl.Form | Bilinear, diagonal: float = 1.0) -> PETSc.Mat:
         """The rows and columns of held unknowns are zero, with `diagonal` on the diagonal."""
-        compiled = compile_form(form) if isinstance(form, ufl.Form) else form
-        matrix = empty_matrix(compiled, self.problem.space)
-        dolfinx.fem.petsc.assemble_matrix(matrix, compiled)
+        prepared = self.prepare(form) if isinstance(form, ufl.Form) else form
+        space = self.problem.space
+        is_scalar = space.num_sub_spaces == 0
+        matrix = empty_matrix(space) if is_scalar else dolfinx.fem.petsc.create_matrix(prepared)
+        if isinstance(prepared, DenseForm):
+            prepared.add_entries(matrix)
+        else:
+            dolfinx.fem.petsc.assemble_matrix(matrix, prepared)
         matrix.assemble()
         matrix.zeroRowsColumns(self.held + matrix.getOwnershipRange()[0], diagonal)
         return matrix

@@ -31,7 +31,7 @@ def functional_for(
 class Functional:
     """Any energy: each derivative is assembled from its own form."""
 
-    power: float | None = None  # p, if the load is homogeneous of that degree in the state
+    power: float | None = None  # p, if the load is odd and homogeneous of that degree in the state
 
     def __init__(self, assembler: Assembler) -> None:
         self.assembler, self.problem, self.comm = assembler, assembler.problem, assembler.comm
@@ -118,6 +118,7 @@ class LocalFunctional(Functional):
         """Evaluate what F depends on; again only if its Constants change."""
         self._cells = CellQuadrature(self.assembler, self.problem.terms.get("g"), "g")
         self._forces = self._cells.integrand(self.problem.forces())
+        self.power = self.problem.find_power() if self.assembler.lift is None else None
         for name in ("_potential", "_derivatives"):
             vars(self).pop(name, None)
 
@@ -139,7 +140,11 @@ class LocalFunctional(Functional):
 
     def energy_and_residual(self, x: Array) -> tuple[float, Array]:
         image = self.quadratic(x)
-        return self._energy_given(x, image), self._residual_given(x, image)
+        if self.power is None:
+            return self._energy_given(x, image), self._residual_given(x, image)
+        load = self.load(x)  # it gives the energy too, as (p + 1) ∫ F = b(u)·u
+        quadratic, nonlinear = dots(self.comm, (x, image), (x, load))
+        return quadratic / 2 - nonlinear / (self.power + 1), np.subtract(image, load, out=load)
 
     def energy_by_cell(self, x: Array) -> Array:
         return self.l2.by_cell(self.l2.integrand(self.problem.densities()), self._values(x))
@@ -179,23 +184,10 @@ class LocalFunctional(Functional):
 
 
 class PowerFunctional(LocalFunctional):
-    """The power family: one load b(u) gives the energy too, as ∫ g |u|^(p+1) = b(u)·u."""
-
-    problem: PowerProblem
-
-    def read_constants(self) -> None:
-        super().read_constants()
-        self.power = self.problem.p if self.assembler.lift is None else None
+    """F = |u|^(p+1) / (p+1), whose derivatives are written out and so finite at 0."""
 
     def is_focusing(self) -> bool:
         return largest(self.comm, self._cells.weights) > 0
-
-    def energy_and_residual(self, x: Array) -> tuple[float, Array]:
-        if self.power is None:
-            return super().energy_and_residual(x)
-        image, load = self.quadratic(x), self.load(x)
-        quadratic, nonlinear = dots(self.comm, (x, image), (x, load))
-        return quadratic / 2 - nonlinear / (self.power + 1), np.subtract(image, load, out=load)
 
     def _values(self, x: Array) -> Array:
         return self.assembler.lifted(x)

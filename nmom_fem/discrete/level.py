@@ -8,11 +8,10 @@ from typing import Self
 
 import numpy as np
 import ufl
-from dolfinx import fem
 from petsc4py import PETSc
 
 from nmom_fem.discrete import multigrid
-from nmom_fem.discrete.assembly import Assembler, Operator
+from nmom_fem.discrete.assembly import Assembler, Bilinear, Operator
 from nmom_fem.discrete.functional import Functional, functional_for
 from nmom_fem.discrete.riesz import (
     Configure,
@@ -30,7 +29,6 @@ from nmom_fem.problem.named.semilinear import Semilinear
 from nmom_fem.problem.problem import Problem
 from nmom_fem.problem.spaces import global_size
 from nmom_fem.runtime import internals
-from nmom_fem.runtime.forms.jit import compile_form
 from nmom_fem.runtime.parallel import Array, Linear, dot, dots, may_be_alone
 
 # Up to these numbers of unknowns, by dimension, a factor beats multigrid.
@@ -75,8 +73,8 @@ class Level:
         return self._metric.enter_context(closing(riesz))
 
     @cached_property
-    def _metric_form(self) -> fem.Form:
-        return compile_form(self.problem.metric_form())
+    def _metric_form(self) -> Bilinear:
+        return self.assembler.prepare(self.problem.metric_form())
 
     @cached_property
     def functional(self) -> Functional:
@@ -229,7 +227,7 @@ class Level:
 
     def _use_multigrid(self, pc: PETSc.PC) -> dict[str, object]:
         if (linear := self.linear) is None:
-            return multigrid.use_algebraic(pc)
+            return multigrid.use_coarser_spaces(pc, self.assembler)
         linear.riesz.ksp.setUp()  # before our own defaults are in PETSc's database
         return multigrid.use_lower_degree(
             pc, self.problem.degree, lambda: linear.riesz, self.prolongation.matrix
@@ -248,6 +246,13 @@ class Transfer:
         if self.source.assembler.lift is None or self.source is self.target:
             return self.vectors([x])[0]
         return self._interpolate([self.source.assembler.lifted(x)])[0]
+
+    def state_and_vectors(self, x: Array, vectors: list[Array]) -> tuple[Array, list[Array]]:
+        """Together, so that the nodes are looked for once."""
+        if self.source.assembler.lift is not None:
+            return self.state(x), self.vectors(vectors)
+        x, *moved = self.vectors([x, *vectors])
+        return x, moved
 
     def vectors(self, vectors: list[Array]) -> list[Array]:
         if self.source.problem.space is self.target.problem.space or not vectors:

@@ -1,12 +1,13 @@
-"""Multigrid for the H-inner product: down to degree 1 on the same mesh, algebraic below."""
+"""Multigrid for the metric: down to degree 1 on the same mesh, then to coarser spaces."""
 
 from collections.abc import Callable
 
 import numpy as np
 from petsc4py import PETSc
 
+from nmom_fem.discrete import grids
 from nmom_fem.discrete.assembly import Assembler
-from nmom_fem.discrete.riesz import RieszMap
+from nmom_fem.discrete.riesz import PREFIX, RieszMap
 from nmom_fem.mesh.cellwise import basis, components
 from nmom_fem.problem.spaces import global_numbers, local_size
 
@@ -19,9 +20,15 @@ _DAMPED_JACOBI = {
     "mg_levels_pc_type": "jacobi",
     "mg_levels_pc_jacobi_type": "rowl1",
 }
+_COARSE_PIVOTS = ("mg_coarse_pc_factor_zeropivot", "mg_coarse_redundant_pc_factor_zeropivot")
 
 
-def use_algebraic(pc: PETSc.PC) -> dict[str, object]:
+def use_coarser_spaces(pc: PETSc.PC, assembler: Assembler) -> dict[str, object]:
+    """Grids where they suit the mesh, unless the user is tuning GAMG."""
+    is_tuned = any("gamg" in name for name in PETSc.Options(PREFIX).getAll())
+    if not is_tuned and (spacing := grids.find_spacing(assembler)):
+        grids.add_grids(pc, assembler, spacing)
+        return _SOR | dict.fromkeys(_COARSE_PIVOTS, 1e-300)
     pc.setType("gamg")
     return {
         **_SOR,

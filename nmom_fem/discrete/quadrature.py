@@ -53,7 +53,7 @@ class CellQuadrature:
         sums = np.empty(self._count)
         with np.errstate(all="ignore"):
             for cells, _, values in self._blocks(x):
-                sums[cells] = (f(cells, values)[0] * self._full(cells)) @ self._rule
+                sums[cells] = self._weighted(f(cells, values)[0], cells) @ self._rule
         return sums
 
     def load(self, f: Integrand, x: Array) -> Array:
@@ -62,7 +62,7 @@ class CellQuadrature:
         with np.errstate(all="ignore"):
             for cells, dofs, values in self._blocks(x):
                 for rows, test, density in zip(dofs, self._tests, f(cells, values), strict=True):
-                    np.add.at(local, rows.ravel(), ((density * self._full(cells)) @ test).ravel())
+                    np.add.at(local, rows.ravel(), (self._weighted(density, cells) @ test).ravel())
         return self._assembler.constrained(self._assembler.collected())
 
     def linearise(self, derivatives: Integrand, x: Array) -> Linear:
@@ -94,13 +94,14 @@ class CellQuadrature:
         squares = self.by_cell(lambda _, values: [sum(part * part for part in values)], x)
         return self._assembler.comm.allreduce(float(squares.sum()))
 
-    def _full(self, cells: slice) -> Array:
-        weights = self.weights[cells]
-        return np.broadcast_to(weights, (len(weights), len(self._rule)))
+    def _weighted(self, density: Any, cells: slice) -> Array:
+        product = density * self.weights[cells]
+        return product if product.shape[1] > 1 else product.repeat(len(self._rule), axis=1)
 
     def _blocks(self, x: Array) -> Iterator[tuple[slice, list[np.ndarray], list[Array]]]:
         array, size = self._assembler.set(x).x.array, max(1, _POINTS_AT_ONCE // len(self._rule))
         for start in range(0, self._count, size):
             cells = slice(start, min(start + size, self._count))
             dofs = [part.dofs[cells].astype(np.intp) for part in self._parts]
-            yield cells, dofs, [array.take(d) @ t for d, t in zip(dofs, self._trials, strict=True)]
+            pairs = zip(dofs, self._trials, strict=True)
+            yield cells, dofs, [array.take(rows, mode="wrap") @ trial for rows, trial in pairs]

@@ -1,6 +1,5 @@
-"""An empty matrix with room for a bilinear form."""
+"""An empty matrix with room for a bilinear form on a scalar space."""
 
-import dolfinx.fem.petsc
 import numpy as np
 from dolfinx import fem, la
 from petsc4py import PETSc
@@ -9,10 +8,8 @@ from nmom_fem.mesh.tagged import owned_cells
 from nmom_fem.problem.spaces import global_numbers
 
 
-def empty_matrix(form: fem.Form, space: fem.FunctionSpace) -> PETSc.Mat:
-    """For a scalar space, a bound on each row's length saves finding the exact pattern."""
-    if space.num_sub_spaces:
-        return dolfinx.fem.petsc.create_matrix(form)
+def empty_matrix(space: fem.FunctionSpace) -> PETSc.Mat:
+    """A bound on each row's length saves finding the exact pattern."""
     nodes, dofs = space.dofmap.index_map, space.dofmap.list[: owned_cells(space.mesh)]
     owned, per_cell = nodes.size_local, dofs.shape[1]
     per_facet = len(space.element.basix_element.entity_closure_dofs[space.mesh.topology.dim - 1][0])

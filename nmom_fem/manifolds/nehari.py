@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from nmom_fem.discrete.functional import PowerFunctional
+from nmom_fem.discrete.functional import LocalFunctional
 from nmom_fem.discrete.level import Level, Transfer
 from nmom_fem.manifolds.hypersurface import Hypersurface
 from nmom_fem.manifolds.protocol import Manifold, Point
@@ -67,14 +67,20 @@ class Nehari(Hypersurface):
 class PowerNehari(Nehari):
     """For the power family: b(ρv) = ρ^p b(v), so one load assembly gives everything."""
 
-    functional: PowerFunctional
+    functional: LocalFunctional
     unreachable = (
-        "the energy has no maximum along its ray (assumption A1). It must lie where g is "
-        "positive, and p must not be so near 1 that ‖u‖_H leaves the range 1e±147"
+        "the energy has no maximum along its ray, which breaks assumption A1. It must lie where g "
+        "is positive, not where the term is defocusing, and p must not be so near 1 that ‖u‖_H "
+        "leaves the range 1e±147"
     )
 
+    @property
+    def _power(self) -> float:
+        assert self.functional.power is not None
+        return self.functional.power
+
     def point(self, x: Array) -> Point | None:
-        p = self.functional.problem.p
+        p = self._power
         image, load = self.riesz.inner(x), self.functional.load(x)
         square, nonlinear = dots(self.comm, (x, image), (x, load))
         if not (0 < square < math.inf and 0 < nonlinear < math.inf):
@@ -92,14 +98,14 @@ class PowerNehari(Nehari):
         )
 
     def normal(self, point: Point) -> Array:
-        p = self.functional.problem.p
+        p = self._power
         return (1 - p) * point.image + (1 + p) * point.residual
 
     def _radial_share(self, point: Point, direction: Array) -> float:
-        p = self.functional.problem.p
+        p = self._power
         along, slope = dots(self.comm, (point.image, direction), (point.residual, direction))
         return (along + slope * (1 + p) / (1 - p)) / point.norm**2
 
     def _normal_vector(self, point: Point, free: Array, tolerance: float) -> Array:
-        p = self.functional.problem.p
+        p = self._power
         return (1 - p) * point.x + (1 + p) * free

@@ -8,7 +8,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from nmom_fem.mesh.reference import midpoint
+from nmom_fem.mesh.reference import batches, midpoint
 from nmom_fem.runtime.parallel import Array, Indices
 
 type Cells = NDArray[np.integer] | slice
@@ -71,7 +71,25 @@ def geometry(mesh: Mesh) -> Component:
 def physical_points(mesh: Mesh, points: Array, cells: Cells = slice(None)) -> Array:
     """Where reference points lie in each cell: (cells, points, 3)."""
     shape = geometry(mesh)
-    return basis(shape.element, points) @ mesh.geometry.x[shape.dofs[cells]]
+    nodes = mesh.geometry.x.take(shape.dofs[cells].T, axis=0)
+    return np.tensordot(basis(shape.element, points), nodes, 1).swapaxes(0, 1)
+
+
+def distinct_nodes(mesh: Mesh, part: Component) -> tuple[NDArray[np.intp], Array]:
+    """Each local node once: its position in `part.dofs.ravel()`, and its coordinates."""
+    dofs, width = part.dofs.ravel(), part.element.dim
+    slot_of = np.full(dofs.max(initial=-1) + 1, -1, np.intp)
+    slot_of[dofs] = np.arange(len(dofs))
+    chosen = np.zeros(part.dofs.shape, bool)
+    chosen.ravel()[slot_of[slot_of >= 0]] = True
+    slots, nodes = np.flatnonzero(chosen), np.asarray(part.element.points, dtype=np.float64)
+    if part.element.degree == 1:
+        return slots, mesh.geometry.x.take(geometry(mesh).dofs[:, :width].take(slots), axis=0)
+    points = [
+        physical_points(mesh, nodes, cells)[chosen[cells]]
+        for cells in batches(len(chosen), 3 * width)
+    ]
+    return slots, np.concatenate([np.empty((0, 3)), *points])
 
 
 def tangents_at(mesh: Mesh, points: Array, cells: Cells) -> Array:

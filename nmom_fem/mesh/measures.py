@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
 
 import basix
 import numpy as np
@@ -14,14 +15,43 @@ from nmom_fem.mesh.tagged import TaggedMesh, cell_facets, owned_cells, radial_di
 from nmom_fem.runtime.parallel import Array, total
 
 
+class Jacobians:
+    """Of the cells' maps at reference points. Results end in (points or just 1, cells)."""
+
+    def __init__(self, mesh: Mesh, points: Array) -> None:
+        shape = geometry(mesh)
+        self._slopes = shape.element.tabulate(1, points[:1] if is_affine(mesh) else points)[
+            1:, ..., 0
+        ]
+        self._dofs, self._x = shape.dofs, mesh.geometry.x.reshape(-1)
+        self._axes = np.arange(mesh.geometry.dim)[:, None, None]
+        self.width = 12 * self._slopes.shape[1] + 3 * self._slopes.shape[2]  # numbers a cell
+
+    def volumes(self, cells: slice) -> Array:
+        return _spanned(self._tangents(cells))
+
+    def stiffness(self, cells: slice) -> Array:
+        """The upper triangle of |J| (JᵀJ)⁻¹, which turns reference slopes into ∇u·∇v."""
+        tangents = self._tangents(cells)
+        if len(tangents) == 1:
+            return 1 / _spanned(tangents)[None]
+        if len(tangents) == 2:
+            duals, volumes = [tangents[1], -tangents[0]], _spanned(tangents)
+        else:
+            duals = [_cross(tangents[k - 2], tangents[k - 1]) for k in range(3)]
+            volumes = np.abs(_dot(duals[0], tangents[0]))
+        return np.array([_dot(*pair) for pair in combinations_with_replacement(duals, 2)]) / volumes
+
+    def _tangents(self, cells: slice) -> Array:
+        nodes = self._x.take(3 * self._dofs[cells].T.astype(np.intp, order="C") + self._axes)
+        return self._slopes[:, None] @ nodes
+
+
 def volume_elements(mesh: Mesh, points: Array) -> Iterator[tuple[slice, Array]]:
     """Blocks of owned cells, with |det J| at reference points: (cells, points or just 1)."""
-    shape = geometry(mesh)
-    slopes = shape.element.tabulate(1, points[:1] if is_affine(mesh) else points)[1:, :, :, 0]
-    coordinates = np.ascontiguousarray(mesh.geometry.x.T[: mesh.geometry.dim])
-    for cells in batches(owned_cells(mesh), 12 * slopes.shape[1] + 3 * slopes.shape[2]):
-        nodes = np.take(coordinates, shape.dofs[cells].T, axis=1)
-        elements = _spanned(slopes[:, None] @ nodes).T
+    jacobians = Jacobians(mesh, points)
+    for cells in batches(owned_cells(mesh), jacobians.width):
+        elements = jacobians.volumes(cells).T
         if dimension := radial_dimension(mesh):
             radii = physical_points(mesh, points, cells)[..., 0]
             elements = elements * sphere_area(dimension) * radii ** (dimension - 1)
@@ -49,10 +79,18 @@ def _spanned(tangents: Array) -> Array:
         return np.linalg.norm(first, axis=0)
     if len(first) == 2:
         return np.abs(first[0] * others[0][1] - first[1] * others[0][0])
-    normal = np.cross(first, others[0], axis=0)
+    normal = _cross(first, others[0])
     if len(others) == 1:
         return np.linalg.norm(normal, axis=0)
-    return np.abs((normal * others[1]).sum(axis=0))
+    return np.abs(_dot(normal, others[1]))
+
+
+def _cross(a: Array, b: Array) -> Array:
+    return np.array([a[k - 2] * b[k - 1] - a[k - 1] * b[k - 2] for k in range(3)])
+
+
+def _dot(a: Array, b: Array) -> Array:
+    return np.einsum("k...,k...->...", a, b)
 
 
 def measure(mesh: Mesh) -> float:

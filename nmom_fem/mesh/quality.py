@@ -1,6 +1,6 @@
 """Refusing cells on which no finite element problem makes sense."""
 
-from itertools import permutations
+from itertools import combinations, permutations
 
 import basix
 import numpy as np
@@ -60,7 +60,7 @@ def _inspect(mesh: Mesh) -> tuple[NDArray[np.bool_], NDArray[np.bool_], Array]:
     slopes = shape.element.tabulate(1, samples.astype(shape.element.dtype))[1:, :, :, 0]
     flat, tangled, signs = np.empty(count, bool), np.empty(count, bool), np.empty(count)
     for rows in batches(count, 3 * (slopes[..., 0].size + slopes.shape[2])):
-        nodes = mesh.geometry.x[shape.dofs[rows]].T.astype(np.float64)  # (3, nodes, cells)
+        nodes = mesh.geometry.x.take(shape.dofs[rows], axis=0).T.astype(np.float64, order="C")
         offsets = nodes - nodes[:, :1]
         size = np.maximum(np.abs(offsets).max(axis=(0, 1)), np.finfo(np.float64).tiny)
         volume, widest_face = _measures(slopes[:, None] @ (offsets / size))
@@ -99,7 +99,7 @@ def _folded(mesh: Mesh, signs: Array) -> NDArray[np.bool_]:
     vertices = topology.connectivity(dimension, 0).array.reshape(-1, len(basix.geometry(cell)))
     known = topology.index_map(0)
     nodes = np.concatenate([np.arange(*known.local_range), known.ghosts])[vertices[:count]]
-    sides = np.column_stack([_side(cell, corners, nodes[:, corners]) for corners in local_facets])
+    sides = np.column_stack([_side(cell, corners, nodes) for corners in local_facets])
     slots = 2 * facets[:count] + (sides * signs[:, None] > 0)
     cells_there = la.vector(topology.index_map(dimension - 1), 2)
     cells_there.array[:] = np.bincount(slots.ravel(), minlength=len(cells_there.array))
@@ -112,7 +112,12 @@ def _side(cell: basix.CellType, corners: list[int], numbers: NDArray[np.int64]) 
     """On which side of a facet the reference cell lies, seen from the facet's lowest vertices."""
     from_centre = basix.geometry(cell)[corners] - midpoint(cell)
     dimension = from_centre.shape[1]
-    table = np.zeros((len(corners),) * dimension)
-    for order in permutations(range(len(corners)), dimension):
-        table[order] = np.sign(np.linalg.det(from_centre[list(order)]))
-    return table[tuple(np.argsort(numbers, axis=1)[:, :dimension].T)]
+    pairs = list(combinations(range(len(corners)), 2))
+    table = np.zeros(2 ** len(pairs))  # by the outcomes of all comparisons
+    for order in permutations(range(len(corners))):
+        code = sum((order.index(i) < order.index(j)) << bit for bit, (i, j) in enumerate(pairs))
+        table[code] = np.sign(np.linalg.det(from_centre[list(order[:dimension])]))
+    codes = np.zeros(len(numbers), np.uint8)
+    for bit, (i, j) in enumerate(pairs):
+        codes |= (numbers[:, corners[i]] < numbers[:, corners[j]]).view(np.uint8) << bit
+    return table.take(codes)

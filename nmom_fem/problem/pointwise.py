@@ -175,14 +175,20 @@ class Pointwise:
         if isinstance(node, kinds.SpatialCoordinate):
             shape, axis = geometry(mesh), np.ascontiguousarray(mesh.geometry.x[:, index])
             table = basis(shape.element, points).T
-            return _Step(lambda cells, _: axis[shape.dofs[cells]] @ table)
+            return _Step(lambda cells, _: axis.take(shape.dofs[cells]) @ table)
         if not isinstance(node, fem.Function):
             return None
         if hasattr(node, "values_in"):
             return _Step(lambda cells, _: node.values_in(cells, points))
         if is_lagrange(node.function_space):
             part = components(node.function_space)[index]
-            return _Step(lambda cells, _: part.at(node.x.array, points, cells))
+            table = basis(part.element, points).T
+            return _Step(lambda cells, _: node.x.array[part.dofs[cells]] @ table)
+        element = node.ufl_element()
+        if element.is_quadrature and not node.ufl_shape:
+            dofs = node.function_space.dofmap.list
+            if np.array_equal(element.custom_quadrature()[0], points):
+                return _Step(lambda cells, _: node.x.array[dofs[cells]])
         return None
 
 

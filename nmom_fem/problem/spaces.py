@@ -7,7 +7,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from nmom_fem.errors import InputError
-from nmom_fem.mesh.cellwise import components, physical_points
+from nmom_fem.mesh.cellwise import components, distinct_nodes
 from nmom_fem.runtime.parallel import Array, Indices
 
 HIGHEST_DEGREE = 8
@@ -97,8 +97,9 @@ def nodes(space: fem.FunctionSpace) -> tuple[Array, Indices]:
     """Where each owned unknown lies, (n, 3), and which component it belongs to."""
     points, labels = np.zeros((local_size(space), 3)), np.zeros(local_size(space), np.int32)
     for number, part in enumerate(components(space)):
-        points[part.dofs] = physical_points(space.mesh, part.element.points)
-        labels[part.dofs] = number
+        slots, places = distinct_nodes(space.mesh, part)
+        rows = part.dofs.take(slots)
+        points[rows], labels[rows] = places, number
     return points[: owned_size(space)], labels[: owned_size(space)]
 
 

@@ -1,30 +1,24 @@
-"""Run the loop from one start, through cheaper levels where that pays."""
+"""Run the loop from one start, on one level."""
 
 import copy
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 from nmom_fem.analysis.resolution import resolves_peak
 from nmom_fem.analysis.symmetry.orbits import find_orbit
 from nmom_fem.discrete.level import Level, Transfer
-from nmom_fem.errors import InputError
 from nmom_fem.manifolds.protocol import Manifold, Point
 from nmom_fem.mesh.tagged import is_whole_space
 from nmom_fem.optimize.composition import compose
-from nmom_fem.optimize.loop import Outcome, minimise
+from nmom_fem.optimize.lbfgs import LimitedMemoryBFGS
+from nmom_fem.optimize.loop import Iterate, Outcome, minimise
 from nmom_fem.optimize.method_choice import NEAREST_ROOT, PAPER_METHODS, Method
 from nmom_fem.optimize.stopping import Stopping
 from nmom_fem.runtime.parallel import Array, dots
 from nmom_fem.solver.run import Run
 
 ROUGH = Stopping(tol=1e-4, max_iterations=200)
-_SMALL_MESH = Stopping(max_iterations=200)
-_LINEAR = Stopping(tol=2e-5, max_iterations=200)
-_SMALL_MESH_NODES = {1: 1_000, 2: 4_000, 3: 16_000}
-_WORTH_A_CHEAPER_START = 50_000  # unknowns
 _PIN_AFTER, _REPIN_AFTER = 6, 30  # steps; each pin costs L-BFGS its memory
 _STEEP, _COARSE, _ROLLING_STEPS = 1e-5, 5_000, 10  # of the energy a radian; unknowns; of Newton
 _MOST_STEERED_STEPS = 500  # after which a poor `inner` gives way to the energy's own
@@ -39,6 +33,7 @@ class Descent:
     history: list[dict[str, Any]]
     seeks_saddle: bool = False  # by Newton's method, rather than a minimum
     number: int = 0  # of its start in a search
+    soft_modes: Sequence[Array] = ()  # that it has learnt, if it was asked to
 
     @property
     def level(self) -> Level:
@@ -61,6 +56,24 @@ class Descent:
         return resolves_peak(self.manifold, self.point)
 
 
+@dataclass(frozen=True)
+class _Leg:
+    """One run of the loop."""
+
+    method: Method
+    stopping: Stopping
+    seeks_saddle: bool = False
+    soft_modes: Sequence[Array] = ()
+    learns: bool = False
+    watch: Callable[[Point], None] | None = None
+    may_pin: bool = True
+
+    def capped(self, steps: int | None) -> "_Leg":
+        limit = self.stopping.max_iterations
+        limit = limit if steps is None else max(0, min(limit, steps))
+        return replace(self, stopping=replace(self.stopping, max_iterations=limit))
+
+
 def descend(
     run: Run,
     manifold: Manifold,
@@ -70,47 +83,80 @@ def descend(
     earlier: list[dict[str, Any]] | None = None,
     most_steps: int | None = None,
     seeks_saddle: bool = False,
+    soft_modes: Sequence[Array] = (),
+    learns: bool = False,
+    watch: Callable[[Point], None] | None = None,
 ) -> Descent:
-    """`rough` replaces the method and its tests. `earlier` steps count toward the limit."""
+    """`rough` replaces the method and its tests. `earlier` steps count toward the limit.
+
+    With `learns` it keeps `soft_modes` for the next level. `watch` sees each iterate.
+    """
     method, stopping = (Method(), rough) if rough else (run.settings.method, run.settings.stopping)
     method, history = NEAREST_ROOT if seeks_saddle else method, list(earlier or [])
-
-    def iterate(
-        manifold: Manifold, start: Point, cap: int | None = None, may_pin: bool = True
-    ) -> Descent:
-        limits = [run.settings.stopping.max_iterations - len(history), stopping.max_iterations]
-        limit = max(0, min(each for each in (*limits, most_steps, cap) if each is not None))
-        manifold = copy.copy(manifold)
-        review = _Review(run, manifold, may_pin and method.name not in PAPER_METHODS, seeks_saddle)
-        if manifold.refresh(start, 0):
-            manifold.hold(start, [])
-            start = manifold.remeasured(start)
-        monitor, parts = partial(run.observe, manifold.level, history), compose(method, manifold)
-        outcome = minimise(
-            manifold, start, parts, replace(stopping, max_iterations=limit), monitor, review
+    learns = learns and not manifold.follows_state()
+    leg = _Leg(method, stopping, seeks_saddle, soft_modes, learns, watch).capped(most_steps)
+    if rough or seeks_saddle:
+        return _iterate(run, manifold, start, history, leg)
+    if (level := manifold.level.steered) is not None:
+        first = _steer(
+            run, manifold.on(Transfer(manifold.level, level)), manifold, start, history, leg
         )
-        return Descent(manifold, outcome, history, seeks_saddle)
-
-    if not (rough or seeks_saddle) and (level := manifold.level.steered) is not None:
-        steered = manifold.on(Transfer(manifold.level, level))
-        cap = None if run.settings.follows_paper else _MOST_STEERED_STEPS
-        moved, asked = steered.point(start.x) or start, stopping
-        if stopping.tol is not None:
-            # In a product that is far weaker than the energy, gradients are as many times longer.
-            weakness = manifold.energy_scale(start) / moved.norm**2
-            stopping = replace(stopping, tol=min(stopping.tol * max(1, weakness / 10), 1e300))
-        first, stopping = iterate(steered, moved, cap), asked
         if run.settings.follows_paper and not (run.settings.verify and first.outcome.converged):
             return first
-        history.pop()
-        manifold, method = manifold.released(), Method()
+        manifold, history, leg = manifold.released(), history[:-1], replace(leg, method=Method())
         start = manifold.point(first.point.x) or start
-    pinned = iterate(manifold, start)
-    if rough or seeks_saddle or not _lies_in_steep_valley(pinned):
+    pinned = _iterate(run, manifold, start, history, leg)
+    if not _lies_in_steep_valley(pinned):
         return pinned
-    free, history, method = pinned.manifold.released(), history[:-1], Method("newton")
-    rolled = iterate(free, free.remeasured(pinned.point), _ROLLING_STEPS, may_pin=False)
+    free, leg = pinned.manifold.released(), replace(leg, method=Method("newton"), may_pin=False)
+    start = free.remeasured(pinned.point)
+    rolled = _iterate(run, free, start, history[:-1], leg.capped(_ROLLING_STEPS))
     return rolled if rolled.outcome.converged else pinned
+
+
+def _steer(
+    run: Run,
+    steered: Manifold,
+    own: Manifold,
+    start: Point,
+    history: list[dict[str, Any]],
+    leg: _Leg,
+) -> Descent:
+    """In the user's inner product."""
+    moved, stopping = steered.point(start.x) or start, leg.stopping
+    if stopping.tol is not None:
+        # In a product that is far weaker than the energy, gradients are as many times longer.
+        weakness = own.energy_scale(start) / moved.norm**2
+        stopping = replace(stopping, tol=min(stopping.tol * max(1, weakness / 10), 1e300))
+    cap = None if run.settings.follows_paper else _MOST_STEERED_STEPS
+    return _iterate(run, steered, moved, history, _Leg(leg.method, stopping).capped(cap))
+
+
+def _iterate(
+    run: Run, manifold: Manifold, start: Point, history: list[dict[str, Any]], leg: _Leg
+) -> Descent:
+    """Adds to `history`."""
+    manifold, leg = (
+        copy.copy(manifold),
+        leg.capped(run.settings.stopping.max_iterations - len(history)),
+    )
+    may_pin = leg.may_pin and leg.method.name not in PAPER_METHODS
+    if manifold.refresh(start, 0):
+        manifold.hold(start, [])
+        start = manifold.remeasured(start)
+
+    def monitor(point: Point, iterate: Iterate) -> None:
+        run.observe(manifold.level, history, point, iterate)
+        if leg.watch is not None:
+            leg.watch(point)
+
+    direction, _ = parts = compose(leg.method, manifold, leg.soft_modes)
+    review = _Review(run, manifold, may_pin, leg.seeks_saddle)
+    outcome = minimise(manifold, start, parts, leg.stopping, monitor, review)
+    descent = Descent(manifold, outcome, history, leg.seeks_saddle)
+    if leg.learns and isinstance(direction, LimitedMemoryBFGS):
+        return replace(descent, soft_modes=direction.list_soft_modes())
+    return descent
 
 
 def _lies_in_steep_valley(descent: Descent) -> bool:
@@ -174,61 +220,3 @@ def descend_from(run: Run, manifold: Manifold, x: Array, **options: Any) -> Desc
     """None if the state x cannot be pulled onto the manifold."""
     start = manifold.point(x)
     return None if start is None else descend(run, manifold, start, **options)
-
-
-def manifold_on(manifold: Manifold, level: Level | None) -> Manifold | None:
-    """None if there is no such level, or it is too coarse to have the manifold."""
-    if level is manifold.level:
-        return manifold
-    with suppress(InputError):
-        return None if level is None else manifold.on(Transfer(manifold.level, level))
-    return None
-
-
-def improve_start(run: Run, manifold: Manifold, start_on: Callable[[Level], Array]) -> Array:
-    """A better start: the given one's limit on cheaper levels, as far as they resolve it."""
-    level = manifold.level
-    if level.dofs < _WORTH_A_CHEAPER_START or run.settings.follows_paper:
-        return start_on(level)
-    best: Descent | None = None
-    with run.phase("coarse start"):
-        # To the full tolerance: lingering near a saddle is cheap here, and dear on the full mesh.
-        nodes = min(_SMALL_MESH_NODES[level.dimension], level.dofs // 8)
-        for lower, stopping in [(level.shrunk(nodes), _SMALL_MESH), (level.linear, _LINEAR)]:
-            if (below := manifold_on(manifold, lower)) is not None:
-                with suppress(InputError):  # a narrow start may vanish on a cheaper level
-                    x = _state_on(below.level, best) if best else start_on(below.level)
-                    found = descend_from(run, below, x, rough=stopping)
-                    best = found if found and found.is_resolved else best
-        return _state_on(level, best) if best else start_on(level)
-
-
-def _state_on(level: Level, descent: Descent) -> Array:
-    return Transfer(descent.level, level).state(descent.point.x)
-
-
-def carry_up(
-    run: Run, manifold: Manifold, descent: Descent, most_steps: int | None = None
-) -> Descent | None:
-    """Finish on `manifold` what was roughly done on its level or on a cheaper one."""
-    level = manifold.level
-    if descent.level is level:
-        return resume(run, descent, most_steps=most_steps)
-    is_far = level.dofs >= _WORTH_A_CHEAPER_START and descent.level.dofs < level.dofs / 16
-    if (
-        is_far
-        and descent.level is not level.linear
-        and (middle := manifold_on(manifold, level.linear))
-    ):
-        moved = carry(run, descent, middle, rough=_LINEAR)
-        descent = moved if moved and moved.is_resolved else descent
-    return carry(run, descent, manifold, most_steps=most_steps)
-
-
-def carry(
-    run: Run, descent: Descent, manifold: Manifold, transfer: Transfer | None = None, **options: Any
-) -> Descent | None:
-    """Go on with a descent on another level."""
-    x = (transfer or Transfer(descent.level, manifold.level)).state(descent.point.x)
-    moved = descend_from(run, manifold, x, seeks_saddle=descent.seeks_saddle, **options)
-    return moved and replace(moved, number=descent.number)

@@ -5,7 +5,6 @@ import time
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import asdict
 from typing import Any, Self
 
 from mpi4py import MPI
@@ -80,7 +79,7 @@ class Run:
         self, level: Level, history: list[dict[str, Any]], point: Point, iterate: Iterate
     ) -> None:
         """Add an iterate to its history, and show it."""
-        history.append(asdict(iterate) | {"iteration": len(history), "seconds": self._elapsed()})
+        history.append(vars(iterate) | {"iteration": len(history), "seconds": self._elapsed()})
         self._latest = level, point, history
         self.progress.update(
             f"{self._phases[-1]}, {level.dofs:,} unknowns: step {len(history) - 1}, energy "

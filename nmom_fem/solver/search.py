@@ -1,24 +1,20 @@
 """The search for the lowest minimum: many starts on a cheap level, the best on the full one."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 from dolfinx import fem
+from mpi4py import MPI
 
 from nmom_fem.discrete.level import Level, Transfer
 from nmom_fem.errors import InputError
-from nmom_fem.manifolds.protocol import Manifold
+from nmom_fem.manifolds.protocol import Manifold, Point
 from nmom_fem.optimize.stopping import Stopping
-from nmom_fem.runtime.parallel import Array
-from nmom_fem.solver.descent import (
-    ROUGH,
-    Descent,
-    carry_up,
-    descend_from,
-    improve_start,
-    manifold_on,
-    resume,
-)
+from nmom_fem.runtime.parallel import Array, dot
+from nmom_fem.solver.descent import ROUGH, Descent, descend_from, resume
+from nmom_fem.solver.ladder import carry, carry_up, descend_below, manifold_on
 from nmom_fem.solver.run import Run
 from nmom_fem.solver.starts.given import paper_start, read_start
 from nmom_fem.solver.starts.proposed import check_rays
@@ -30,6 +26,8 @@ _MOST_CLOSE, _MOST_DISTANT = 3, 2  # beside those from wells of their own
 _FINALISTS = 6  # where starts have a trial run
 _FINE = Stopping(tol=1e-5, max_iterations=80)
 _RUNNER_UP_STEPS = 100
+_ARRIVED = 0.03  # of ‖u‖_H; minima this close differ in energy by about its fourth power
+_WATCHED = 12  # minima, the latest
 
 
 def find_minima(
@@ -39,10 +37,17 @@ def find_minima(
     if (start_on := _single_start(run, manifold, warm)) is None:
         return search(run, manifold, [])
     run.searching = also_search
-    x = start_on(manifold.level) if warm is not None else improve_start(run, manifold, start_on)
-    check_rays(manifold, x if manifold.base is None else x - manifold.base.x, [1])
+    below = None if warm is not None else descend_below(run, manifold, start_on)
+    # Looking along a ray takes dozens of residuals, so the cheapest level that has one serves.
+    judge, x = (below.manifold, below.point.x) if below else (manifold, start_on(manifold.level))
+    check_rays(judge, x if judge.base is None else x - judge.base.x, [1])
+    learns = run.settings.accuracy is not None
     with run.phase("iteration"):
-        known = list(filter(None, [descend_from(run, manifold, x)]))
+        if below is None:
+            first = descend_from(run, manifold, x, learns=learns)
+        else:
+            first = carry(run, below, manifold, learns=learns)
+    known = [first] if first else []
     if also_search:
         return search(run, manifold, known)
     if not known:
@@ -70,7 +75,7 @@ def search(run: Run, manifold: Manifold, known: list[Descent]) -> list[Descent]:
     """The minima reached on the manifold's level, lowest first. `known` ones win ties."""
     run.searching = True
     with run.phase("search"):
-        rough, vouched = _explore_cheaply(run, manifold)
+        rough, vouched = _explore_cheaply(run, manifold, known)
     with run.phase("iteration"):
         found = _rank(run, _finish(run, manifold, rough, vouched, known))
         if found and not found[0].outcome.converged:
@@ -81,10 +86,12 @@ def search(run: Run, manifold: Manifold, known: list[Descent]) -> list[Descent]:
     return found[:1] + [descent for descent in found[1:] if descent.outcome.converged]
 
 
-def _explore_cheaply(run: Run, manifold: Manifold) -> tuple[list[Descent], int]:
+def _explore_cheaply(
+    run: Run, manifold: Manifold, known: list[Descent]
+) -> tuple[list[Descent], int]:
     level, count = manifold.level, run.settings.starts
     cheap = manifold_on(manifold, starts_for(manifold).exploring_level(level)) or manifold
-    rough, vouched = _explore(run, cheap, count)
+    rough, vouched = _explore(run, cheap, count, known if cheap is manifold else [])
     if cheap.level is level.coarse:
         # The small mesh may miss a narrow well, or fail to resolve any peak.
         finer = manifold_on(manifold, level.linear) or manifold
@@ -96,16 +103,35 @@ def _explore_cheaply(run: Run, manifold: Manifold) -> tuple[list[Descent], int]:
     return rough, vouched
 
 
-def _explore(run: Run, manifold: Manifold, count: int | None) -> tuple[list[Descent], int]:
-    """The rough minima, and how many of the starts had wells of their own."""
+def _explore(
+    run: Run, manifold: Manifold, count: int | None, known: Sequence[Descent] = ()
+) -> tuple[list[Descent], int]:
+    """The rough minima but for the `known`, and how many of the starts had wells of their own."""
     starts, found = starts_for(manifold)(run, manifold, count), list[Descent]()
+    reached = [descent.point for descent in known if descent.outcome.converged]
+    watch = None if manifold.follows_state() else partial(_stop_beside, manifold.comm, reached)
     for number, x in enumerate(starts):
-        if descent := descend_from(run, manifold, x, rough=ROUGH, most_steps=starts.trial_steps):
-            found = _rank(run, [*found, replace(descent, number=number)], keep_collapsed=True)
+        with suppress(_Arrived):
+            options = {"rough": ROUGH, "most_steps": starts.trial_steps, "watch": watch}
+            if descent := descend_from(run, manifold, x, **options):
+                found = _rank(run, [*found, replace(descent, number=number)], keep_collapsed=True)
+                reached[:] = [*reached, *[descent.point] * descent.outcome.converged][-_WATCHED:]
     if starts.trial_steps:
         finalists = [d for d in found if d.energy < found[0].energy + 15 * starts.trust * d.scale]
         found = [resume(run, descent, rough=_FINE) for descent in finalists[:_FINALISTS]]
     return _rank(run, found), starts.vouched
+
+
+class _Arrived(Exception):
+    """A descent is about to end at a minimum that is known."""
+
+
+def _stop_beside(comm: MPI.Comm, reached: list[Point], point: Point) -> None:
+    for other in reached:
+        if 0 <= point.energy - other.energy < (_ARRIVED * other.norm) ** 2:
+            square = dot(comm, point.x - other.x, point.image - other.image)
+            if square < (_ARRIVED * other.norm) ** 2:
+                raise _Arrived
 
 
 def _rank(run: Run, descents: list[Descent], keep_collapsed: bool = False) -> list[Descent]:

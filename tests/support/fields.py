@@ -7,8 +7,7 @@ from dolfinx import mesh as dmesh
 from mpi4py import MPI
 
 from nmom_fem import domains
-from nmom_fem.mesh.cellwise import components, with_geometry_degree
-from nmom_fem.mesh.points.transfer import distinct_nodes
+from nmom_fem.mesh.cellwise import components, distinct_nodes, with_geometry_degree
 
 WORLD = MPI.COMM_WORLD
 

@@ -45,7 +45,8 @@ def measure_asymmetry(u: fem.Function, extremes: Extrema) -> float | None:
     else:
         return None
     mine = orbits[mesh.comm.rank :: mesh.comm.size]
-    values, _ = Locator(mesh).evaluate(u, mine.reshape(-1, 3))
+    points = mine.reshape(-1, 3)
+    values, _ = Locator(mesh, only=points).evaluate(u, points)
     spread = largest(mesh.comm, np.ptp(values.reshape(*mine.shape[:2], values.shape[1]), axis=1))
     height = max(extremes.max_value, -extremes.min_value)
     if spread > _NEVER_NOISE * height or spread > max(_ITERATION_NOISE * height, _noise(u)):

@@ -44,14 +44,14 @@ def mesh_in_place(
 
     The geometry's `element` has degree 1 or 2; higher ones would need their nodes permuted.
     """
-    node_map, places = _vertex_map(comm, shared_names)
+    node_map, places = share_nodes(comm, shared_names)
     nodes = places[cells]
     vertex_map, vertices = node_map, nodes
     if element.degree > 1:
         corners = cells[:, : len(basix.geometry(element.cell_type))]
         is_corner = np.zeros(len(points), bool)
         is_corner[corners] = True
-        vertex_map, vertex_places = _vertex_map(comm, shared_names[is_corner])
+        vertex_map, vertex_places = share_nodes(comm, shared_names[is_corner])
         vertices = vertex_places[(np.cumsum(is_corner) - 1)[corners]]
     cell_map = IndexMap(comm, len(cells))
     topology = dolfinx.cpp.mesh.Topology(
@@ -71,8 +71,8 @@ def mesh_in_place(
     return internals.join_mesh(comm, topology, geometry, element)
 
 
-def _vertex_map(comm: MPI.Comm, names: Names) -> tuple[IndexMap, Indices]:
-    """The lowest rank that has a vertex owns it. Returns each row's place: owned ones first."""
+def share_nodes(comm: MPI.Comm, names: Names) -> tuple[IndexMap, Indices]:
+    """The lowest rank that has a node owns it. Returns each row's place: owned ones first."""
     shared = np.flatnonzero(names >= 0)
     least = _least_by_name(comm, names[shared])
     owners = least(np.full(len(shared), comm.rank))

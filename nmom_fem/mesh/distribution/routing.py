@@ -60,7 +60,7 @@ class Slab:
     def fetch(self, wanted: NDArray[np.int64]) -> NDArray[Any]:
         """Any rows of the array, in one that starts with the shape of `wanted`."""
         if self.comm.size == 1:
-            return self.rows[wanted]
+            return self.rows.take(wanted, axis=0)
         route, asked = self.request(wanted)
         return route.reply(self.rows[asked]).reshape(*wanted.shape, *self.rows.shape[1:])
 

@@ -28,7 +28,7 @@ def mesh_in_z_order(comm: MPI.Comm, element: Any, cells: Names, points: Array) -
         route = Route(comm, _cuts(comm, keys).searchsorted(keys))
         keys, numbers, cells = route.send(keys), route.send(numbers), route.send(cells)
     order = np.argsort(keys)
-    nodes, rows = np.unique(cells.take(order, axis=0).ravel(), return_inverse=True)
+    nodes, rows = _renumber(cells.take(order, axis=0).ravel())
     along = np.argsort(node_keys.fetch(nodes))
     places = np.empty(len(nodes), np.int32)
     places[along] = np.arange(len(nodes))
@@ -47,6 +47,15 @@ def share_in_z_order(comm: MPI.Comm, element: Any, cells: Names, points: Array) 
     partitioner = send_to(comm, element.cell_type.name, owners)
     # With no limit on the cells at a facet, surfaces may branch, and overlaps do not abort.
     return create_mesh(comm, cells, element, points, partitioner, None)
+
+
+def _renumber(names: Names) -> tuple[Names, Names]:
+    """The distinct ones, and each one's place among them; without sorting, if they lie densely."""
+    if not 0 < names.max(initial=0) < 4 * len(names):
+        return np.unique(names, return_inverse=True)
+    is_used = np.zeros(names.max() + 1, bool)
+    is_used[names] = True
+    return np.flatnonzero(is_used), (np.cumsum(is_used) - 1)[names]
 
 
 def _fetch_cell_keys(node_keys: Slab, element: Any, cells: Names) -> Names:

@@ -45,7 +45,7 @@ def build_mesh(comm: MPI.Comm, contents: Contents) -> Mesh:
 
 def _select_used_points(nodes: Integers, points: Slab) -> Array:
     used = np.zeros(len(points.rows), bool)
-    used[points.request(nodes)[1]] = True
+    used[nodes if points.comm.size == 1 else points.request(nodes)[1]] = True
     return points.rows[used]
 
 

@@ -15,6 +15,7 @@ from nmom_fem.mesh.cellwise import geometry, physical_points
 from nmom_fem.mesh.distribution.routing import Route
 from nmom_fem.mesh.files.contents import Integers
 from nmom_fem.mesh.points.cellsearch import CellSearch
+from nmom_fem.mesh.points.nearby import find_nearby_cells
 from nmom_fem.mesh.points.pullback import CellMaps
 from nmom_fem.mesh.reference import midpoint
 from nmom_fem.mesh.tagged import boundary_facets, cell_facets
@@ -42,8 +43,9 @@ def note_seams(mesh: Mesh) -> list[str]:
     cells, sides = np.nonzero(is_outer[facets])
     if not anywhere(mesh.comm, len(cells) > 0):
         return []
-    search = CellSearch(mesh)
     on_facets, on_nodes = _probe_facets(mesh, cells, sides, 0), _probe_nodes(mesh, cells, sides)
+    probes = on_facets, on_nodes, _probe_facets(mesh, cells, sides, _DEPTH)
+    search = CellSearch(mesh, find_nearby_cells(mesh, np.vstack([each.points for each in probes])))
     touches = _meet_other_cells(mesh, search, on_facets)
     inside = _probe_facets(mesh, cells[touches], sides[touches], _DEPTH)
     if where := _name_place(mesh, inside.points[_meet_other_cells(mesh, search, inside)]):

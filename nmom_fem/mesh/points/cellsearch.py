@@ -13,7 +13,7 @@ from nmom_fem.mesh.points.boxtree import BoxTree, Positions
 from nmom_fem.mesh.points.pullback import CellMaps
 from nmom_fem.mesh.reference import batches
 from nmom_fem.mesh.tagged import owned_cells
-from nmom_fem.runtime.parallel import Array
+from nmom_fem.runtime.parallel import Array, Indices
 
 type Pairs = tuple[Positions, Positions]  # rows of points, and a cell to try for each
 
@@ -48,15 +48,17 @@ class Matches:
 
 
 class CellSearch:
-    """Search structures over the owned cells. Nothing here communicates."""
+    """Search structures over the given cells, or all that are owned. Nothing communicates."""
 
-    def __init__(self, mesh: Mesh) -> None:
+    def __init__(self, mesh: Mesh, cells: Indices | None = None) -> None:
+        self._cells = np.arange(owned_cells(mesh)) if cells is None else cells.astype(np.intp)
         self._maps = CellMaps(mesh)
         self._dimension = mesh.topology.dim
-        self.centres, self.lower, self.upper = _cell_boxes(mesh)
+        self.centres, self.lower, self.upper = _cell_boxes(mesh, self._cells)
         diameters = np.linalg.norm(self.upper - self.lower, axis=1)
         self._reach = diameters.max(initial=0.0)
-        self._noise = _ROUNDING * (diameters + np.abs(self.centres) @ np.ones(3))  # in coordinates
+        self._noise = np.zeros(owned_cells(mesh))  # in coordinates
+        self._noise[self._cells] = _ROUNDING * (diameters + np.abs(self.centres) @ np.ones(3))
         self._tree = scipy.spatial.cKDTree(self.centres, balanced_tree=False, compact_nodes=False)
 
     def holding(self, points: Array) -> Matches:
@@ -91,6 +93,7 @@ class CellSearch:
         """The cell with the nearest centre."""
         size = np.abs(points).sum(axis=1, keepdims=True)
         scores, cells = self._tree.query(points + _TIE_BREAK * (size + 1e-3))
+        cells = self._cells[cells]
         found, gaps = self._maps.project(points, cells)
         return Matches(cells, found, np.linalg.norm(gaps, axis=1), scores)
 
@@ -102,12 +105,12 @@ class CellSearch:
         """The cells with the n-th nearest centres."""
         _, cells = self._tree.query(points[rows], k=which, distance_upper_bound=self._reach)
         pairs, places = np.nonzero(cells < len(self.centres))
-        return rows[pairs], cells[pairs, places]
+        return rows[pairs], self._cells[cells[pairs, places]]
 
     def _in_boxes(self, points: Array, rows: Positions) -> Iterator[Pairs]:
         for part in batches(len(rows), 50):
             pairs, boxes = self._boxes.containing(points[rows[part]])
-            yield rows[part][pairs], self._tree.indices[boxes]
+            yield rows[part][pairs], self._cells[self._tree.indices[boxes]]
 
     def _accept_inside(
         self, points: Array, rows: Positions, cells: Positions, matches: Matches
@@ -139,9 +142,9 @@ def _by_neighbourhood(points: Array) -> Positions:
     return np.argsort(keys, kind="stable")
 
 
-def _cell_boxes(mesh: Mesh) -> tuple[Array, Array, Array]:
-    """Each owned cell's centre and box, with room for curved sides and for near misses."""
-    nodes = geometry(mesh).dofs[: owned_cells(mesh)]
+def _cell_boxes(mesh: Mesh, cells: Positions) -> tuple[Array, Array, Array]:
+    """Each cell's centre and box, with room for curved sides and for near misses."""
+    nodes = geometry(mesh).dofs.take(cells, axis=0)
     centres, lower, upper = np.empty((3, len(nodes), 3))
     for rows in batches(len(nodes), 3 * nodes.shape[1]):
         x = mesh.geometry.x.take(nodes[rows].T, axis=0)

@@ -12,6 +12,7 @@ from nmom_fem.mesh.cellwise import basis, components
 from nmom_fem.mesh.distribution.routing import Route
 from nmom_fem.mesh.points.boxtree import Positions
 from nmom_fem.mesh.points.cellsearch import CellSearch, Matches
+from nmom_fem.mesh.points.nearby import find_nearby_cells
 from nmom_fem.mesh.reference import batches
 from nmom_fem.runtime.parallel import Array, anywhere
 
@@ -21,11 +22,15 @@ type Functions = fem.Function | Sequence[fem.Function]  # several give their col
 
 
 class Locator:
-    """Evaluates functions on one mesh. Building and using it are collective."""
+    """Evaluates functions on one mesh. Building and using it are collective.
 
-    def __init__(self, mesh: Mesh) -> None:
+    Given `only`, it is quicker to build, and serves only those points, which lie in the mesh.
+    """
+
+    def __init__(self, mesh: Mesh, only: Array | None = None) -> None:
         self._comm = mesh.comm
-        self._search = search = CellSearch(mesh)
+        cells = None if only is None else find_nearby_cells(mesh, only)
+        self._search = search = CellSearch(mesh, cells)
         box = (search.lower.min(axis=0, initial=np.inf), search.upper.max(axis=0, initial=-np.inf))
         self._rank_boxes = self._comm.allgather(box)
         landmarks = search.centres[:: len(search.centres) // _LANDMARKS_PER_RANK + 1]
@@ -97,10 +102,11 @@ def _values(u: Functions, matches: Matches) -> Array:
     parts = [(part, f.x.array) for f in functions for part in components(f.function_space)]
     values = np.zeros((len(matches.cells), len(parts)))
     found = np.flatnonzero(np.isfinite(matches.scores))
-    for column, (part, array) in enumerate(parts):
-        for batch in batches(len(found), part.element.dim):
-            rows = found[batch]
-            weights = array[part.dofs.take(matches.cells[rows], axis=0)]
-            table = basis(part.element, matches.reference_points[rows])
-            values[rows, column] = np.einsum("ni,ni->n", weights, table)
+    for batch in batches(len(found), 4 * parts[0][0].element.dim):
+        rows, last = found[batch], None
+        for column, (part, array) in enumerate(parts):
+            if last is None or not np.may_share_memory(part.dofs, last.dofs):
+                last, table = part, basis(part.element, matches.reference_points[rows])
+                dofs = part.dofs.take(matches.cells[rows], axis=0).astype(np.intp)
+            values[rows, column] = np.einsum("ni,ni->n", array.take(dofs), table)
     return values

@@ -2,16 +2,11 @@
 
 from collections.abc import Sequence
 
-import numpy as np
 from dolfinx import fem
-from dolfinx.mesh import Mesh
 
 from nmom_fem.errors import InputError
-from nmom_fem.mesh.cellwise import Component, components, physical_points
-from nmom_fem.mesh.points.boxtree import Positions
+from nmom_fem.mesh.cellwise import components, distinct_nodes
 from nmom_fem.mesh.points.locate import Locator
-from nmom_fem.mesh.reference import batches
-from nmom_fem.runtime.parallel import Array
 
 
 def interpolate_onto(u: fem.Function, space: fem.FunctionSpace) -> fem.Function:
@@ -42,18 +37,3 @@ def interpolate_all_onto(
     for result in results:
         result.x.scatter_forward()
     return results
-
-
-def distinct_nodes(mesh: Mesh, part: Component) -> tuple[Positions, Array]:
-    """Each local node once: its position in `part.dofs.ravel()`, and its coordinates."""
-    dofs, width = part.dofs.ravel(), part.element.dim
-    slot_of = np.empty(dofs.max(initial=-1) + 1, np.intp)
-    slot_of[dofs] = np.arange(len(dofs))
-    chosen = np.zeros(part.dofs.shape, bool)
-    chosen.ravel()[slot_of[dofs]] = True
-    nodes = np.asarray(part.element.points, dtype=np.float64)
-    points = [
-        physical_points(mesh, nodes, cells)[chosen[cells]]
-        for cells in batches(len(chosen), 3 * width)
-    ]
-    return np.flatnonzero(chosen), np.concatenate([np.empty((0, 3)), *points])

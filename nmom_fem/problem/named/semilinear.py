@@ -30,6 +30,7 @@ from nmom_fem.problem.coefficients import (
     sample,
 )
 from nmom_fem.problem.formula.translation import check_constants
+from nmom_fem.problem.homogeneity import find_power
 from nmom_fem.problem.pointwise import Pointwise
 from nmom_fem.problem.problem import NEARLY_ZERO, Problem
 from nmom_fem.runtime.memory import require_room
@@ -95,6 +96,10 @@ class Semilinear(Problem):
 
     def potential(self) -> Expr:
         return self.terms["potential"]
+
+    def find_power(self) -> float | None:
+        """The p for which F scales as |u|^(p+1). A prescribed mass has no use for it."""
+        return None if self.mass else find_power(self.potential(), self.u)
 
     def forces(self) -> list[Expr]:
         """∂F/∂u, by component."""
@@ -191,6 +196,9 @@ class PowerProblem(Semilinear):
     @property
     def p(self) -> float:
         return float(self.terms["p"].value)
+
+    def find_power(self) -> float:
+        return self.p
 
     def potential(self) -> Expr:
         exponent = self.terms["p"] + 1

@@ -18,8 +18,9 @@ from nmom_fem.mesh.tagged import global_cells
 from nmom_fem.optimize.loop import Status
 from nmom_fem.runtime.memory import require_room
 from nmom_fem.runtime.parallel import Array, Indices, largest, total
-from nmom_fem.solver.descent import Descent, carry
+from nmom_fem.solver.descent import Descent
 from nmom_fem.solver.escape import settle
+from nmom_fem.solver.ladder import carry
 from nmom_fem.solver.run import Run
 
 
@@ -138,7 +139,9 @@ def advance(
         estimator, moved = Estimator(level), []
         for finding in findings:
             with run.phase("iteration"):
-                descent = carry(run, finding.descent, manifold, transfer, most_steps=most_steps)
+                descent = carry(
+                    run, finding.descent, manifold, transfer, most_steps=most_steps, learns=True
+                )
             new = descent and estimate_error(run, estimator, Finding(descent, trail=finding.trail))
             if new and new.estimate:
                 moved.append(new)

@@ -22,7 +22,7 @@ from nmom_fem.mesh.measures import bounds, cell_measures, diameter
 from nmom_fem.mesh.tagged import is_whole_space, radial_dimension
 from nmom_fem.problem.spaces import nodes
 from nmom_fem.runtime.parallel import Array, best_row, smallest
-from nmom_fem.solver.descent import manifold_on
+from nmom_fem.solver.ladder import manifold_on
 from nmom_fem.solver.run import Run
 from nmom_fem.solver.starts.wells import Well, find_wells, may_hold_start
 

@@ -16,8 +16,9 @@ from nmom_fem.solver.accuracy.adaptation import adapt
 from nmom_fem.solver.accuracy.findings import Finding, check_index, estimate_error
 from nmom_fem.solver.accuracy.observation import check_singularities, require_no_collapse
 from nmom_fem.solver.accuracy.rivals import Standings, verify
-from nmom_fem.solver.descent import ROUGH, Descent, carry, manifold_on
+from nmom_fem.solver.descent import ROUGH, Descent
 from nmom_fem.solver.evidence import report
+from nmom_fem.solver.ladder import carry, manifold_on
 from nmom_fem.solver.pipeline import require_problem
 from nmom_fem.solver.result import Result
 from nmom_fem.solver.run import Run

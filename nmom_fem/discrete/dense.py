@@ -1,0 +1,183 @@
+"""Forms of the kind ∫ k ∇u·∇v + a u v, read from their UFL and applied by dense products.
+
+Nothing is compiled, and at high degrees or on curved cells it is several times quicker than a
+kernel for each cell.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property, reduce
+from itertools import combinations_with_replacement
+from operator import mul
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+from petsc4py import PETSc
+from ufl.algorithms.analysis import has_type
+from ufl.classes import Argument, Conj, Dot, Grad, Inner, Product, Sum
+from ufl.core.expr import Expr
+
+from nmom_fem.mesh.measures import Jacobians
+from nmom_fem.mesh.reference import batches
+from nmom_fem.mesh.tagged import owned_cells
+from nmom_fem.problem.pointwise import Pointwise
+from nmom_fem.runtime.parallel import Array
+
+_MOST_NUMBERS = 2e7  # in a table, or of a term's geometry that is kept between products
+_NOISE = 1e-14  # of a cell's first entry: what rounding leaves of a zero, as at a right angle
+
+
+class DenseForm:
+    """Its methods are collective, and read the coefficients' present values."""
+
+    def __init__(self, space: fem.FunctionSpace, terms: list["_Term"]) -> None:
+        self._terms, self._width = terms, space.element.space_dimension
+        self._dofs = space.dofmap.list[: owned_cells(space.mesh)]
+        widest = max(self._width**2, *(12 * len(term.rule) for term in terms))
+        self._blocks = list(batches(len(self._dofs), widest))
+
+    @classmethod
+    def read(cls, form: ufl.Form, space: fem.FunctionSpace) -> "DenseForm | None":
+        """None if the form is of another kind."""
+        terms = []
+        for integral in form.integrals():
+            is_plain = (
+                integral.integral_type() == "cell" and integral.subdomain_id() == "everywhere"
+            )
+            if (
+                space.num_sub_spaces
+                or not is_plain
+                or {*integral.metadata()} != {"quadrature_degree"}
+            ):
+                return None
+            for factors in _expand(integral.integrand()):
+                linear = [factor for factor in factors if has_type(factor, Argument)]
+                if not ((has_slopes := _is_two_slopes(linear)) or _are_arguments(linear)):
+                    return None
+                rest = (factor for factor in factors if not has_type(factor, Argument))
+                degree = integral.metadata()["quadrature_degree"]
+                terms.append(_Term(space, reduce(mul, rest, ufl.as_ufl(1.0)), has_slopes, degree))
+        return cls(space, terms) if terms else None
+
+    @property
+    def suits_a_matrix(self) -> bool:
+        """Not so on hexahedra of a high degree, whose tables would fill the memory."""
+        sizes = (len(term.pairs) * len(term.rule) * self._width**2 for term in self._terms)
+        return max(sizes) <= _MOST_NUMBERS
+
+    def add_action(self, values: Array, target: Array) -> None:
+        """Both arrays run over the local unknowns, ghosts too."""
+        for cells, weights in self._weights(keep=True):
+            dofs = self._dofs[cells].T.astype(np.intp, order="C")
+            local = values.take(dofs, mode="wrap")
+            image = sum(t.apply(w, local) for t, w in zip(self._terms, weights, strict=True))
+            np.add.at(target, dofs.ravel(), np.ravel(image))
+
+    def add_diagonal(self, target: Array) -> None:
+        for cells, entries in self._entries([term.diagonals for term in self._terms]):
+            np.add.at(target, self._dofs[cells].ravel(), entries.ravel())
+
+    def add_entries(self, matrix: PETSc.Mat) -> None:
+        """Zeros are left out: on a lattice they are half of all entries."""
+        matrix.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, True)
+        for cells, entries in self._entries([term.products for term in self._terms]):
+            noise = entries * (np.abs(entries) < _NOISE * np.abs(entries[:, :1]))
+            entries -= noise
+            # Rows keep their sums, whose errors would add up in the energy.
+            sums = noise.reshape(-1, self._width) @ np.ones(self._width)
+            entries[:, :: self._width + 1] += sums.reshape(len(entries), -1)
+            dofs = self._dofs[cells].astype(PETSc.IntType)
+            matrix.setValuesLocalRCV(dofs, dofs, entries, PETSc.InsertMode.ADD)
+        matrix.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, False)
+
+    def _entries(self, tables: list[Array]) -> Iterator[tuple[slice, Array]]:
+        summed = [table.sum(axis=1, keepdims=True) for table in tables]
+        for cells, weights in self._weights(keep=False):
+            parts = [
+                np.tensordot(w, table if w.shape[1] > 1 else constant, ((0, 1), (0, 1)))
+                for w, table, constant in zip(weights, tables, summed, strict=True)
+            ]
+            yield cells, reduce(np.add, parts)
+
+    def _weights(self, keep: bool) -> Iterator[tuple[slice, list[Array]]]:
+        """For each term (pairs, points or just 1, cells)."""
+        coefficients = [Pointwise([t.coefficient], t.mesh, t.points) for t in self._terms]
+        for cells in self._blocks:
+            pairs = zip(self._terms, coefficients, strict=True)
+            yield cells, [t.geometry(cells, keep) * np.transpose(c(cells)[0]) for t, c in pairs]
+
+
+class _Term:
+    """A coefficient times ∇u·∇v, or times u v, with its rule of quadrature."""
+
+    def __init__(
+        self, space: fem.FunctionSpace, coefficient: Expr, has_slopes: bool, degree: int
+    ) -> None:
+        self.mesh, self.coefficient, self._has_slopes = space.mesh, coefficient, has_slopes
+        points, rule = basix.make_quadrature(self.mesh.basix_cell(), degree)
+        self.points, self.rule = np.asarray(points), np.asarray(rule)
+        table = space.element.basix_element.tabulate(1, points)[..., 0]
+        self._basis = table[1:] if has_slopes else table[:1]  # (axes, points, functions)
+        self._weighted = self._basis * self.rule[:, None]
+        self.pairs = list(combinations_with_replacement(range(len(self._basis)), 2))
+        self._jacobians, self._kept = Jacobians(self.mesh, self.points), dict[int, Array]()
+
+    def geometry(self, cells: slice, keep: bool) -> Array:
+        if (found := self._kept.get(cells.start)) is None:
+            jacobians = self._jacobians
+            found = (
+                jacobians.stiffness(cells) if self._has_slopes else jacobians.volumes(cells)[None]
+            )
+            if keep and found[..., 0].size * owned_cells(self.mesh) <= _MOST_NUMBERS:
+                self._kept[cells.start] = found
+        return found
+
+    def apply(self, weights: Array, local: Array) -> Array:
+        """From the cells' unknowns, (functions, cells), to their shares of the image."""
+        slopes = self._basis @ local
+        fluxes = np.zeros_like(slopes)
+        for (i, j), weight in zip(self.pairs, weights, strict=True):
+            fluxes[i] += weight * slopes[j]
+            if i != j:
+                fluxes[j] += weight * slopes[i]
+        return np.tensordot(self._weighted, fluxes, ((0, 1), (0, 1)))
+
+    @cached_property
+    def diagonals(self) -> Array:
+        """(pairs, points, functions)."""
+        return np.array(
+            [(1 + (i != j)) * self._weighted[i] * self._basis[j] for i, j in self.pairs]
+        )
+
+    @cached_property
+    def products(self) -> Array:
+        """(pairs, points, functions²)."""
+        halves = [
+            self._weighted[i][:, :, None] * self._basis[j][:, None] / (1 + (i == j))
+            for i, j in self.pairs
+        ]
+        return np.array([half + half.mT for half in halves]).reshape(
+            len(halves), len(self.rule), -1
+        )
+
+
+def _expand(node: Expr) -> list[list[Expr]]:
+    """Into a sum of products, as far as the trial and test functions are concerned."""
+    if not (isinstance(node, Sum | Product | Conj) and has_type(node, Argument)):
+        return [[node]]
+    first, *others = map(_expand, node.ufl_operands)
+    if isinstance(node, Product):
+        return [left + right for left in first for right in others[0]]
+    return first + others[0] if others else first
+
+
+def _are_arguments(factors: list[Expr]) -> bool:
+    return len(factors) == 2 and all(isinstance(factor, Argument) for factor in factors)
+
+
+def _is_two_slopes(factors: list[Expr]) -> bool:
+    if len(factors) != 1 or not isinstance(factors[0], Inner | Dot):
+        return False
+    slopes = [each for each in factors[0].ufl_operands if isinstance(each, Grad)]
+    return _are_arguments([slope.ufl_operands[0] for slope in slopes])
