@@ -124,7 +124,7 @@ def _eigenpairs(
 
 def _guess_from_below(manifold: Manifold, point: Point, count: int) -> list[Array]:
     level = manifold.level
-    if (lower := level.linear or level.coarse) is None or lower.free_dofs < 10 * count:
+    if (lower := level.middle or level.coarse) is None or lower.free_dofs < 10 * count:
         return []
     with suppress(InputError):
         down = Transfer(level, lower)

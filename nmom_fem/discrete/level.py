@@ -10,7 +10,7 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
-from nmom_fem.discrete import multigrid
+from nmom_fem.discrete import multigrid, spreading
 from nmom_fem.discrete.assembly import Assembler, Bilinear, Operator
 from nmom_fem.discrete.functional import Functional, functional_for
 from nmom_fem.discrete.riesz import (
@@ -39,6 +39,7 @@ _DIRECT_BONUS = {1: 1, 2: 10, 3: 4}
 _OWN_FACTOR_LIMIT = {1: 200_000, 2: 30_000, 3: 5_000}
 # The size of a cheap stand-in for a large mesh of a built-in domain.
 _COARSE_UNKNOWNS = {1: 500, 2: 4_000, 3: 4_000}
+_MIDDLE_SHARE = {2: 30, 3: 8}  # a larger one costs less itself, and leaves more steps to do
 
 
 class Level:
@@ -191,6 +192,14 @@ class Level:
         vertices = self.problem.mesh.topology.index_map(0).size_global
         return self.shrunk(target) if vertices >= 4 * target else None
 
+    @cached_property
+    def middle(self) -> "Level | None":
+        """The last step up to here: a coarser box, which is quick to leave, or `linear`."""
+        if not spreading.lies_on_grid(self.problem.space):
+            return self.linear
+        nodes = min(self.dofs // _MIDDLE_SHARE[self.dimension], spreading.LARGEST_SOURCE // 2)
+        return self.shrunk(nodes) or self.linear
+
     def shrunk(self, nodes: int, degree: int = 2) -> "Level | None":
         """A smaller mesh of the same built-in domain, with about so many nodes of that degree."""
         mesh = self.problem.mesh
@@ -263,9 +272,11 @@ class Transfer:
 
     def _interpolate(self, vectors: list[Array]) -> list[Array]:
         functions, problem = map(self.source.assembler.function, vectors), self.target.problem
-        change = self.change
+        change, spaces = self.change, (self.source.problem.space, problem.space)
         if internals.share_cells(self.source.problem.mesh, problem.mesh):
             change = SameCells(problem.mesh)
+        if change is None and spreading.can_spread(*spaces):
+            return [*map(self.target.assembler.constrained, spreading.spread(vectors, *spaces))]
         if change is None:
             moved = interpolate_all_onto(list(functions), problem.space)
         else:

@@ -7,11 +7,11 @@ import numpy as np
 from nmom_fem.manifolds.protocol import Gradient, Manifold, Point
 from nmom_fem.runtime.parallel import Array, total
 
-_MEMORY, _LARGE_MEMORY, _EARLY_MEMORY = 20, 10, 3  # pairs
+_MEMORY, _LARGE_MEMORY = 20, 10  # pairs
 _LARGE = 300_000  # unknowns
 _UPPER = np.triu(np.ones((_MEMORY, _MEMORY), bool))
 # By how much a mode's step exceeds the preconditioner's: worth carrying, and still to be trusted.
-_SOFT, _SOFTEST = 0.25, 30.0
+_SOFT, _SOFTEST = 0.25, 8.0
 _MOST_SOFT_MODES = 6
 
 
@@ -25,9 +25,8 @@ class LimitedMemoryBFGS:
     """
 
     def __init__(self, manifold: Manifold, soft_modes: Sequence[Array] = ()) -> None:
-        self.manifold, self._is_large = manifold, manifold.level.dofs > _LARGE
-        self.memory = memory = _LARGE_MEMORY if self._is_large else _MEMORY
-        self._seen, size = 0, manifold.level.assembler.size
+        self.manifold, size = manifold, manifold.level.assembler.size
+        self.memory = memory = _LARGE_MEMORY if manifold.level.dofs > _LARGE else _MEMORY
         self._modes = np.reshape(soft_modes, (len(soft_modes), size))
         # A spare slot takes the newest pair until its curvature is known.
         self._pairs = np.empty((memory + 1, 2, size))
@@ -101,11 +100,7 @@ class LimitedMemoryBFGS:
         self._with_y[: self._used, :, slot] = products[:-1] - self._with_r[: self._used]
         self._with_r[: self._used] = products[:-1]
         if self._with_y[slot, :, slot].min() > 0:
-            self._seen += 1
-            # From a coarse start a large problem is usually done in a few steps, and pages of
-            # `_pairs` that are never written take no memory.
-            is_early = self._is_large and self._seen <= _LARGE_MEMORY
-            self._slots = [*self._slots, slot][-(_EARLY_MEMORY if is_early else self.memory) :]
+            self._slots = [*self._slots, slot][-self.memory :]
 
     def _weigh(self, products: Array, scaling: float) -> Array:
         """The c with H r = scaling Br + Σ c_i · (s_i, z_i), given each (s_i·r, z_i·r)."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from nmom_fem.analysis.resolution import resolves_peak
-from nmom_fem.analysis.symmetry.orbits import find_orbit
+from nmom_fem.analysis.symmetry.orbits import find_free_slides, find_orbit
 from nmom_fem.discrete.level import Level, Transfer
 from nmom_fem.manifolds.protocol import Manifold, Point
 from nmom_fem.mesh.tagged import is_whole_space
@@ -20,6 +20,7 @@ from nmom_fem.solver.run import Run
 
 ROUGH = Stopping(tol=1e-4, max_iterations=200)
 _PIN_AFTER, _REPIN_AFTER = 6, 30  # steps; each pin costs L-BFGS its memory
+_SLIDING_AFTER = 18  # steps; most descents end sooner, and need no look at the walls
 _STEEP, _COARSE, _ROLLING_STEPS = 1e-5, 5_000, 10  # of the energy a radian; unknowns; of Newton
 _MOST_STEERED_STEPS = 500  # after which a poor `inner` gives way to the energy's own
 
@@ -177,7 +178,7 @@ class _Review:
         manifold, pin = self.manifold, self.manifold.pin
         if is_done:
             # A state that has become symmetric has no orbit, and the pin only hinders it.
-            if pin is None or len(self._soft_orbit(point)) >= len(pin.orbit):
+            if pin is None or len(self._soft_orbit(point, steps)) >= len(pin.orbit):
                 return None
             manifold.hold(point, [])
             self._looked = steps
@@ -185,14 +186,15 @@ class _Review:
         changed = steps > 0 and manifold.refresh(point, steps)
         if self.may_pin and (steps >= self._looked + self._waits[bool(pin)] or (changed and pin)):
             self._looked = steps
-            manifold.hold(point, self._soft_orbit(point))
+            manifold.hold(point, self._soft_orbit(point, steps))
             changed = changed or bool(pin or manifold.pin)
         return manifold.remeasured(point) if changed else None
 
-    def _soft_orbit(self, point: Point) -> list[Array]:
+    def _soft_orbit(self, point: Point, steps: int) -> list[Array]:
         """Without the directions that are only the mesh's noise on a symmetric state."""
         manifold, invariance = self.manifold, self.run.invariance
-        slides = invariance.free_axes if is_whole_space(manifold.level.problem.mesh) else []
+        may_slide = steps >= _SLIDING_AFTER or is_whole_space(manifold.level.problem.mesh)
+        slides = find_free_slides(invariance, manifold, point) if may_slide else []
         if not (invariance.rotations or slides):  # a phase is exact, and tilts no valley
             return []
         if not (orbit := find_orbit(invariance, manifold, point, slides)):

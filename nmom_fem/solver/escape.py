@@ -20,7 +20,9 @@ _AMPLITUDES = 0.7 * 0.5 ** np.arange(12)  # relative to ‖u‖_H
 _SAME_EIGENVALUE = 1e-4
 
 
-def settle(run: Run, descent: Descent) -> tuple[Descent, Spectrum | None]:
+def settle(
+    run: Run, descent: Descent, guesses: list[Array] | None = None
+) -> tuple[Descent, Spectrum | None]:
     """The spectrum of a converged descent, after any escapes. A saddle that was sought stays."""
     expected = descent.manifold.morse_index
     for escapes in range(_MOST_ESCAPES + 1):
@@ -28,7 +30,9 @@ def settle(run: Run, descent: Descent) -> tuple[Descent, Spectrum | None]:
             return descent, None
         manifold, norm = descent.manifold.released(), descent.outcome.gradient_norm
         with run.phase("morse index"):
-            found = find_spectrum(run.invariance, manifold, descent.point, norm, expected)
+            likely = max(expected, len(guesses or []) - 2)
+            found = find_spectrum(run.invariance, manifold, descent.point, norm, likely, guesses)
+        guesses = None
         if not found or found.index <= expected or escapes == _MOST_ESCAPES or descent.seeks_saddle:
             break
         with run.phase("escape"):

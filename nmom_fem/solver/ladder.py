@@ -15,8 +15,8 @@ from nmom_fem.solver.run import Run
 
 _WORTH_A_CHEAPER_START = 50_000  # unknowns
 _SMALL_MESH = Stopping(max_iterations=200)
-_LINEAR = Stopping(tol=2e-5, max_iterations=200)
-_SMALL_MESH_NODES = {1: 1_000, 2: 4_000, 3: 16_000}
+_MIDDLE = Stopping(tol=5e-6, max_iterations=200)
+_SMALL_MESH_NODES = {1: 1_000, 2: 4_000, 3: 10_000}
 
 
 def manifold_on(manifold: Manifold, level: Level | None) -> Manifold | None:
@@ -36,18 +36,27 @@ def descend_below(
     if level.dofs < _WORTH_A_CHEAPER_START or run.settings.follows_paper:
         return None
     # To the full tolerance: lingering near a saddle is cheap here, and dear on the full mesh.
-    nodes = min(_SMALL_MESH_NODES[level.dimension], level.dofs // 8)
+    small = level.shrunk(min(_SMALL_MESH_NODES[level.dimension], level.dofs // 8))
     with run.phase("coarse start"):
-        for lower, stopping in [(level.shrunk(nodes), _SMALL_MESH), (level.linear, _LINEAR)]:
-            if (below := manifold_on(manifold, lower)) is not None:
-                with suppress(InputError):  # a narrow start may vanish on a cheaper level
-                    options: dict[str, Any] = {"rough": stopping, "learns": True}
-                    if best is None:
-                        found = descend_from(run, below, start_on(below.level), **options)
-                    else:
-                        found = carry(run, best, below, **options)
-                    best = found if found and found.is_resolved else best
+        rungs = [
+            (manifold_on(manifold, small), _SMALL_MESH),
+            (_step_between(small, manifold), _MIDDLE),
+        ]
+        for below, stopping in rungs:
+            options: dict[str, Any] = {"rough": stopping, "learns": True}
+            with suppress(InputError):  # a narrow start may vanish on a cheaper level
+                if below and best:
+                    found = carry(run, best, below, **options)
+                else:
+                    found = below and descend_from(run, below, start_on(below.level), **options)
+                best = found if found and found.is_resolved else best
     return best
+
+
+def _step_between(lower: Level | None, manifold: Manifold) -> Manifold | None:
+    middle = manifold.level.middle
+    is_step = middle is not None and (lower is None or middle.dofs > 1.5 * lower.dofs)
+    return manifold_on(manifold, middle) if is_step else None
 
 
 def carry_up(
@@ -58,12 +67,8 @@ def carry_up(
     if descent.level is level:
         return resume(run, descent, most_steps=most_steps, learns=learns)
     is_far = level.dofs >= _WORTH_A_CHEAPER_START and descent.level.dofs < level.dofs / 16
-    if (
-        is_far
-        and descent.level is not level.linear
-        and (middle := manifold_on(manifold, level.linear))
-    ):
-        moved = carry(run, descent, middle, rough=_LINEAR, learns=True)
+    if is_far and (middle := _step_between(descent.level, manifold)):
+        moved = carry(run, descent, middle, rough=_MIDDLE, learns=True)
         descent = moved if moved and moved.is_resolved else descent
     return carry(run, descent, manifold, most_steps=most_steps, learns=learns)
 

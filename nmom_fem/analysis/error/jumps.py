@@ -65,6 +65,11 @@ def find_cuts(problem: Problem) -> Cuts | None:
     return Cuts(math.sqrt(square) + sliver, squares / (math.sqrt(square) or 1) + slivers)
 
 
+def has_comparisons(problem: Problem) -> bool:
+    """Whether a coefficient may jump somewhere."""
+    return any(map(_conditions, problem.densities()))
+
+
 def _conditions(expression: Expr) -> list[Expr]:
     """Those on the position alone."""
     nodes = unique_pre_traversal(expression)

@@ -9,7 +9,7 @@ from nmom_fem.analysis.symmetry.invariance import Invariance
 from nmom_fem.analysis.vortices import find_vortices
 from nmom_fem.manifolds.protocol import Manifold, Point
 from nmom_fem.mesh.cellwise import components, squared_slopes
-from nmom_fem.mesh.measures import find_wall
+from nmom_fem.mesh.measures import diameter, find_wall
 from nmom_fem.mesh.reference import batches
 from nmom_fem.mesh.tagged import is_whole_space, owned_cells, radial_dimension
 from nmom_fem.problem.spaces import nodes
@@ -18,6 +18,7 @@ from nmom_fem.runtime.parallel import Array, largest, total
 _LOPSIDED = 0.02  # the relative change for each radian, below which a state counts as symmetric
 # A wall where the slope is this far below its largest changes the energy by about the square.
 _UNFELT = 1e-3
+_NO_GAIN = 1e-12  # of ‖u‖²
 
 
 @dataclass(frozen=True)
@@ -82,6 +83,20 @@ def find_slides(invariance: Invariance, manifold: Manifold, point: Point) -> lis
     along_axes = axes[np.diag(blocked) <= 1e-8 * values[-1]]
     free = along_axes if len(along_axes) == is_free.sum() else vectors.T[is_free] @ axes
     return list(filter(invariance.allows_shift, free))
+
+
+def find_free_slides(invariance: Invariance, manifold: Manifold, point: Point) -> list[Array]:
+    """The same, but only if crossing the whole domain would gain no more than rounding.
+
+    A narrow peak with a long tail has a gentle slope at the wall, and is still drawn to one place.
+    """
+    mesh = manifold.level.problem.mesh
+    if not is_whole_space(mesh) and mesh.topology.dim == mesh.geometry.dim:
+        wall, u = find_wall(mesh), manifold.level.assembler.function(manifold.offset(point))
+        force = mesh.comm.allreduce(float(squared_slopes(u, wall.cells) @ wall.areas))
+        if force * diameter(mesh) > _NO_GAIN * point.norm**2:
+            return []
+    return find_slides(invariance, manifold, point)
 
 
 def find_orbit(

@@ -22,6 +22,7 @@ from nmom_fem.solver.accuracy.findings import (
     split_cells,
 )
 from nmom_fem.solver.accuracy.observation import calibrate, check_singularities
+from nmom_fem.solver.accuracy.remeshing import remesh
 from nmom_fem.solver.accuracy.rivals import Standings, find_rivals
 from nmom_fem.solver.run import Run
 
@@ -101,12 +102,7 @@ class _Race:
 
     def run_round(self) -> None:
         self._require_progress()
-        try:
-            with self.run.phase("refinement"):
-                change, degree = self._next_discretisation()
-        except TooLargeError as error:
-            raise _GiveUp(str(error), Status.MEMORY_LIMIT) from error
-        if not (moved := advance(self.run, self.findings, change, degree, self.keep)):
+        if not (moved := self._remesh() or self._refine()):
             raise _GiveUp("the iteration did not converge on a finer mesh")
         self.run.aim_at(moved[0].descent.level)
         best, *others = sorted(map(self._calibrated, moved), key=lambda each: each.energy)
@@ -114,6 +110,21 @@ class _Race:
         self.rounds.append(_summarise(best))
         self.run.progress.say(_report(self.rounds[-1], len(self.findings) - 1))
         self._sharpest = self._sharpest if _is_clearly_better(self._sharpest, best) else best
+
+    def _remesh(self) -> list[Finding]:
+        degree = self.findings[0].descent.level.problem.degree
+        if len(self.rounds) > 1 or _suitable_degree(self.findings, self.aim) <= degree:
+            return []
+        with self.run.phase("refinement"):
+            return remesh(self.run, self.findings, self.aim, self.keep)
+
+    def _refine(self) -> list[Finding]:
+        try:
+            with self.run.phase("refinement"):
+                change, degree = self._next_discretisation()
+        except TooLargeError as error:
+            raise _GiveUp(str(error), Status.MEMORY_LIMIT) from error
+        return advance(self.run, self.findings, change, degree, self.keep)
 
     def fall_back(self) -> None:
         """To the round with the least error, if later ones were spoilt."""

@@ -12,16 +12,18 @@ from nmom_fem.analysis.morse import Spectrum
 from nmom_fem.analysis.symmetry.orbits import Footprint, measure_footprint
 from nmom_fem.discrete.level import Level, Transfer
 from nmom_fem.errors import InputError
-from nmom_fem.mesh.change import MeshChange, NotPortableError
+from nmom_fem.manifolds.protocol import Manifold
+from nmom_fem.mesh.change import MeshChange, NotPortableError, Remeshing
 from nmom_fem.mesh.refinement import Refinement, refinement
 from nmom_fem.mesh.tagged import global_cells
 from nmom_fem.optimize.loop import Status
 from nmom_fem.runtime.memory import require_room
 from nmom_fem.runtime.parallel import Array, Indices, largest, total
-from nmom_fem.solver.descent import Descent
+from nmom_fem.solver.descent import Descent, descend_from
 from nmom_fem.solver.escape import settle
-from nmom_fem.solver.ladder import carry
 from nmom_fem.solver.run import Run
+
+_SETTLED = 5e-3  # an estimated error, relative to the energy scale
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,7 @@ class Finding:
     status: Status | None = None
     trail: tuple[tuple[float, float], ...] = ()  # the energy and the raw estimate of each round
     adaptation: list[dict[str, Any]] = field(default_factory=list)
+    guesses: list[Array] | None = None  # of its eigenvectors, from an earlier round
 
     @property
     def energy(self) -> float:
@@ -79,7 +82,7 @@ def estimate_error(run: Run, estimator: Estimator | None, finding: Finding) -> F
 
 def check_index(run: Run, finding: Finding) -> Finding:
     """With its spectrum; if it was a higher saddle, the minimum below it instead."""
-    descent, spectrum = settle(run, finding.descent)
+    descent, spectrum = settle(run, finding.descent, finding.guesses)
     if descent is finding.descent:
         return replace(finding, spectrum=spectrum)
     return estimate_error(run, finding.estimator, Finding(descent, spectrum))
@@ -131,7 +134,7 @@ def advance(
     old = findings[0].descent
     with ExitStack() as fresh:
         level = fresh.enter_context(Level(old.level.problem.on(change, degree), old.level.choice))
-        transfer = Transfer(old.level, level, change)
+        transfer = Transfer(old.level, level, None if isinstance(change, Remeshing) else change)
         try:
             manifold = old.manifold.on(transfer)
         except InputError:
@@ -139,10 +142,8 @@ def advance(
         estimator, moved = Estimator(level), []
         for finding in findings:
             with run.phase("iteration"):
-                descent = carry(
-                    run, finding.descent, manifold, transfer, most_steps=most_steps, learns=True
-                )
-            new = descent and estimate_error(run, estimator, Finding(descent, trail=finding.trail))
+                new = _carry(run, finding, manifold, transfer, most_steps)
+            new = new and estimate_error(run, estimator, new)
             if new and new.estimate:
                 moved.append(new)
             elif not moved:
@@ -152,3 +153,26 @@ def advance(
         keep.enter_context(fresh.pop_all())
     keep.callback(run.forget_iterate)
     return moved
+
+
+def _carry(
+    run: Run, finding: Finding, manifold: Manifold, transfer: Transfer, most_steps: int | None
+) -> Finding | None:
+    old, count = finding.descent, len(finding.descent.soft_modes)
+    x, modes = transfer.state_and_vectors(
+        old.point.x, [*old.soft_modes, *_list_lasting_modes(finding)]
+    )
+    options = {"seeks_saddle": old.seeks_saddle, "most_steps": most_steps, "learns": True}
+    if (new := descend_from(run, manifold, x, soft_modes=modes[:count], **options)) is None:
+        return None
+    return Finding(
+        replace(new, number=old.number), trail=finding.trail, guesses=modes[count:] or None
+    )
+
+
+def _list_lasting_modes(finding: Finding) -> list[Array]:
+    """Its eigenvectors, unless refinement may change the solution so much that they mislead."""
+    if finding.spectrum is None:
+        return finding.guesses or []
+    is_settled = finding.estimate is not None and finding.error < _SETTLED * finding.descent.scale
+    return finding.spectrum.vectors if is_settled else []

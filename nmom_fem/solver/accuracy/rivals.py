@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from nmom_fem.analysis.symmetry.orbits import are_copies
+from nmom_fem.analysis.symmetry.orbits import are_copies, find_free_slides
 from nmom_fem.solver.accuracy.findings import (
     Finding,
     check_index,
@@ -118,9 +118,10 @@ def is_copy(run: Run, best: Finding, other: Finding) -> bool:
     first, second = locate(best).footprint, locate(other).footprint
     assert first is not None and second is not None
     error = max(best.error, other.error) / best.descent.scale
-    return are_copies(
-        run.invariance, first, second, error, best.spectrum.slides if best.spectrum else []
-    )
+    # A mesh may hold a narrow spike in place, so that its spectrum shows no sliding.
+    slides = best.spectrum.slides if best.spectrum else []
+    slides = slides or find_free_slides(run.invariance, best.descent.manifold, best.descent.point)
+    return are_copies(run.invariance, first, second, error, slides)
 
 
 def find_rivals(run: Run, best: Finding, others: list[Finding]) -> list[Finding]:
