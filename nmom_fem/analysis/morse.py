@@ -114,7 +114,7 @@ def _eigenpairs(
     level = manifold.level
     if guesses is None and level.dofs > _SMALL and level.sharp is None:
         guesses = _guess_from_below(manifold, point, count)
-    spare = 0 if level.dofs > _SMALL and len(guesses or []) >= count else 2
+    spare = 2 if len(guesses or []) < count else int(level.dofs <= _SMALL)
     tangents = list(map(manifold.perturbations(point).vector, guesses or []))
     with _pencil(manifold, point) as pencil:
         return lowest_eigenpairs(

@@ -24,7 +24,8 @@ def total(comm: MPI.Comm, local: Array) -> Array:
 
 def dots(comm: MPI.Comm, *pairs: tuple[Array, Array]) -> list[float]:
     """Euclidean products of distributed vectors, fused into one reduction."""
-    return total(comm, np.array([left @ right for left, right in pairs])).tolist()
+    local = [float(left.dot(right)) for left, right in pairs]
+    return local if comm.size == 1 else total(comm, np.array(local)).tolist()
 
 
 def dot(comm: MPI.Comm, left: Array, right: Array) -> float:

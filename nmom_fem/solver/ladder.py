@@ -45,10 +45,12 @@ def descend_below(
         for below, stopping in rungs:
             options: dict[str, Any] = {"rough": stopping, "learns": True}
             with suppress(InputError):  # a narrow start may vanish on a cheaper level
-                if below and best:
-                    found = carry(run, best, below, **options)
+                if below is None:
+                    continue
+                if best is None:
+                    found = descend_from(run, below, start_on(below.level), **options)
                 else:
-                    found = below and descend_from(run, below, start_on(below.level), **options)
+                    found = carry(run, best, below, **options)
                 best = found if found and found.is_resolved else best
     return best
 

@@ -17,6 +17,7 @@ from nmom_fem.solver.search import find_minima
 from nmom_fem.solver.settings import Settings
 from nmom_fem.solver.setup.box import fit_box
 from nmom_fem.solver.setup.choice import open_manifold
+from nmom_fem.solver.starts.rota import Rota
 
 
 def find_ground_state(
@@ -24,9 +25,11 @@ def find_ground_state(
     settings: Settings,
     warm: fem.Function | None = None,
     also_search: bool = False,
+    rota: Rota | None = None,
 ) -> Result:
     """From the `warm` start if there is one, and otherwise as the settings say."""
     with Run(problem.mesh.comm, settings) as run:
+        run.rota = rota
         problem = fit_box(run, problem.prepared())
         manifold = open_manifold(run, problem)
         minima = find_minima(run, manifold, warm, also_search)

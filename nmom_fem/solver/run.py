@@ -20,6 +20,7 @@ from nmom_fem.runtime import signals
 from nmom_fem.runtime.progress import Progress
 from nmom_fem.solver.result import Result, versions
 from nmom_fem.solver.settings import Settings
+from nmom_fem.solver.starts.rota import Rota
 from nmom_fem.storage import folder
 
 _FIRST_CHECKPOINT, _CHECKPOINT_INTERVAL = 1.0, 5.0  # seconds
@@ -32,6 +33,7 @@ class Run:
     target: Level
     invariance: Invariance
     may_collapse = False  # whether the energy may gain by shrinking a solution to a point
+    rota: Rota | None = None  # of the starts, in a fine sweep
 
     def __init__(self, comm: MPI.Comm, settings: Settings) -> None:
         self.comm, self.settings = comm, settings

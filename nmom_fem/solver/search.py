@@ -76,6 +76,8 @@ def search(run: Run, manifold: Manifold, known: list[Descent]) -> list[Descent]:
     run.searching = True
     with run.phase("search"):
         rough, vouched = _explore_cheaply(run, manifold, known)
+    if run.rota is not None:
+        run.rota.move_on(descent.number for descent in rough)
     with run.phase("iteration"):
         found = _rank(run, _finish(run, manifold, rough, vouched, known))
         if found and not found[0].outcome.converged:
@@ -113,7 +115,7 @@ def _explore(
     for number, x in enumerate(starts):
         with suppress(_Arrived):
             options = {"rough": ROUGH, "most_steps": starts.trial_steps, "watch": watch}
-            if descent := descend_from(run, manifold, x, **options):
+            if x is not None and (descent := descend_from(run, manifold, x, **options)):
                 found = _rank(run, [*found, replace(descent, number=number)], keep_collapsed=True)
                 reached[:] = [*reached, *[descent.point] * descent.outcome.converged][-_WATCHED:]
     if starts.trial_steps:

@@ -21,7 +21,7 @@ from nmom_fem.storage.folder import prepare_folder
 from nmom_fem.storage.tables import plain, write_json
 
 FORMAT = 1
-_SAVING_SHARE = 0.1  # of the time, at most; a kill loses the points since the last save
+_SAVING_SHARE = 0.04  # of the time, at most; a kill loses the points since the last save
 _LISTS = {"sweep": "results", "critical": "points", "states": "results", "branches": "branches"}
 
 type Record = dict[str, Any]

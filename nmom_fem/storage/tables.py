@@ -38,14 +38,14 @@ def plain(data: Any, keep_non_finite: bool = False) -> Any:
     match data:
         case np.ndarray() | np.generic():
             return plain(data.tolist(), keep_non_finite)
-        case Mapping():
-            return {str(key): plain(value, keep_non_finite) for key, value in data.items()}
-        case list() | tuple():
-            return [plain(value, keep_non_finite) for value in data]
         case float() if not (keep_non_finite or math.isfinite(data)):
             return None
         case None | str() | int() | float():
             return data
+        case list() | tuple():
+            return [plain(value, keep_non_finite) for value in data]
+        case Mapping():
+            return {str(key): plain(value, keep_non_finite) for key, value in data.items()}
     return str(data)
 
 

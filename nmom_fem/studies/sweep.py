@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Unpack
 
@@ -21,6 +22,7 @@ from nmom_fem.solver.pipeline import find_ground_state, require_problem
 from nmom_fem.solver.result import Result, empty_record, load
 from nmom_fem.solver.settings import Settings, SolveOptions, read_settings
 from nmom_fem.solver.shelf import Shelf
+from nmom_fem.solver.starts.rota import Rota
 from nmom_fem.storage import folder
 from nmom_fem.storage.journal import Folders, Journal, Record
 from nmom_fem.storage.paraview import write_series
@@ -31,6 +33,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_FINE_STEP = 0.0125  # of the range; with shorter steps the starts take turns
 _COLUMNS = (
     *("converged", "status", "energy", "h_norm", "max_value", "min_value", "asymmetry"),
     *("morse_index", "nullity", "error_estimate", "iterations", "dofs"),
@@ -137,6 +140,9 @@ class SweepStudy:
         self._title = title_without(example, parameter)
         self._progress = Progress(self.comm, settings.quiet)
         self._settings = replace(settings, out=None, restart=None, quiet=True)
+        longest = max((abs(b - a) for a, b in pairwise(self.values)), default=0.0)
+        is_fine = longest < _FINE_STEP * (max(self.values) - min(self.values))
+        self._rota = Rota() if is_fine and settings.starts is None else None
 
     def run(self, receive: Callable[[SweepPoint], None] | None = None) -> list[Record]:
         journal, warm = self.journal, None
@@ -173,9 +179,9 @@ class SweepStudy:
             also_search = warm is not None and settings.initial is None
             # The zero solution is no start.
             warm = warm if warm is not None and self.comm.allreduce(warm.x.array.any()) else None
-            return SweepPoint(
-                self.parameter, value, find_ground_state(problem, settings, warm, also_search)
-            )
+            rota = self._rota if warm is not None else None
+            result = find_ground_state(problem, settings, warm, also_search, rota)
+            return SweepPoint(self.parameter, value, result)
         except InputError as error:
             return SweepPoint(self.parameter, value, None, str(error))
 
@@ -191,7 +197,6 @@ class SweepStudy:
             return
         if (result := point.result) is not None:
             member = _member(out, len(self.records) - 1)
-            folder.prepare_folder(self.comm, member, replace=True)
             folder.write_result(member, result.u, result.record(), result.history, pictures=False)
         if self.journal.is_due():
             self._save()

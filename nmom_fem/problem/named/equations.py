@@ -186,7 +186,7 @@ def radial_power(mesh: Mesh, exponent: Expr) -> Expr:
 
 def _radius_squared(mesh: Mesh) -> Expr:
     x = ufl.SpatialCoordinate(mesh)
-    return ufl.dot(x, x)
+    return sum((x[axis] * x[axis] for axis in range(1, len(x))), x[0] * x[0])
 
 
 def _power_problem(

@@ -24,6 +24,7 @@ from nmom_fem.problem.spaces import nodes
 from nmom_fem.runtime.parallel import Array, best_row, smallest
 from nmom_fem.solver.ladder import manifold_on
 from nmom_fem.solver.run import Run
+from nmom_fem.solver.starts.rota import Rota
 from nmom_fem.solver.starts.wells import Well, find_wells, may_hold_start
 
 _TINY = 2_500  # unknowns: searching in full costs no more than on a cheaper level
@@ -36,7 +37,7 @@ _SOLVE_TOLERANCE = 1e-6
 
 
 class Starts:
-    """Iterating gives states. The first `vouched` of them stand for wells of their own."""
+    """Iterating gives states, or None out of turn. The first `vouched` have wells of their own."""
 
     trial_steps: int | None = None  # if only the best few after so many steps should go on
     trust = 0.05  # the relative gap that the exploring level cannot be trusted to rank
@@ -72,11 +73,12 @@ class Starts:
     def exploring_level(level: Level) -> Level:
         return level if level.dofs <= _TINY else (level.coarse or level.linear or level)
 
-    def __iter__(self) -> Iterator[Array]:
+    def __iter__(self) -> Iterator[Array | None]:
         base = self.manifold.base
-        return (bump if base is None else base.x + bump for bump in self.bumps())
+        for bump in self.bumps(self.run.rota):
+            yield bump if base is None or bump is None else base.x + bump
 
-    def bumps(self) -> Iterator[Array]:
+    def bumps(self, rota: Rota | None = None) -> Iterator[Array | None]:
         wells, first = self._choose_wells(), self._first_weights()
         sites = self._fill_up([well.place for well in wells])
         # Where it could lie anywhere, a spike is centred. Elsewhere a start exactly on a line of
@@ -84,10 +86,10 @@ class Starts:
         plans = [(sites[0], weights, not self._is_level) for weights in first]
         plans += [(site, self._random_weights(), True) for site in sites[1:]]
         self.vouched = len(first) - 1 + len(wells)
-        for site, weights, is_nudged in plans[
-            : max(self.count, self.vouched + 3 * (not self.is_limited))
-        ]:
-            yield self._bump(site, weights, is_nudged * self._nudge())
+        plans = plans[: max(self.count, self.vouched + 3 * (not self.is_limited))]
+        for number, (site, weights, is_nudged) in enumerate(plans):
+            nudge, is_due = is_nudged * self._nudge(), rota is None or rota.picks(number)
+            yield self._bump(site, weights, nudge) if is_due or number < self.vouched else None
         if self.run.may_collapse:
             yield self.signs[0] * normalise_height(self.level, self.landscape)
 
@@ -207,7 +209,7 @@ class NodalStarts(Starts):
         for _ in range(planes):
             normal = self.random.normal(size=3) if self.axis is None else self.axis
             yield self.landscape * ((self.points - self.centre) @ normal)
-        bumps = list(islice(self.bumps(), self.count - planes + 1))
+        bumps = [x for x in islice(self.bumps(), self.count - planes + 1) if x is not None]
         self.vouched = 0
         for index in range(1, len(bumps)):
             first, second = bumps[0 if index % 2 else index - 1], bumps[index]

@@ -14,7 +14,8 @@ from nmom_fem.storage.paraview import write_series
 from nmom_fem.storage.tables import write_csv
 from nmom_fem.studies.branch.diagram import Branch, BranchPoint, Diagram, Event, Solution
 from nmom_fem.studies.branch.family import Family, Node
-from nmom_fem.studies.branch.tracing import Tracer, describe
+from nmom_fem.studies.branch.sizes import describe
+from nmom_fem.studies.branch.tracing import Tracer
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -84,7 +85,7 @@ class Archive:
             manifold = self.family.at(stored.record["value"])
             node = Node(read_start(manifold, manifold.level, stored.u), stored.record["value"])
             self._written.add(path)
-            return kind(**record, node=node, u=tracer.function(node))
+            return kind(**record, node=node, u=tracer.recorder.function(node))
 
         for number, record in enumerate(self.journal.earlier):
             points = [read(BranchPoint, number, *each) for each in enumerate(record["points"])]

@@ -35,6 +35,7 @@ class Station:
     node: Node
     tangent: Node
     stability: Stability
+    bend: Node | None = None  # how the tangent turned on the way here, by the arclength
 
 
 @dataclass(frozen=True)

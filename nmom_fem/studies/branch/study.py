@@ -29,8 +29,9 @@ from nmom_fem.studies.branch.corrector import Corrector
 from nmom_fem.studies.branch.diagram import Branch, Diagram
 from nmom_fem.studies.branch.events import Station
 from nmom_fem.studies.branch.family import Family, Node
+from nmom_fem.studies.branch.sizes import measure_size
 from nmom_fem.studies.branch.switching import Switch
-from nmom_fem.studies.branch.tracing import Tracer, measure_size
+from nmom_fem.studies.branch.tracing import Tracer
 from nmom_fem.studies.parameters import fingerprint, title_without
 
 _MOST_BRANCHES = 100
@@ -152,7 +153,7 @@ def _trace_all(tracer: Tracer, depth: int) -> None:
                         tracer.run.warn(f"only the first {_MOST_BRANCHES} branches were traced")
                         return
                     branches.append(Branch(number, origin))
-                    tracer.add_point(branches[-1], station)
+                    tracer.recorder.add_point(branches[-1], station)
                     tracer.trace(branches[-1], corrector, station)
                 if not switch.reached:
                     tracer.run.warn(
@@ -187,7 +188,7 @@ def _begin(tracer: Tracer) -> None:
     branch = Branch(None)
     corrector, station = _settle(tracer, Node(x, start), Node(0 * x, stop - start))
     tracer.diagram.branches.append(branch)
-    tracer.add_point(branch, station)
+    tracer.recorder.add_point(branch, station)
     tracer.trace(branch, corrector, station)
 
 
@@ -208,9 +209,9 @@ def _settle(tracer: Tracer, node: Node, direction: Node) -> tuple[Corrector, Sta
     family = tracer.family
     family.move_anchor(node)
     corrector = Corrector(family, measure_size(family, node, find_landscape(family.anchor)))
-    near = tracer.examine(node)
+    near = tracer.recorder.examine(node)
     found = corrector.correct(node, direction, near.orbit) if near else None
-    if found is None or (stability := tracer.examine(found.node, near)) is None:
+    if found is None or (stability := tracer.recorder.examine(found.node, near)) is None:
         raise InputError(
             f"no branch leads on from the point at {node.value:g}: it is no solution, or lies on a "
             "fold or a bifurcation; start at another value"

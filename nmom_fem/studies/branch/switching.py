@@ -15,7 +15,9 @@ from nmom_fem.studies.branch.corrector import Corrector
 from nmom_fem.studies.branch.diagram import Branch, Event
 from nmom_fem.studies.branch.events import Station
 from nmom_fem.studies.branch.family import Node
-from nmom_fem.studies.branch.tracing import Tracer, are_same, measure_size
+from nmom_fem.studies.branch.recording import are_same
+from nmom_fem.studies.branch.sizes import measure_size
+from nmom_fem.studies.branch.tracing import Tracer
 
 # Of the state's size. Nearer, the mesh's lack of symmetry outweighs the nonlinearity.
 _AMPLITUDES = (0.1, 0.04, 0.015)
@@ -51,7 +53,7 @@ class Switch:
             if (
                 is_inside
                 and not self._is_known(corrector, node)
-                and (found := self.tracer.examine(node, stability))
+                and (found := self.tracer.recorder.examine(node, stability))
             ):
                 yield corrector, Station(node, tangent, found)
 

@@ -1,0 +1,20 @@
+"""Which starts to try at each point of a fine sweep, where neighbours differ little."""
+
+from collections.abc import Iterable
+
+_PERIOD = 6  # points, within which every start has had its turn
+
+
+class Rota:
+    """A minimum exists for a while before it is the lowest, so it is enough to meet it in time."""
+
+    def __init__(self) -> None:
+        self._turn, self._fruitful = 0, set[int]()
+
+    def picks(self, number: int) -> bool:
+        """At first all; then those that led to a minimum of their own, and the others in turn."""
+        is_due = self._turn == 0 or (number - self._turn) % _PERIOD == 0
+        return is_due or number in self._fruitful
+
+    def move_on(self, fruitful: Iterable[int]) -> None:
+        self._turn, self._fruitful = self._turn + 1, set(fruitful)
