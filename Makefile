@@ -2,8 +2,9 @@
 RUN := scripts/run.sh
 DEV := scripts/run.sh --dev
 # Three ranks on two cores mostly wait, so the others run on three only in test-slow.
-THREE_RANK_TESTS := tests/runtime tests/mesh tests/storage tests/analysis tests/manifolds \
-	tests/solver/test_any_functional.py tests/solver/test_result.py tests/studies/test_branches.py
+THREE_RANK_TESTS := tests/runtime tests/mesh tests/discrete tests/storage tests/analysis \
+	tests/manifolds tests/solver/test_any_functional.py tests/solver/test_result.py \
+	tests/studies/test_branches.py
 OPEN_MPI_TESTS := tests/runtime tests/mesh/test_partition.py tests/storage/test_folder.py \
 	tests/solver/test_ground_states.py
 

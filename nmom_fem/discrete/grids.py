@@ -9,6 +9,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from nmom_fem.discrete.assembly import Assembler
+from nmom_fem.discrete.sparsity import matrix_of_rows
 from nmom_fem.mesh.distribution.in_place import share_nodes
 from nmom_fem.mesh.measures import bounds, cell_measures
 from nmom_fem.mesh.refinement import is_lattice
@@ -37,7 +38,7 @@ def find_spacing(assembler: Assembler) -> float | None:
     dofs = problem.space.dofmap.list[: len(measures)]
     volumes = assembler.summed(dofs, np.repeat(measures / dofs.shape[1], dofs.shape[1]))
     volume, count = total(comm, np.array([volumes.sum(), len(volumes)]))
-    # A corner has a small volume on any mesh, but only a few nodes are corners.
+    # The corners of a box have small volumes on any mesh.
     fine = comm.allreduce(
         int((np.delete(volumes, assembler.held) < _FINEST_SHARE * volume / count).sum())
     )
@@ -97,9 +98,6 @@ def _hats(
     node_map, slots = share_nodes(comm, np.ravel_multi_index(tuple(peaks.T), counts + 1))
     numbers = np.zeros(len(is_used), PETSc.IntType)
     numbers[is_used] = np.concatenate([np.arange(*node_map.local_range), node_map.ghosts])[slots]
-    starts = np.cumsum(np.append(0, kept.sum(axis=1)), dtype=PETSc.IntType)
-    sizes = (len(places), None), (node_map.size_local, None)
-    matrix = PETSc.Mat().createAIJ(
-        sizes, csr=(starts, numbers[columns], weights.T[kept]), comm=comm
-    )
+    lengths = kept.sum(axis=1)
+    matrix = matrix_of_rows(comm, lengths, numbers[columns], weights.T[kept], node_map.size_local)
     return matrix, peaks[slots < node_map.size_local] / counts

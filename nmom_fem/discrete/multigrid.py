@@ -8,6 +8,7 @@ from petsc4py import PETSc
 from nmom_fem.discrete import grids
 from nmom_fem.discrete.assembly import Assembler
 from nmom_fem.discrete.riesz import PREFIX, RieszMap
+from nmom_fem.discrete.sparsity import matrix_of_rows
 from nmom_fem.mesh.cellwise import basis, components
 from nmom_fem.problem.spaces import global_numbers, local_size
 
@@ -85,6 +86,10 @@ def prolongation(lower: Assembler, higher: Assembler) -> PETSc.Mat:
         columns[rows, : old.element.dim] = numbers[old.dofs].take(cells, axis=0)
         weights[rows, : old.element.dim] = basis(old.element, new.element.points).take(places, 0)
     kept = (columns >= 0) & ((weights > 1e-12) | (weights < -1e-12))
-    starts = np.cumsum(np.append(0, kept.sum(axis=1)), dtype=PETSc.IntType)
-    sizes = (higher.size, None), (lower.size, None)
-    return PETSc.Mat().createAIJ(sizes, csr=(starts, columns[kept], weights[kept]), comm=lower.comm)
+    return matrix_of_rows(
+        lower.comm,
+        np.einsum("ij->i", kept, dtype=np.int32),
+        columns[kept],
+        weights[kept],
+        lower.size,
+    )

@@ -1,15 +1,18 @@
-"""An empty matrix with room for a bilinear form on a scalar space."""
+"""Quick ways to lay out PETSc matrices."""
 
 import numpy as np
+import scipy
 from dolfinx import fem, la
+from mpi4py import MPI
 from petsc4py import PETSc
 
 from nmom_fem.mesh.tagged import owned_cells
 from nmom_fem.problem.spaces import global_numbers
+from nmom_fem.runtime.parallel import Array
 
 
 def empty_matrix(space: fem.FunctionSpace) -> PETSc.Mat:
-    """A bound on each row's length saves finding the exact pattern."""
+    """With room for a form on a scalar space. A bound on rows saves finding the exact pattern."""
     nodes, dofs = space.dofmap.index_map, space.dofmap.list[: owned_cells(space.mesh)]
     owned, per_cell = nodes.size_local, dofs.shape[1]
     per_facet = len(space.element.basix_element.entity_closure_dofs[space.mesh.topology.dim - 1][0])
@@ -30,3 +33,22 @@ def empty_matrix(space: fem.FunctionSpace) -> PETSc.Mat:
     matrix.setLGMap(numbering, numbering)
     numbering.destroy()
     return matrix
+
+
+def matrix_of_rows(
+    comm: MPI.Comm, lengths: np.ndarray, columns: np.ndarray, values: Array, owned_columns: int
+) -> PETSc.Mat:
+    """From this rank's rows, end to end, with global columns. PETSc uses the arrays in place."""
+    counts = comm.allgather(owned_columns)
+    starts, first = np.cumsum(np.append(0, lengths), dtype=PETSc.IntType), sum(counts[: comm.rank])
+    rows = scipy.sparse.csr_array((values, columns, starts), shape=(len(lengths), sum(counts)))
+    rows.sort_indices()
+    columns, values = rows.indices.astype(PETSc.IntType, copy=False), rows.data
+    arrays: tuple = starts, columns, values
+    if comm.size > 1:
+        is_own = (columns >= first) & (columns < first + owned_columns)
+        before = np.cumsum(np.append(False, is_own), dtype=PETSc.IntType)[starts]
+        own = before, columns[is_own] - first, values[is_own]
+        arrays = own, (starts - before, columns[~is_own], values[~is_own])
+    sizes = (len(lengths), None), (owned_columns, None)
+    return PETSc.Mat().createAIJWithArrays(sizes, arrays, comm=comm)

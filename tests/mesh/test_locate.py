@@ -1,13 +1,15 @@
 import numpy as np
 import pytest
 from dolfinx import fem
-from fields import MESHES, WORLD, function_on, space_on
+from fields import MESHES, WORLD, function_on, space_on, sphere
 from mpi4py import MPI
 
+import nmom_fem as nm
 from nmom_fem import domains
 from nmom_fem.errors import InputError
 from nmom_fem.mesh import reference
 from nmom_fem.mesh.cellwise import physical_points
+from nmom_fem.mesh.points import nearby
 from nmom_fem.mesh.points.locate import Locator
 from nmom_fem.mesh.points.transfer import interpolate_onto
 from nmom_fem.mesh.tagged import owned_cells
@@ -125,3 +127,21 @@ def test_interpolation_needs_as_many_components():
     mesh = MESHES["triangles"](WORLD)
     with pytest.raises(InputError, match="components"):
         interpolate_onto(function_on(mesh, 1), space_on(mesh, [1, 1]))
+
+
+@pytest.mark.parametrize("kind", ["triangles", "disk", "ball", "sphere"])
+def test_a_locator_for_a_few_points_searches_fewer_cells_and_finds_the_same(kind, monkeypatch):
+    monkeypatch.setattr(nearby, "_WORTH_CHOOSING", 0)
+    sizes = {
+        "triangles": (nm.domains.square, 40),
+        "disk": (nm.domains.disk, 40),
+        "ball": (nm.domains.ball, 14),
+    }
+    mesh = sizes[kind][0](sizes[kind][1]) if kind in sizes else sphere(WORLD, 16)
+    u = fem.Function(fem.functionspace(mesh, ("Lagrange", 2)))
+    u.interpolate(lambda x: np.sin(3 * x[0]) + x[1])
+    points = np.array([[0.6, 0.8, 0], [-0.8, 0.6, 0]])[: 2 * (WORLD.rank == WORLD.size - 1)]
+    kept = WORLD.allreduce(len(nearby.find_nearby_cells(mesh, points)))
+    assert 0 < kept < mesh.topology.index_map(mesh.topology.dim).size_global / 2
+    found, expected = (Locator(mesh, only).evaluate(u, points)[0] for only in (points, None))
+    assert found == pytest.approx(expected, abs=1e-12)

@@ -112,3 +112,24 @@ def test_refining_toward_a_jump_keeps_the_best_round(accuracy, status):
     result = nm.solve(with_jump(0.2), starts=1, accuracy=accuracy)
     assert (result.status, result.morse_index) == (status, 1)
     assert abs(result.energy / JUMPS[0.2] - 1) < min(1e-6, 3 * result.error_estimate)
+
+
+@pytest.mark.lengthy
+@pytest.mark.parametrize(
+    ("cells", "g", "is_widened"), [(None, 1, True), (48, 1, False), (None, "1 + (x > 1/32)", False)]
+)
+def test_only_a_default_mesh_without_jumps_gets_wider_cells(cells, g, is_widened):
+    result = nm.solve(nm.power(nm.domains.square(cells), 3, g=g), accuracy=1e-7, starts=1)
+    first, second, *_ = result.adaptation
+    assert (second["cells"] < first["cells"]) == is_widened
+    assert second["degree"] > first["degree"]
+    if g == 1:
+        check_request(result, HENON["square", 3, 0], 1e-7)
+
+
+@pytest.mark.lengthy
+def test_a_sliding_spike_has_no_rivals_and_does_not_wander():
+    result = nm.solve(nm.power(nm.domains.square(), 3, a=1e4), accuracy=1e-5)
+    assert result.energy == pytest.approx(1e4 * 5.850448262, rel=1e-5)
+    assert not any("cannot tell" in warning for warning in result.warnings)
+    assert result.iterations < 60

@@ -3,12 +3,14 @@
 import csv
 from xml.etree import ElementTree
 
+import numpy as np
 import pytest
 from exact import CRITICAL_L, CRITICAL_TOLERANCE, HENON, error
 from pytest import approx
 
 import nmom_fem as nm
 from nmom_fem.runtime.forms import jit
+from nmom_fem.solver.starts.rota import Rota
 
 
 @pytest.mark.parametrize("domain", CRITICAL_L)
@@ -66,3 +68,24 @@ def test_failed_point_is_marked_and_the_sweep_goes_on(shared_tmp):
     times = ElementTree.parse(shared_tmp / "sweep.xdmf").iter("Time")
     assert [float(time.get("Value")) for time in times] == [2, 3]
     assert (shared_tmp / "sweep.png").stat().st_size > 10_000
+
+
+@pytest.mark.lengthy
+def test_a_fine_sweep_changes_wells_at_the_right_point():
+    mesh = nm.domains.interval(64)
+
+    def wells(tilt):
+        return nm.power(mesh, 3, a=f"150 + 100*cos(2*pi*x) + {tilt}*x")
+
+    tilts = np.linspace(-8.9, 9.1, 82)
+    points = nm.sweep(wells, tilts)
+    assert [point.result.peak[0] > 0 for point in points] == [tilt < 0 for tilt in tilts]
+
+
+def test_starts_take_turns_unless_they_found_a_minimum():
+    rota, turns = Rota(), []
+    for _ in range(7):
+        turns.append({number for number in range(12) if rota.picks(number)})
+        rota.move_on([4])
+    assert turns[0] == set().union(*turns[1:]) == set(range(12))
+    assert all(4 in turn and len(turn) <= 3 for turn in turns[1:])
