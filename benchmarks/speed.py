@@ -4,10 +4,11 @@ import os
 import sys
 import tempfile
 from importlib.util import find_spec
+from pathlib import Path
 
 from cases import CUBE, SQUARE, START, alternative, henon, nmom, poisson_by_hypre
 from report import Report, Row, figure_of
-from timing import Timing, in_turns, timed
+from timing import Command, Timing, in_turns, timed
 
 _SMALL = ["solve", "henon", "--p", 3, "--l", 1, "--domain", "disk"]
 
@@ -18,7 +19,6 @@ def headline(report: Report) -> None:
         commands |= {
             name: henon(name, *mesh),
             f"{name}, verified": henon(name, *mesh, verify=True),
-            f"{name}, two ranks": henon(name, *mesh, ranks=2),
             f"{name}, Poisson by hypre": poisson_by_hypre(name, *mesh),
             f"{name}, Poisson by GAMG": alternative("poisson", *mesh),
         }
@@ -33,30 +33,68 @@ def headline(report: Report) -> None:
 
 def variants(report: Report) -> None:
     """Each beside the run that it should cost no more than."""
-    formula = ["solve", "general", "--potential", "r^2*u^4/4", *SQUARE, "--initial", START]
+    general = [
+        "solve",
+        "general",
+        *SQUARE,
+        "--initial",
+        START,
+        "--abs-tol",
+        1e-6,
+        "--no-verify",
+        "--potential",
+    ]
     large = ["--domain", "square", "--cells", 1000]
-    pairs = {
-        "p = 2.7, l = 1.9, over p = 3, l = 2": (
-            henon("square", *SQUARE, p=2.7, l=1.9),
-            henon("square", *SQUARE),
-        ),
-        "the same problem as a `--potential`, over `henon`": (
-            nmom(*formula, "--abs-tol", 1e-6, "--no-verify"),
-            henon("square", *SQUARE),
-        ),
-        "two ranks over one, 4 M unknowns": (
-            henon("square", *large, ranks=2),
-            henon("square", *large),
-        ),
+    commands = {
+        "plain": henon("square", *SQUARE),
+        "fractional": henon("square", *SQUARE, p=2.7, l=1.9),
+        "formula": nmom(*general, "r^2*u^4/4"),
+        "two powers": nmom(*general, "r^2*u^4/4 + u^6/1000"),
+        "one rank": henon("square", *large),
+        "two ranks": henon("square", *large, ranks=2),
+        # The best that two ranks could do on this machine, with no start-up and no messages.
+        "side by side": [
+            "bash",
+            "-c",
+            '"$@" >/dev/null & "$@" && wait $!',
+            "bash",
+            *henon("square", *SQUARE),
+        ],
     }
-    rows = []
-    for text, pair in pairs.items():
-        above, below = in_turns(dict(enumerate(pair)), report.rounds).values()
-        rows.append(figure_of(text, above.seconds / below.seconds))
+    found = {name: timing.seconds for name, timing in in_turns(commands, report.rounds).items()}
+    ratios = {
+        "p = 2.7, l = 1.9, over p = 3, l = 2": found["fractional"] / found["plain"],
+        "the same problem as a `--potential`, over `henon`": found["formula"] / found["plain"],
+        "a potential that is no pure power, over `henon`": found["two powers"] / found["plain"],
+        "two ranks over one, 4 M unknowns": found["two ranks"] / found["one rank"],
+        "two separate runs side by side, over one after the other": found["side by side"]
+        / found["plain"]
+        / 2,
+    }
+    rows = [figure_of(*entry) for entry in ratios.items()]
+    report.table("variants", [*rows, *_compiling(report)])
+
+
+def _compiling(report: Report) -> list[Row]:
+    pairs = []
+    for _ in range(report.rounds):
+        with tempfile.TemporaryDirectory() as cache:
+            pairs.append([timed(_with_cache(cache, *_SMALL)).seconds for _ in "12"])
+    first, second = map(min, zip(*pairs, strict=True))
     with tempfile.TemporaryDirectory() as cache:
-        first, second = (timed(["env", f"XDG_CACHE_HOME={cache}", *nmom(*_SMALL)]) for _ in "12")
-    rows.append(figure_of("the first small solve, over the second", first.seconds / second.seconds))
-    report.table("variants", rows)
+        counts = []
+        for k in (0.3, 0.7):
+            formulas = ["--potential", f"(1 + {k}*x)*abs(u)^{3 + k} + {k}*u^6", "--a", f"{k}*r^2"]
+            timed(_with_cache(cache, "solve", "general", *formulas, "--domain", "disk"))
+            counts.append(len(list(Path(cache).rglob("*.so"))))
+    return [
+        figure_of("the first small solve, over the second", first / second),
+        figure_of("forms compiled after the numbers in a formula change", counts[1] - counts[0]),
+    ]
+
+
+def _with_cache(folder: str, *arguments: object) -> Command:
+    return ["env", f"XDG_CACHE_HOME={folder}", *nmom(*arguments)]
 
 
 def alternatives(report: Report) -> None:

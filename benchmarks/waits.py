@@ -2,7 +2,7 @@
 
 import shlex
 
-from cases import SQUARE, alternative, nmom
+from cases import SQUARE, alternative, nmom, poisson_by_hypre
 from report import Report
 from timing import in_turns
 
@@ -20,15 +20,19 @@ _RUNS = [
 
 
 def waits(report: Report) -> None:
-    commands = {"Poisson": alternative("poisson", *SQUARE)}
+    commands = {
+        "GAMG": alternative("poisson", *SQUARE),
+        "hypre": poisson_by_hypre("square", *SQUARE),
+    }
     for run in _RUNS:
         words = shlex.split(run)
         out = [report.folder / "sweep", "--force"]
         commands[run] = nmom(*words[:-1], *out) if words[-1] == "DIR" else nmom(*words)
     found = in_turns(commands, min(report.rounds, 2))
-    unit = found.pop("Poisson").seconds
+    units = {by: found.pop(by).seconds for by in ("hypre", "GAMG")}
     rows = [
-        {"run": f"`{run}`", "seconds": timing.seconds, "over GAMG": timing.seconds / unit}
+        {"run": f"`{run}`", "seconds": timing.seconds}
+        | {f"over {by}": timing.seconds / unit for by, unit in units.items()}
         for run, timing in found.items()
     ]
     report.table("waits", rows)

@@ -85,6 +85,6 @@ done
 precompiled=$(count_forms)
 solve disk henon --p 3 --l 1 --domain disk
 [[ $(count_forms) == "$precompiled" ]] || fail "The demo needed forms that were not precompiled."
-solve own power --p 2.5 --a '4*r^2' --g '1 + x/2' --domain lshape
-(($(count_forms) > precompiled)) || fail "A new equation added nothing to the form cache."
+solve own power --p 2.5 --a '4*r^2' --g '1 + x/2' --domain lshape --cells 16 --degree 3
+(($(count_forms) > precompiled)) || fail "A new degree added nothing to the form cache."
 say "The image works. Its results are in $work/data."

@@ -13,7 +13,7 @@ DEBIAN_FRONTEND=noninteractive apt-get -qq install --yes --no-install-recommends
 apt-get clean
 rm -rf /var/lib/apt/lists/*
 
-# The compiler stays in the image, because each new equation is compiled when it is first solved.
+# The compiler stays in the image, because new forms are compiled when they are first needed.
 downloads=$(mktemp -d)
 PATH=$PWD/bin:$PATH HOME=$downloads MAMBA_ROOT_PREFIX=$downloads/root \
     install_listed_packages create /opt/nmom-env mpich

@@ -52,6 +52,11 @@ def test_request_is_met_from_a_coarse_mesh(key, accuracy):
     assert result.dofs < 40_000
 
 
+def test_errors_of_quadrature_that_cancel_by_chance_still_count():
+    case = HENON["square", 1.5, 1]
+    check_estimate(nm.solve(case.problem(32, 4), starts=1), case)
+
+
 def test_quadrilaterals_are_refined_uniformly_and_say_so():
     case = HENON["square", 3, 0]
     result = nm.solve(case.problem(4, 4, cell_type="quadrilateral"), accuracy=1e-7, starts=1)

@@ -22,7 +22,7 @@ from nmom_fem.mesh.cellwise import components
 from nmom_fem.mesh.change import SameCells
 from nmom_fem.mesh.domains.builtin import following_wall
 from nmom_fem.mesh.tagged import global_cells, is_whole_space, owned_cells
-from nmom_fem.runtime.parallel import Array, Linear, dot
+from nmom_fem.runtime.parallel import Array, Linear, dot, largest
 
 # One degree more shows only a part of the error at a singularity: a half at a re-entrant corner.
 _GAIN_SAFETY, _CONSISTENCY_SAFETY = 3.0, 2.5
@@ -45,6 +45,8 @@ class Estimate:
     unit: float  # that a relative error is relative to
     gain_by_node: Array  # in the richer space
     consistency: float
+    rule_errors: Array  # by owned cell: what a finer rule of quadrature changes
+    rule_sizes: Array  # and the size of what it changes
     truncation: float
     cuts: Cuts | None
 
@@ -78,17 +80,21 @@ class Estimator:
         self._rich.u.x.array[:] = u.x.array
         cuts = find_cuts(self._rich)
         gains = _GAIN_SAFETY / 2 * residual * self._correction(residual)
-        consistency = _CONSISTENCY_SAFETY * abs(energy - point.energy)
+        errors, sizes = self._compare_rules(point)
+        # About a singular point the cells' changes may cancel by chance, and their errors do not.
+        consistency = max(
+            _CONSISTENCY_SAFETY * abs(energy - point.energy), largest(self.comm, errors)
+        )
         truncation = Tail(manifold, point).wall_energy() if is_whole_space(self._rich.mesh) else 0.0
         error = self.comm.allreduce(float(gains.sum())) + consistency + truncation
         error += 2 * gradient_norm**2 + _VALLEY * point.tilt + (cuts.error if cuts else 0)
         error += _ROUNDING * max(point.norm**2, abs(point.energy))
         unit = manifold.error_unit(point)
-        return Estimate(error, error, unit, gains, consistency, truncation, cuts)
+        return Estimate(error, error, unit, gains, consistency, errors, sizes, truncation, cuts)
 
-    def indicators(self, point: Point, estimate: Estimate) -> Array:
+    def indicators(self, estimate: Estimate) -> Array:
         """Each owned cell's share of the raw estimate, except for that of the wall."""
-        rest = _CONSISTENCY_SAFETY * self.quadrature_errors(point)[0]
+        rest = _CONSISTENCY_SAFETY * estimate.rule_errors
         return self.gains(estimate) + rest + (estimate.cuts.by_cell if estimate.cuts else 0)
 
     def gains(self, estimate: Estimate) -> Array:
@@ -98,8 +104,7 @@ class Estimator:
         sharing = self._assembler.function(self._assembler.summed(dofs, np.ones(dofs.shape)))
         return (by_node / np.maximum(sharing.x.array, 1))[dofs].sum(axis=1)
 
-    def quadrature_errors(self, point: Point) -> tuple[Array, Array]:
-        """By owned cell: what a finer rule changes, and the size of what it changes."""
+    def _compare_rules(self, point: Point) -> tuple[Array, Array]:
         problem, finer = self.level.problem, self._finer
         u = SameCells(problem.mesh).function(point.u, finer.problem.space)
         rough, fine = (

@@ -55,7 +55,7 @@ class Finding:
 
     def indicators(self) -> Array:
         assert self.estimator is not None and self.estimate is not None
-        return self.estimator.indicators(self.descent.point, self.estimate)
+        return self.estimator.indicators(self.estimate)
 
 
 def make_estimator(run: Run, level: Level) -> Estimator | None:

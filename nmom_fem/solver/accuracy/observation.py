@@ -54,7 +54,7 @@ def _find_singular_cells(finding: Finding) -> np.ndarray | None:
         return None
     suspects = []
     if estimate.consistency > 0.02 * estimate.raw:
-        errors, sizes = estimator.quadrature_errors(finding.descent.point)
+        errors, sizes = estimate.rule_errors, estimate.rule_sizes
         is_cut = estimate.cuts.by_cell > 0 if estimate.cuts else False
         suspects.append(
             (np.where((errors > _POOR_RULE * sizes) & ~np.array(is_cut), errors, 0), 0.005)

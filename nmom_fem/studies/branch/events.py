@@ -219,7 +219,7 @@ class Sharpener:
         )
         assert point is not None
         estimator = Estimator(manifold.level)
-        indicators = estimator.indicators(point, estimator(manifold, point, 0.0))
+        indicators = estimator.indicators(estimator(manifold, point, 0.0))
         return mark_largest(
             manifold.level, indicators, 0.05 * manifold.comm.allreduce(float(indicators.sum()))
         )
