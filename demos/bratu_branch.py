@@ -5,7 +5,7 @@
 Run it as `mpirun -n 2 python demos/bratu_branch.py`.
 """
 
-from common import arguments, say
+from common import arguments, report_events
 
 import nmom_fem as nm
 
@@ -28,7 +28,4 @@ diagram = nm.branch(
     out=options.out,
     force=True,
 )
-for number, branch in enumerate(diagram.branches):
-    say(f"branch {number}, with {len(branch.points)} points: {branch.ended}")
-    for event in branch.events:
-        say(f"  {event.kind} at {event.value:.8f}, of multiplicity {event.multiplicity}")
+report_events(diagram)

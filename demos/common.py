@@ -7,6 +7,7 @@ from pathlib import Path
 from mpi4py import MPI
 
 import nmom_fem as nm
+from nmom_fem.studies.branch.diagram import Diagram
 
 MESHES = Path(__file__).resolve().parent.parent / "meshes"
 
@@ -36,3 +37,10 @@ def report(case: str, result: nm.Result) -> None:
     )
     for warning in result.warnings:
         say(f"  warning: {warning}")
+
+
+def report_events(diagram: Diagram) -> None:
+    for number, branch in enumerate(diagram.branches):
+        say(f"branch {number}, with {len(branch.points)} points: {branch.ended}")
+        for event in branch.events:
+            say(f"  {event.kind} at {event.value:.8f}, of multiplicity {event.multiplicity}")

@@ -167,6 +167,24 @@ def test_result_of_format_1_opens():
     assert (again.iterations, again.energy) == (0, approx(record["energy"], rel=1e-12))
 
 
+def test_complex_result_of_format_1_opens():
+    record = json.loads((SAMPLES / "complex/result.json").read_text())
+    assert {key: nm.load(SAMPLES / "complex").record()[key] for key in record} == record
+    problem = nm.gpe(nm.domains.square(6, size=4), interaction=20, rotation=0.7)
+    again = nm.solve(problem, restart=SAMPLES / "complex", verify=False)
+    assert again.energy == approx(record["energy"], rel=1e-10)
+
+
+@pytest.mark.serial
+def test_diagram_of_format_1_opens(tmp_path):
+    copy = shutil.copytree(SAMPLES / "branch", tmp_path / "branch")
+    equation = ["general", "--potential", "k*exp(u)", "--set", "k=0.8:1", "--domain", "interval"]
+    options = ["--cells", 4, "--stable", "--max-value", 1.3, "--restart", copy, "--json"]
+    (new,) = json.loads(launch.cli("branch", *equation, *options).stdout)["branches"]
+    (old,) = json.loads((copy / "branches.json").read_text())["branches"]
+    assert {name: new[name] for name in old} == old
+
+
 def test_checkpoint_of_format_1_opens():
     assert nm.load(SAMPLES / "checkpoint").status == "interrupted"
     assert error(nm.solve(CASE.problem(), restart=SAMPLES / "checkpoint"), CASE.energy) < 1e-6

@@ -59,7 +59,8 @@ def test_mypy_catches_a_misspelt_keyword():
     assert 'argument "degre"' in done.stdout and 'argument "acuracy"' in done.stdout
 
 
-def test_program_for_release_0_1(tmp_path):
-    done = launch.run([TESTS / "samples" / "programs" / "release_0_1.py"], cwd=tmp_path)
+@pytest.mark.parametrize("release", ["0_1", "0_2"])
+def test_program_for_release(release, tmp_path):
+    done = launch.run([TESTS / "samples" / "programs" / f"release_{release}.py"], cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     assert done.stdout == "all is as it was\n"
