@@ -15,7 +15,7 @@ from nmom_fem.analysis.assumptions import find_landscape, normalise_height
 from nmom_fem.discrete.level import Level
 from nmom_fem.manifolds.protocol import Manifold
 from nmom_fem.mesh.cellwise import components
-from nmom_fem.mesh.measures import bounds, diameter, find_wall
+from nmom_fem.mesh.measures import Wall, bounds, diameter, find_wall
 from nmom_fem.mesh.tagged import is_whole_space, owned_cells, radial_dimension, true_dimension
 from nmom_fem.problem.spaces import nodes
 from nmom_fem.runtime.parallel import Array, best_row, dot, largest, smallest
@@ -39,7 +39,8 @@ def find_wells(manifold: Manifold, slant: Array, is_level: bool) -> list[Well]:
     With `is_level`, the coefficients are constant, and the roomiest place comes first.
     """
     level, landscape = manifold.level, find_landscape(manifold.level)
-    room, is_allowed = _measure_room(level, slant), may_hold_start(level)
+    points, wall = nodes(level.problem.space)[0], find_wall(level.problem.mesh)
+    room, is_allowed = _measure_room(level, points, wall, slant), may_hold_start(level)
     peak = manifold.toward(landscape)
     offset = manifold.offset(peak) if peak else normalise_height(level, landscape)
     with np.errstate(all="ignore"):
@@ -55,9 +56,9 @@ def find_wells(manifold: Manifold, slant: Array, is_level: bool) -> list[Well]:
         widths = np.sqrt(stiffness * landscape)
         exponent = max((power + 1) / (power - 1) - dimension / 2, 0.2)
         common = dimension / 2 * np.log(stiffness) - exponent * np.log(landscape)
-        common -= _ROOM * room + _savings(level, widths, stiffness)
+        common -= _ROOM * room + _savings(level, points, wall, widths, stiffness)
         costs = [common - 2 / (power - 1) * np.log(factor) for factor in factors]
-    points, wells = nodes(level.problem.space)[0], []
+    wells = []
     for cost in costs:
         cost = np.where(np.isfinite(cost) & is_allowed, cost, np.inf)
         rows = np.column_stack([cost - min(smallest(level.comm, cost), 1e300), widths, points])
@@ -97,10 +98,10 @@ def may_hold_start(level: Level) -> np.ndarray:
     return is_free & (places <= 1.5 * np.array(core)).all(axis=1)
 
 
-def _measure_room(level: Level, slant: Array) -> Array:
+def _measure_room(level: Level, points: Array, wall: Wall, slant: Array) -> Array:
     """Each node's distance from the walls, over the diameter."""
-    mesh, points = level.problem.mesh, nodes(level.problem.space)[0]
-    room, centres = _TILT * (points - np.add(*bounds(mesh)) / 2) @ slant, find_wall(mesh).centres
+    mesh = level.problem.mesh
+    room, centres = _TILT * (points - np.add(*bounds(mesh)) / 2) @ slant, wall.centres
     walls = np.concatenate(mesh.comm.allgather(centres[:: 1 + len(centres) // 2000]))
     if is_whole_space(mesh):
         room -= np.linalg.norm(points, axis=1)
@@ -109,10 +110,10 @@ def _measure_room(level: Level, slant: Array) -> Array:
     return room / diameter(mesh)
 
 
-def _savings(level: Level, widths: Array, stiffness: Array) -> Array:
+def _savings(level: Level, points: Array, wall: Wall, widths: Array, stiffness: Array) -> Array:
     """The logarithm of the factor by which the walls make a spike cheaper."""
     problem, mesh = level.problem, level.problem.mesh
-    points, wall, savings = nodes(problem.space)[0], find_wall(mesh), np.zeros(len(widths))
+    savings = np.zeros(len(widths))
     if radial := radial_dimension(mesh):  # off the origin a spike is a whole shell
         savings -= (radial - 1) * np.log1p(points[:, 0] / widths)
     is_held = np.isin(np.arange(len(level.problem.u.x.array)), problem.held)
