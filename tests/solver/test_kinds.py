@@ -40,7 +40,6 @@ def check_facts(result, case):
 )
 @pytest.mark.lengthy
 @pytest.mark.timeout(1800)
-@pytest.mark.timeout(600)
 def test_reference_value(case):
     result = nm.solve(case.problem(), accuracy=1e-6)
     assert error(result, case.energy) - case.within < 3 * result.error_estimate < 3e-6
