@@ -42,12 +42,16 @@ def find_way_down(level: Level) -> Array | None:
     landscape = level.riesz.precondition(level.functional.l2.volumes)
     for direction in (downhill, landscape, -landscape):
         v = normalise_height(level, direction)
-        far, near = (
-            dot(level.comm, level.functional.residual(s * v), v) / s for s in (1e-20, 1e-30)
-        )
-        if near < 0 and (near < 1.1 * far or level.problem.is_quasilinear):
+        near = _slope_over_height(level, v, 1e-30)
+        if near < 0 and (
+            level.problem.is_quasilinear or near < 1.1 * _slope_over_height(level, v, 1e-20)
+        ):
             return v
     return None
+
+
+def _slope_over_height(level: Level, v: Array, height: float) -> float:
+    return dot(level.comm, level.functional.residual(height * v), v) / height
 
 
 def count_crossings(manifold: Manifold, direction: Array) -> int:

@@ -52,7 +52,7 @@ def add_grids(pc: PETSc.PC, assembler: Assembler, spacing: float) -> None:
     counts = np.ceil((upper - lower) / (_FIRST_SPACING[len(lower)] * spacing)).astype(np.int64)
     places = (nodes(assembler.problem.space)[0][:, : len(lower)] - lower) / (upper - lower)
     heights = assembler.constrained(np.ones(assembler.size))
-    matrices, prolongations = [pc.getOperators()[1]], list[PETSc.Mat]()
+    (unused, *matrices), prolongations = pc.getOperators(), list[PETSc.Mat]()
     while matrices[-1].getSize()[0] > _COARSEST:
         prolongation, places = _hats(comm, places, heights, counts)
         matrices.append(matrices[-1].ptap(prolongation))
@@ -67,7 +67,7 @@ def add_grids(pc: PETSc.PC, assembler: Assembler, spacing: float) -> None:
         if number:
             pc.setMGInterpolation(number, prolongations[-number])
         smoother.destroy()
-    for matrix in (*matrices, *prolongations):
+    for matrix in (unused, *matrices, *prolongations):
         matrix.destroy()
 
 

@@ -154,7 +154,8 @@ class RieszMap:
 def use_own_factor(pc: PETSc.PC) -> dict[str, object]:
     """Each rank factors the whole of a small matrix: a solve takes a tenth of MUMPS's time."""
     pc.setType("cholesky")
-    return {"pc_factor_mat_ordering_type": "nd"}
+    # PETSc's own dissection leaves twice the fill on a lattice.
+    return {"pc_factor_mat_ordering_type": "amd" if PETSc.Sys.hasExternalPackage("amd") else "nd"}
 
 
 def use_shared_factor(pc: PETSc.PC) -> dict[str, object]:

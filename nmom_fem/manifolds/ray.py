@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable
 
-_TOLERANCE, _NOISE = 1e-14, 1e-9  # of log s
+_TOLERANCE, _NOISE = 2e-13, 1e-9  # of log s
+_SHORTEST_SECANT = 1e-6  # below it, rounding would spoil the slope
 _MOST_EVALUATIONS = 120
 _LONGEST_STEP = 25.0  # in log s
 _FARTHEST = 300.0
@@ -22,17 +23,17 @@ class RaySearch:
     def __call__(self, rise: Callable[[float], float]) -> float | None:
         """The root, at which `rise` was last called; None if there is none."""
         low, high, t, reach = -math.inf, math.inf, 0.0, 1.0
-        growth, previous = self._growth, None
+        growth, previous, is_probe = self._growth, None, False
         for _ in range(_MOST_EVALUATIONS):
             value = rise(math.exp(t))
             excess = math.log1p(-value) if -math.inf < value < 1 else math.nan
             # An overflow counts as beyond the peak.
             low, high = (t, high) if value > 0 else (low, t)
-            if previous and abs(t - previous[0]) > 1e-6:
+            if previous and abs(t - previous[0]) > _SHORTEST_SECANT:
                 secant = (excess - previous[1]) / (t - previous[0])
                 growth = secant if secant > 0 else growth
             step = -excess / (growth or 2.0)
-            is_slow = previous is not None and not abs(excess) < abs(previous[1]) / 2
+            is_slow = previous is not None and not (is_probe or abs(excess) < abs(previous[1]) / 2)
             is_tight = high - low < _TOLERANCE and math.isfinite(excess)
             # Far below the peak a degenerate energy is flat too.
             is_trusted = growth is not None and (
@@ -41,6 +42,9 @@ class RaySearch:
             if is_tight or (is_trusted and abs(step) <= (_NOISE if is_slow else _TOLERANCE)):
                 self._growth = growth
                 return math.exp(t)
+            # A start that is nearly right must still move far enough to show the slope.
+            is_probe = growth is None and previous is None and abs(step) < 10 * _SHORTEST_SECANT
+            step = (1 if value > 0 else -1) * 10 * _SHORTEST_SECANT if is_probe else step
             previous = t, excess
             t += max(-_LONGEST_STEP, min(step, _LONGEST_STEP))
             if math.isnan(excess) or is_slow or not low < t < high:
