@@ -165,6 +165,7 @@ def test_diagram(demo, name, value, tmp_path):
     assert first["events"][0]["value"] == approx(value, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_notebook(tmp_path):
     notebook = nbformat.read(DEMOS / "tour.ipynb", as_version=4)
     environment = launch.environment({"IPYTHONDIR": tmp_path, "JUPYTER_RUNTIME_DIR": tmp_path})

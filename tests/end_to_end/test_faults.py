@@ -67,6 +67,7 @@ def test_stopped_run_goes_on_from_its_checkpoint(ranks, number, tmp_path):
         ("critical", ["--p", "2:3:21", "--domain", "interval"], "points"),
     ],
 )
+@pytest.mark.slow
 def test_killed_study_resumes(study, arguments, key, tmp_path):
     command, journal = [study, *arguments, "--out", tmp_path], tmp_path / f"{study}.json"
     process = started_until(journal, command, ranks=2)

@@ -157,6 +157,7 @@ def test_point_constraint_has_no_error_estimate():
 
 
 @pytest.mark.parametrize(("coupling", "energy", "alive"), [(3, DISK / 2, 2), (0.5, DISK, 1)])
+@pytest.mark.slow
 def test_coupled_system(coupling, energy, alive):
     result = nm.solve(coupled(pairs_on_disk(20), coupling))
     assert error(result, energy) < min(1e-5, result.error_estimate)
@@ -164,6 +165,7 @@ def test_coupled_system(coupling, energy, alive):
     assert sum(height > 1e-4 for height in heights(result)) == alive
 
 
+@pytest.mark.slow
 def test_large_system_takes_multigrid():
     result = nm.solve(coupled(pairs_on_disk(52), 3), starts=1)
     assert result.dofs > 30_000
@@ -186,6 +188,7 @@ def test_system_escapes_from_a_saddle(coupling, initial, saddle, ground):
     assert freed.morse_index == 1
 
 
+@pytest.mark.slow
 def test_mixed_degrees_with_a_condition_on_one_component():
     """The free component takes the constant √mass, whose energy is mass²/2."""
     result = nm.solve(coupled(mixed_on_interval(), 0.5, held=[0], mass=0.5))
@@ -219,6 +222,7 @@ def test_system_is_written_loaded_and_restarted(problem, shared_tmp):
     assert error(again, result.energy) < 1e-12
 
 
+@pytest.mark.slow
 def test_tags_and_functions_reach_the_error_estimate(layered_energy):
     result = nm.solve(layered(4))
     found = error(result, layered_energy)

@@ -132,7 +132,7 @@ def test_only_a_default_mesh_without_jumps_gets_wider_cells(cells, g, is_widened
         check_request(result, HENON["square", 3, 0], 1e-7)
 
 
-@pytest.mark.lengthy
+@pytest.mark.slow
 def test_a_sliding_spike_has_no_rivals_and_does_not_wander():
     result = nm.solve(nm.power(nm.domains.square(), 3, a=1e4), accuracy=1e-5)
     assert result.energy == pytest.approx(1e4 * 5.850448262, rel=1e-5)

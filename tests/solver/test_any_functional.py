@@ -56,7 +56,9 @@ def test_index_with_a_weaker_inner_product():
     check_evidence(nm.solve(problem), 4 * INTERVAL)
 
 
-@pytest.mark.parametrize(("inner", "cells"), [(dirichlet, 100), (None, 101)])
+@pytest.mark.parametrize(
+    ("inner", "cells"), [pytest.param(dirichlet, 100, marks=pytest.mark.slow), (None, 101)]
+)
 @pytest.mark.lengthy
 def test_p_laplacian(inner, cells):
     V = quadratics(nm.domains.interval(cells))
@@ -117,6 +119,7 @@ def test_junction_survives_refinement_and_restart(shared_tmp):
     assert error(again, 1.5 * INTERVAL) < 1e-7
 
 
+@pytest.mark.slow
 def test_junction_of_sheets_survives_refinement(shared_tmp):
     V = quadratics(nm.refine(three_sheets(shared_tmp)))
     tips = fem.locate_dofs_geometrical(V, lambda x: np.hypot(x[0], x[1]) > 0.999)

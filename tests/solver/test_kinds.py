@@ -135,7 +135,7 @@ def test_sweep_over_the_mass_has_the_chemical_potential_as_its_slope():
     assert (high.energy - low.energy) / 0.02 == approx(middle.chemical_potential, rel=1e-5)
 
 
-@pytest.mark.lengthy
+@pytest.mark.slow
 def test_one_vortex(shared_tmp):
     case = ROTATING[0]
     result = nm.solve(case.problem(24, degree=3), out=shared_tmp)

@@ -70,7 +70,7 @@ def test_failed_point_is_marked_and_the_sweep_goes_on(shared_tmp):
     assert (shared_tmp / "sweep.png").stat().st_size > 10_000
 
 
-@pytest.mark.lengthy
+@pytest.mark.slow
 def test_a_fine_sweep_changes_wells_at_the_right_point():
     mesh = nm.domains.interval(64)
 
