@@ -1,6 +1,7 @@
 """The entry point: parse, run, and turn every ending into an exit status."""
 
 import contextlib
+import gc
 import io
 import os
 import sys
@@ -50,6 +51,7 @@ def _run(options: Namespace) -> int:
 
     from nmom_fem.cli.commands import run
 
+    gc.freeze()  # or each full collection walks through all that was imported
     # A rank that fails alone must not meet the others in a collective call of theirs.
     errors = MPI.COMM_WORLD.Dup()
     try:

@@ -131,7 +131,7 @@ class RieszMap:
         along, square = dots(comm, (r, guess), (guess, image))
         known, rest = along**2 / square, r - (along / square) * image
         if dot(comm, rest, self.precondition(rest)) > 0.1 * known:
-            known += dot(comm, rest, self.solve(rest, 0.05))
+            known += dot(comm, rest, self.solve(rest, 0.2))
         return math.sqrt(known)
 
     @cached_property

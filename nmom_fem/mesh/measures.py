@@ -123,7 +123,10 @@ class Wall:
 
 def find_wall(mesh: TaggedMesh) -> Wall:
     cell, dimension = mesh.basix_cell(), mesh.topology.dim
-    cells, sides = np.nonzero(np.isin(cell_facets(mesh), wall_facets(mesh)))
+    facets, outer = cell_facets(mesh), wall_facets(mesh)
+    is_wall = np.zeros(facets.max(initial=-1) + 1, bool)
+    is_wall[outer] = True
+    cells, sides = np.nonzero(is_wall.take(facets))
     centres, normals, areas = (
         np.empty((len(cells), 3)),
         np.empty((len(cells), 3)),

@@ -52,7 +52,7 @@ def write_arrays(
             for name, rows in arrays.items()
             if rows.size
         ]
-        _write_pieces(path, pieces)
+        _write_pieces(path, pieces, waits=True)
     return layouts
 
 
@@ -86,11 +86,11 @@ def _lay_out(
     with writing(path):
         with path.open("wb") as created:
             created.truncate(sketch.size)
-        _write_pieces(path, sketch.pieces)
+        _write_pieces(path, sketch.pieces, waits=False)
     return offsets
 
 
-def _write_pieces(path: Path, pieces: list[tuple[int, memoryview]]) -> None:
+def _write_pieces(path: Path, pieces: list[tuple[int, memoryview]], waits: bool) -> None:
     descriptor = os.open(path, os.O_WRONLY)
     try:
         for offset, piece in pieces:
@@ -101,7 +101,8 @@ def _write_pieces(path: Path, pieces: list[tuple[int, memoryview]]) -> None:
             done = 0
             while done < len(data):
                 done += os.pwrite(descriptor, data[done:], offset + done)
-        os.fsync(descriptor)
+        if waits:
+            os.fsync(descriptor)
     finally:
         os.close(descriptor)
 

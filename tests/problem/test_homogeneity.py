@@ -1,6 +1,7 @@
 """A potential that is a pure power takes the power family's shortcuts, and no other does."""
 
 import pytest
+import ufl
 
 import nmom_fem as nm
 from nmom_fem.runtime.forms import jit
@@ -28,6 +29,14 @@ POWERS = {
 @pytest.mark.parametrize("potential", POWERS)
 def test_power_of_a_formula(potential):
     assert nm.general(nm.domains.interval(4), potential).find_power() == POWERS[potential]
+
+
+def test_a_potential_with_vectors_takes_no_shortcut():
+    def potential(u):
+        pair = ufl.variable(ufl.as_vector([u, 2 * u]))
+        return pair[0] ** 2 * ufl.dot(pair, pair)
+
+    assert nm.general(nm.domains.interval(4), potential).find_power() is None
 
 
 def test_the_shortcut_changes_no_number():

@@ -132,6 +132,14 @@ def test_only_a_default_mesh_without_jumps_gets_wider_cells(cells, g, is_widened
         check_request(result, HENON["square", 3, 0], 1e-7)
 
 
+@pytest.mark.lengthy
+def test_a_default_mesh_that_a_script_has_moved_keeps_its_domain():
+    mesh = nm.domains.square()
+    mesh.geometry.x[:] *= 1 + 1e-7
+    result = nm.solve(nm.henon(mesh, 3), accuracy=1e-8, starts=1)
+    assert error(result, HENON["square", 3, 0].energy / (1 + 1e-7) ** 2) < 1e-8
+
+
 @pytest.mark.slow
 def test_a_sliding_spike_has_no_rivals_and_does_not_wander():
     result = nm.solve(nm.power(nm.domains.square(), 3, a=1e4), accuracy=1e-5)

@@ -47,14 +47,26 @@ def domain_rotations(mesh: Mesh) -> list[Rotation]:
     if name is not None or dimension == 1:
         is_round = dimension > 1 and name in (*ROUND_DOMAINS, *WHOLE_SPACES)
         return [Rotation(np.zeros(3), axis) for axis in axes] if is_round else []
+    wall = find_wall(tagged(mesh))
+    if dimension == 2 and not _is_tangent(mesh, wall, Rotation(np.add(*bounds(mesh)) / 2, axes[0])):
+        return []
     outline = Outline(mesh)
 
     def fits(axis: Array) -> bool:
         rotation = Rotation(outline.centre, axis)
-        return outline.is_tangent(rotation) and outline.is_kept(rotation.by(TEST_ANGLE))
+        return _is_tangent(mesh, wall, rotation) and outline.is_kept(rotation.by(TEST_ANGLE))
 
     found = list(filter(fits, axes)) or list(filter(fits, outline.axes if dimension == 3 else []))
     return [Rotation(outline.centre, axis) for axis in found]
+
+
+def _is_tangent(mesh: Mesh, wall: Wall, rotation: Rotation) -> bool:
+    """A rough first test, which needs no search for points."""
+    velocities = rotation.velocity(wall.centres)
+    across = np.einsum("ni,ni->n", velocities, wall.normals)
+    squares = [across**2, np.einsum("ni,ni->n", velocities, velocities)]
+    through, speed = total(mesh.comm, np.array(squares) @ wall.areas)
+    return bool(through <= 0.03 * speed)
 
 
 class Outline:
@@ -72,15 +84,6 @@ class Outline:
             if np.linalg.norm(self.centre - likely) < self.tolerance:
                 self.centre = likely
 
-    def is_tangent(self, rotation: Rotation) -> bool:
-        """A rough first test, which needs no search for points."""
-        wall = self._wall
-        velocities = rotation.velocity(wall.centres)
-        across = np.einsum("ni,ni->n", velocities, wall.normals)
-        squares = [across**2, np.einsum("ni,ni->n", velocities, velocities)]
-        through, speed = total(self.mesh.comm, np.array(squares) @ wall.areas)
-        return bool(through <= 0.03 * speed)
-
     def is_kept(self, motion: Motion) -> bool:
         distances = self._locator.evaluate(self._anything, motion(self._points))[1]
         return largest(self.mesh.comm, distances) <= self.tolerance
@@ -97,10 +100,6 @@ class Outline:
         shares = [k / sides for sides in (5, 6, 8) for k in range(1, sides) if 4 * k % sides]
         turns = [turn.by(2 * math.pi * share) for share in shares] if dimension > 1 else []
         return [partial(_about, self.centre, matrix) for matrix in matrices[1:]] + turns
-
-    @cached_property
-    def _wall(self) -> Wall:
-        return find_wall(tagged(self.mesh))
 
     @cached_property
     def _locator(self) -> Locator:

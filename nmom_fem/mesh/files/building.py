@@ -9,7 +9,7 @@ from mpi4py import MPI
 from nmom_fem.errors import InputError
 from nmom_fem.mesh.distribution.routing import Slab
 from nmom_fem.mesh.distribution.z_order import mesh_in_z_order, share_in_z_order
-from nmom_fem.mesh.files.contents import Block, Contents, Integers
+from nmom_fem.mesh.files.contents import Contents, Integers
 from nmom_fem.mesh.files.repairs.uniform import require_known_nodes
 from nmom_fem.mesh.files.rows import find_repeats
 from nmom_fem.mesh.quality import refuse_cells
@@ -33,8 +33,10 @@ def build_mesh(comm: MPI.Comm, contents: Contents) -> Mesh:
     unused = comm.allreduce(len(points) - len(used))
     if unused and not contents.has_spare_nodes:
         notes.append(f"Ignored {unused} node(s) that no cell uses.")
-    _refuse_repeated_nodes(block, all_points)
-    nodes = _drop_duplicates(comm, block, notes)
+    ascending = np.sort(block.nodes, axis=1)
+    _refuse_repeated_nodes(ascending, all_points)
+    corners = ascending if block.degree == 1 else np.sort(block.corners, axis=1)
+    nodes = _drop_duplicates(comm, block.nodes, corners, notes)
     dimension = _choose_space_dimension(comm, used, block.dimension, notes)
     variant = basix.LagrangeVariant.equispaced
     element = basix.ufl.element("Lagrange", block.shape, block.degree, variant, shape=(dimension,))
@@ -49,18 +51,19 @@ def _select_used_points(nodes: Integers, points: Slab) -> Array:
     return points.rows[used]
 
 
-def _refuse_repeated_nodes(block: Block, points: Slab) -> None:
-    """DOLFINx cannot number the edges of such cells."""
-    nodes = np.sort(block.nodes, axis=1)
+def _refuse_repeated_nodes(nodes: Integers, points: Slab) -> None:
+    """DOLFINx cannot number the edges of such cells. Each row of `nodes` is sorted."""
     repeated = nodes[:, 1:][nodes[:, 1:] == nodes[:, :-1]]
     refuse_cells(points.comm, points.fetch(repeated), "degenerate: they list a node twice")
 
 
-def _drop_duplicates(comm: MPI.Comm, block: Block, notes: list[str]) -> Integers:
-    again = find_repeats(comm, np.sort(block.corners, axis=1))
+def _drop_duplicates(
+    comm: MPI.Comm, nodes: Integers, corners: Integers, notes: list[str]
+) -> Integers:
+    again = find_repeats(comm, corners)
     if count := comm.allreduce(int(again.sum())):
         notes.append(f"Dropped {count} cell(s) that were listed before.")
-    return block.nodes[~again]
+    return nodes[~again] if count else nodes
 
 
 def _choose_space_dimension(

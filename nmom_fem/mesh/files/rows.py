@@ -6,6 +6,9 @@ from numpy.typing import NDArray
 
 from nmom_fem.mesh.distribution.routing import Route
 from nmom_fem.mesh.files.contents import Integers
+from nmom_fem.runtime.parallel import anywhere
+
+_MIXER = 0x9E3779B97F4A7C15  # any large odd number
 
 
 def number_rows(rows: Integers) -> Integers:
@@ -22,7 +25,12 @@ def number_rows(rows: Integers) -> Integers:
 
 def find_repeats(comm: MPI.Comm, rows: Integers) -> NDArray[np.bool_]:
     """Which rows equal an earlier one, of this rank or of a lower one."""
+    # Sorting hashes is several times quicker, and nearly every file has no repeats.
+    hashes = rows.astype(np.uint64) @ np.uint64(_MIXER) ** np.arange(rows.shape[1], dtype=np.uint64)
     route = _route_equal_rows(comm, rows)
+    hashes = np.sort(route.send(hashes))
+    if not anywhere(comm, (hashes[1:] == hashes[:-1]).any()):
+        return np.zeros(len(rows), bool)
     numbers = number_rows(route.send(rows))
     first = np.full(len(numbers), len(numbers))
     np.minimum.at(first, numbers, np.arange(len(numbers)))

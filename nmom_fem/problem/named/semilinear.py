@@ -62,7 +62,7 @@ class Semilinear(Problem):
         degree = validation.whole("degree", degree, 1, spaces.HIGHEST_DEGREE)
         require_room(mesh.comm, mesh.topology.cell_name(), global_cells(mesh), degree)
         shape = (2,) if self.is_complex else None
-        self._define(fem.functionspace(mesh, ("Lagrange", degree, shape)), mass, description)
+        self._define(spaces.lagrange_space(mesh, degree, shape), mass, description)
         self._hold(dirichlet)
         self.constants = check_constants(constants)
         if self.constants:

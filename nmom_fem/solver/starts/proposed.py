@@ -58,7 +58,8 @@ class Starts:
         # A very coarse mesh pins a peak to almost any node.
         is_tiny = self.level.free_dofs < 500 and self.level.dimension > 1
         usual = _STARTS_ON_TINY_MESHES if is_tiny else _USUAL_STARTS
-        self._is_level = len(run.invariance.free_axes) == self.mesh.geometry.dim
+        self._recall = (run.rota if run.rota and count is None else Rota()).recall
+        self._is_level = self._recall("is level", self._has_level_coefficients)
         if self.level.problem.has_one_minimum or (self._is_level and is_whole_space(self.mesh)):
             count = 1
         self.is_limited, self.count = count is not None, count or usual
@@ -79,7 +80,7 @@ class Starts:
             yield bump if base is None or bump is None else base.x + bump
 
     def bumps(self, rota: Rota | None = None) -> Iterator[Array | None]:
-        wells, first = self._choose_wells(), self._first_weights()
+        wells, first = self._recall("wells", self._choose_wells), self._first_weights()
         sites = self._fill_up([well.place for well in wells])
         # Where it could lie anywhere, a spike is centred. Elsewhere a start exactly on a line of
         # symmetry would stay on it, and could end at a saddle.
@@ -118,6 +119,9 @@ class Starts:
             is_even = self.manifold.base is None and functional.energy(x) == functional.energy(-x)
         signs = [1] if is_even else [1, -1]
         return signs if self.manifold.morse_index == 0 else check_rays(self.manifold, x, signs)
+
+    def _has_level_coefficients(self) -> bool:
+        return len(self.run.invariance.free_axes) == self.mesh.geometry.dim
 
     def _choose_wells(self) -> list[Well]:
         chosen: list[Well] = []
