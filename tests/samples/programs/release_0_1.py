@@ -3,9 +3,12 @@
 import warnings
 from math import isclose
 
+from mpi4py import MPI
+
+# isort: split
+# The wheels need MPI loaded before DOLFINx.
 import ufl
 from dolfinx import fem
-from mpi4py import MPI
 
 import nmom_fem as nm
 from nmom_fem.cli.main import main

@@ -2,12 +2,15 @@
 
 from math import isclose, pi, sqrt
 
+import nmom_fem as nm
+
+# isort: split
+# The wheels need MPI loaded before DOLFINx.
 import numpy as np
 import ufl
 from dolfinx import fem
 from matplotlib.figure import Figure
 
-import nmom_fem as nm
 from nmom_fem.domains import annulus, ball, interval, line, plane, space, square
 
 mesh = interval(cells=32, size=2)
