@@ -104,7 +104,7 @@ def local_size(space: fem.FunctionSpace) -> int:
     return owned_size(space) + space.dofmap.index_map.num_ghosts * space.dofmap.index_map_bs
 
 
-def nodes(space: fem.FunctionSpace) -> tuple[Array, Indices, anywhere]:
+def nodes(space: fem.FunctionSpace) -> tuple[Array, Indices]:
     """Where each owned unknown lies, (n, 3), and which component it belongs to."""
     points, labels = np.zeros((local_size(space), 3)), np.zeros(local_size(space), np.int32)
     for number, part in enumerate(components(space)):
