@@ -1,8 +1,9 @@
 """Bounds and maxima of polynomials on the reference cell, given by their Lagrange weights."""
 
+from itertools import product
+
 import basix
 import numpy as np
-import scipy
 from basix.finite_element import FiniteElement
 
 from nmom_fem.mesh import reference
@@ -84,6 +85,9 @@ def _lattice(element: FiniteElement) -> tuple[Array, Array, Positions]:
     points = np.asarray(
         basix.create_lattice(element.cell_type, steps, basix.LatticeType.equispaced, True)
     )
-    count = 1 + 2 * points.shape[1] ** 2  # itself, and a step along one axis or along two
-    _, near = scipy.spatial.cKDTree(points).query(points, k=count, distance_upper_bound=1.5 / steps)
-    return points, basis(element, points), np.where(near < len(points), near, near[:, :1])[:, 1:]
+    dimension, places = points.shape[1], np.rint(points * steps).astype(np.intp) + 1
+    numbers = np.full((steps + 3,) * dimension, -1)
+    numbers[tuple(places.T)] = own = np.arange(len(points))
+    moves = [m for m in product((-1, 0, 1), repeat=dimension) if 1 <= np.count_nonzero(m) <= 2]
+    near = np.column_stack([numbers[tuple((places + move).T)] for move in moves])
+    return points, basis(element, points), np.where(near >= 0, near, own[:, None])

@@ -47,8 +47,9 @@ def matrix_of_rows(
     arrays: tuple = starts, columns, values
     if comm.size > 1:
         is_own = (columns >= first) & (columns < first + owned_columns)
-        before = np.cumsum(np.append(False, is_own), dtype=PETSc.IntType)[starts]
-        own = before, columns[is_own] - first, values[is_own]
-        arrays = own, (starts - before, columns[~is_own], values[~is_own])
+        foreign = np.flatnonzero(~is_own)
+        before = np.searchsorted(foreign, starts).astype(PETSc.IntType)
+        own = starts - before, columns[is_own] - first, values[is_own]
+        arrays = own, (before, columns[foreign], values[foreign])
     sizes = (len(lengths), None), (owned_columns, None)
     return PETSc.Mat().createAIJWithArrays(sizes, arrays, comm=comm)
