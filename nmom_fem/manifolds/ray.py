@@ -35,15 +35,16 @@ class RaySearch:
             step = -excess / (growth or 2.0)
             is_slow = previous is not None and not (is_probe or abs(excess) < abs(previous[1]) / 2)
             is_tight = high - low < _TOLERANCE and math.isfinite(excess)
-            # Far below the peak a degenerate energy is flat too.
-            is_trusted = growth is not None and (
-                not previous or not is_slow or high - low < math.inf
-            )
-            if is_tight or (is_trusted and abs(step) <= (_NOISE if is_slow else _TOLERANCE)):
+            is_trusted = growth is not None and (not is_slow or high - low < math.inf)
+            is_near = is_trusted and abs(step) <= (_NOISE if is_slow else _TOLERANCE)
+            # Far below the peak a degenerate energy is flat too, but there the rise grows.
+            has_fallen = previous is not None and previous[1] < 0 and not (is_slow or is_probe)
+            if is_tight or (is_near and (has_fallen or high - t < 1)):
                 self._growth = growth
                 return math.exp(t)
             # A start that is nearly right must still move far enough to show the slope.
-            is_probe = growth is None and previous is None and abs(step) < 10 * _SHORTEST_SECANT
+            is_blind = growth is None and previous is None and abs(step) < 10 * _SHORTEST_SECANT
+            is_probe = is_blind or (is_near and not is_probe)
             step = (1 if value > 0 else -1) * 10 * _SHORTEST_SECANT if is_probe else step
             previous = t, excess
             t += max(-_LONGEST_STEP, min(step, _LONGEST_STEP))
