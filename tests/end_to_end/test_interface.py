@@ -53,9 +53,11 @@ def test_manual_has_the_keys_of_a_result():
 
 
 @pytest.mark.slow
-def test_mypy_catches_a_misspelt_keyword():
+def test_mypy_catches_a_misspelt_keyword(tmp_path):
     program = "import nmom_fem as nm\nnm.solve(nm.henon(nm.domains.disk(), 3, degre=2), acuracy=1)"
-    done = launch.run(["-m", "mypy", "-c", program, "--config-file", ""], cwd=ROOT)
+    # mypy can crash on the cache that `make lint` leaves, whose settings differ.
+    settings = ["--config-file", "", "--cache-dir", tmp_path]
+    done = launch.run(["-m", "mypy", "-c", program, *settings], cwd=ROOT)
     assert 'argument "degre"' in done.stdout and 'argument "acuracy"' in done.stdout
 
 
