@@ -85,6 +85,7 @@ def _lattice(element: FiniteElement) -> tuple[Array, Array, Positions]:
     points = np.asarray(
         basix.create_lattice(element.cell_type, steps, basix.LatticeType.equispaced, True)
     )
+    # No k-d tree: only the rank with the peak gets here, and the rest would wait for its import.
     dimension, places = points.shape[1], np.rint(points * steps).astype(np.intp) + 1
     numbers = np.full((steps + 3,) * dimension, -1)
     numbers[tuple(places.T)] = own = np.arange(len(points))
