@@ -4,18 +4,19 @@ import math
 
 import numpy as np
 
-from nmom_fem.discrete.functional import PowerFunctional
-from nmom_fem.discrete.level import Level
 from nmom_fem.errors import InputError
+from nmom_fem.levels.level import Level
 from nmom_fem.manifolds.protocol import Manifold
 from nmom_fem.runtime.parallel import Array, anywhere, dot, largest
 
-_HEIGHTS = 10.0 ** np.concatenate([np.arange(-24, -4, 4), np.arange(-4, 4, 0.25), range(4, 13, 2)])
+# At which a ray is looked at: every octave from 1e-5 to 1e18, and sparsely below.
+HEIGHTS = 2.0 ** np.array([*range(-96, -16, 8), *range(-16, 60)])
+INFINITESIMAL = 1e-30  # a height at which any smooth force is linear
 _SEEN_BESIDE_BASE = 1e-5  # of its height; a smaller offset drowns in the base's own residual
 
 
 def find_landscape(level: Level) -> Array:
-    """A⁻¹1: high where the domain is wide and a is small."""
+    """Find A⁻¹1, which is high where the domain is wide and a is small."""
     return level.riesz.solve(level.functional.l2.volumes, 1e-6)
 
 
@@ -24,9 +25,7 @@ def normalise_height(level: Level, x: Array) -> Array:
 
 
 def find_way_down(level: Level) -> Array | None:
-    """A direction in which E falls from 0 faster than a quadratic, as with a source."""
-    if isinstance(level.functional, PowerFunctional) and level.functional.power:
-        return None
+    """Find a direction in which E falls from 0 faster than a quadratic, as with a source."""
     with np.errstate(all="ignore"):
         residual = level.functional.residual(np.zeros(level.assembler.size))
     if anywhere(level.comm, not np.isfinite(residual).all()):
@@ -42,9 +41,10 @@ def find_way_down(level: Level) -> Array | None:
     landscape = level.riesz.precondition(level.functional.l2.volumes)
     for direction in (downhill, landscape, -landscape):
         v = normalise_height(level, direction)
-        near = _slope_over_height(level, v, 1e-30)
+        near = _slope_over_height(level, v, INFINITESIMAL)
         if near < 0 and (
-            level.problem.is_quasilinear or near < 1.1 * _slope_over_height(level, v, 1e-20)
+            level.problem.is_quasilinear
+            or near < 1.1 * _slope_over_height(level, v, 1e10 * INFINITESIMAL)
         ):
             return v
     return None
@@ -55,9 +55,9 @@ def _slope_over_height(level: Level, v: Array, height: float) -> float:
 
 
 def count_crossings(manifold: Manifold, direction: Array) -> int:
-    """How often the energy's slope changes sign along a ray from the origin, over many decades."""
+    """Count the changes of sign of the energy's slope along a ray from the origin."""
     level, base = manifold.level, manifold.base
-    v, heights = normalise_height(level, direction), _HEIGHTS
+    v, heights = normalise_height(level, direction), HEIGHTS
     origin, rest = (base.x, base.residual) if base else (0.0, 0.0)
     if base is not None:
         heights = heights[heights > _SEEN_BESIDE_BASE * largest(level.comm, np.abs(base.u.x.array))]
@@ -72,23 +72,21 @@ def count_crossings(manifold: Manifold, direction: Array) -> int:
 
 
 def measure_growth(level: Level) -> float:
-    """The power q with which the force grows like u^q where it focuses."""
+    """Find the power q with which the force grows like u^q where it focuses."""
     if level.functional.power is not None:
-        return level.functional.power
+        return level.functional.power if level.functional.may_focus() else 1.0
     # Only at degree 1 has each load the sign of its density.
-    level = level.coarse or level
-    level = level.linear or level
-    x, powers = level.assembler.constrained(np.ones(level.assembler.size)), [1.0]
-    for sign in (1, -1):
-        for heights in ((1e10, 1e12), (20, 40), (2, 4)):
-            with np.errstate(all="ignore"):
-                forces = [-sign * level.functional.residual(sign * s * x) for s in heights]
-            if not anywhere(level.comm, not np.isfinite(forces).all()):
-                low, high = (largest(level.comm, force) for force in forces)
-                powers += (
-                    [math.log(high / low) / math.log(heights[1] / heights[0])]
-                    if min(low, high) > 0
-                    else []
-                )
-                break
-    return max(powers)
+    level = level.cheapest.linear or level.cheapest
+    return max(_measure_growth_toward(level, sign) for sign in (1, -1))
+
+
+def _measure_growth_toward(level: Level, sign: int) -> float:
+    """Compare the force at the two greatest heights at which it does not overflow."""
+    for heights in ((1e10, 1e12), (20, 40), (2, 4)):
+        with np.errstate(all="ignore"):
+            states = [sign * height * level.assembler.ones() for height in heights]
+            forces = [-sign * level.functional.residual(x) for x in states]
+        if not anywhere(level.comm, not np.isfinite(forces).all()):
+            low, high = (largest(level.comm, force) for force in forces)
+            return math.log(high / low, heights[1] / heights[0]) if min(low, high) > 0 else 1.0
+    return 1.0

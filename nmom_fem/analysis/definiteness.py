@@ -1,27 +1,28 @@
 """Whether a quadratic form is positive, and if not, how many of its modes are negative."""
 
 import math
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext, suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 
 import numpy as np
 
-from nmom_fem.discrete.eigen import Pencil, lowest_eigenpairs
-from nmom_fem.discrete.level import Level, Transfer
+from nmom_fem.analysis.assumptions import INFINITESIMAL
 from nmom_fem.errors import InputError
+from nmom_fem.levels.eigen import (
+    MOST_EIGENVALUES,
+    Pencil,
+    eigenpairs_until,
+    lowest_eigenpairs,
+    precise_near_zero,
+)
+from nmom_fem.levels.level import LARGE, Level
+from nmom_fem.levels.transfer import Transfer
 from nmom_fem.mesh.change import NotPortableError, SameCells
 from nmom_fem.mesh.domains.builtin import following_wall
-from nmom_fem.mesh.measures import bounds
-from nmom_fem.mesh.tagged import radial_dimension, wall_facets
-from nmom_fem.problem.named.semilinear import Semilinear
-from nmom_fem.runtime.parallel import Linear, anywhere, dots, largest, smallest
+from nmom_fem.runtime.parallel import Array, dots, largest, smallest
 
-_SMALL = 50_000  # unknowns; beyond it modes are first counted on a cheaper level
-_MOST_MODES = 128
-_ROUNDING = 1e-9
-
-type Quadratic = Callable[[Level], AbstractContextManager[Linear]]
+_ROUNDING = 1e-9  # of an eigenvalue
 
 
 @dataclass(frozen=True)
@@ -30,56 +31,58 @@ class Modes:
     zero: int = 0  # as far as the mesh can tell
 
 
-def linearisation(level: Level) -> AbstractContextManager[Linear]:
-    """E″(0)."""
-    return level.functional.hessian(np.zeros(level.assembler.size))
+@contextmanager
+def pencil_at_zero(level: Level, only_linear_part: bool = False) -> Iterator[Pencil]:
+    """Give E″(0), or only the linear part's share of it, against the level's metric."""
+    with level.functional.hessian(np.zeros(level.assembler.size), only_linear_part) as hessian:
+        yield Pencil.of(level, hessian)
 
 
-def linear_part(level: Level) -> AbstractContextManager[Linear]:
-    """-Δ + a, where the problem names it."""
-    if isinstance(level.problem, Semilinear):
-        return nullcontext(level.operator(level.problem.quadratic_form()))
-    return linearisation(level)
+def has_linear_part(level: Level) -> bool:
+    """Tell whether E″(0) says anything: not so for a p-Laplacian, or for |u|^q with q below 2."""
+    if level.problem.is_semilinear or level.problem.is_quasilinear:
+        return level.problem.is_semilinear
+    x, action = level.assembler.ones(), level.functional.hessian_action
+    with np.errstate(all="ignore"):
+        at_zero, beside = (action(height * x, x) for height in (0, INFINITESIMAL))
+    gap, size = (largest(level.comm, np.abs(each)) for each in (at_zero - beside, beside))
+    return gap <= 1e-2 * size
+
+
+def has_linear_force(level: Level) -> bool:
+    """Tell whether the terms beyond the linear part lower E″(0)."""
+    if level.functional.power is not None:
+        return False
+    force = -level.functional.forcing(INFINITESIMAL * level.assembler.ones()) / INFINITESIMAL
+    return largest(level.comm, force) > 1e-12 * largest(level.comm, level.functional.l2.volumes)
 
 
 def is_surely_positive(level: Level) -> bool:
-    """Whether the level's metric, E″(0) or -Δ + a, is positive without a look at its modes."""
+    """Tell whether the linear part is positive, without a look at its modes."""
     problem, mesh = level.problem, level.problem.mesh
-    if not isinstance(problem, Semilinear):
-        with suppress(InputError), np.errstate(all="ignore"):
-            return not problem.is_quasilinear and is_smooth_at_zero(level) and is_positive(level)
-        return False
-    low = smallest(level.comm, problem.a_values() - problem.least_a())
-    loose = not np.isin(wall_facets(mesh), problem.held_facets[0]).all()
-    is_held = mesh.topology.dim == mesh.geometry.dim and not anywhere(mesh.comm, loose)
-    lower, upper = bounds(mesh)
-    widths = 2 * upper[:1] if radial_dimension(mesh) else (upper - lower)[: mesh.geometry.dim]
+    if not problem.is_semilinear:
+        return has_linear_part(level) and is_positive(level)
+    low = smallest(level.comm, problem.linear_coefficient())
+    is_held = mesh.topology.dim == mesh.geometry.dim and problem.holds_whole_wall()
+    widths = problem.geometry.coordinates.widths()
     # A domain's λ₁ is at least that of the box around it.
     return low > 0 or (is_held and low > -0.999 * float(np.sum((math.pi / widths) ** 2)))
 
 
-def is_smooth_at_zero(level: Level) -> bool:
-    """Not so with |u|^q for q below 2, whose curvature there is astronomical."""
-    x = level.assembler.constrained(np.ones(level.assembler.size))
-    at_zero, beside = (level.functional.hessian_action(height * x, x) for height in (0, 1e-30))
-    return largest(level.comm, np.abs(at_zero - beside)) <= 1e-2 * largest(
-        level.comm, np.abs(beside)
-    )
-
-
 def is_positive(level: Level) -> bool:
-    """Whether the assembled metric has no negative pivot and no vanishing mode."""
-    riesz, diagonal = level.riesz, level.riesz.inner.diagonal()
-    if not smallest(level.comm, diagonal) > 0 or riesz.has_negative_pivot():
-        return False
-    noise = np.random.default_rng(level.comm.rank).random(level.assembler.size)
-    x = riesz.solve(diagonal * level.assembler.constrained(noise), 1e-4)
-    square, size = dots(level.comm, (x, riesz.inner(x)), (x, diagonal * x))
-    return square > 1e-14 * size
+    """Tell whether the assembled metric has no negative pivot and no vanishing mode."""
+    with suppress(InputError), np.errstate(all="ignore"):  # its solver may fail
+        riesz, diagonal = level.riesz, level.riesz.inner.diagonal()
+        if smallest(level.comm, diagonal) > 0 and not riesz.has_negative_pivot():
+            noise = np.random.default_rng(level.comm.rank).random(level.assembler.size)
+            x = riesz.solve(diagonal * level.assembler.constrained(noise), 1e-4)
+            square, size = dots(level.comm, (x, riesz.inner(x)), (x, diagonal * x))
+            return square > 1e-14 * size
+    return False
 
 
 def require_inner_product(level: Level) -> None:
-    """For the user's own `inner`, with which the method would otherwise return nonsense."""
+    """Refuse a user's `inner` with which the method would return nonsense."""
     inner, random = level.riesz.inner, np.random.default_rng(level.comm.rank)
     x, y = (level.assembler.constrained(random.random(level.assembler.size)) for _ in range(2))
     weighted = inner.diagonal() * x
@@ -95,41 +98,33 @@ def require_inner_product(level: Level) -> None:
         )
 
 
-def count_modes(level: Level, quadratic: Quadratic) -> Modes:
-    """Of the continuous problem, and not only of this mesh: one degree more shows the doubt."""
-    cheap = (level.coarse or level.linear or level) if level.dofs > _SMALL else level
-    values, doubts = _lowest_values(cheap, quadratic)
+def count_modes(level: Level, only_linear_part: bool = False) -> Modes:
+    """Count the modes of E″(0) that are not positive; one degree more shows which are in doubt."""
+    cheap = level.cheapest if level.dofs > LARGE else level
+    values, doubts = _lowest_values(cheap, only_linear_part)
     if cheap is not level and (np.abs(values) < 3 * doubts).any():
-        values, doubts = _lowest_values(level, quadratic)
+        values, doubts = _lowest_values(level, only_linear_part)
     is_zero = np.abs(values) <= np.minimum(doubts, 1e-3) + _ROUNDING
     return Modes(int(((values < 0) & ~is_zero).sum()), int(is_zero.sum()))
 
 
-def _lowest_values(level: Level, quadratic: Quadratic) -> tuple[np.ndarray, np.ndarray]:
-    """Up to one that is clearly positive, one degree up; and by how much that lowered each."""
-    count, problem = 2, level.problem
-    with quadratic(level) as operator:
-        pairs = lowest_eigenpairs(Pencil.of(level, operator), count, _tolerance)
-        while len(pairs.values) == count and pairs.values[-1] < 0.05 and count < _MOST_MODES:
-            count *= 2
-            pairs = lowest_eigenpairs(Pencil.of(level, operator), count, _tolerance, pairs.vectors)
-    if not pairs.values or (len(pairs.values) == count and pairs.values[-1] < 0):
-        raise InputError(
-            f"the linear part has more negative modes than the {_MOST_MODES} that can be handled, "
-            "or than this mesh can tell apart; is a far too negative?"
+def _lowest_values(level: Level, only_linear_part: bool) -> tuple[Array, Array]:
+    """Find the values up to a clearly positive one, a degree up, and what that degree changed."""
+    with pencil_at_zero(level, only_linear_part) as pencil:
+        pairs = eigenpairs_until(
+            pencil, lambda found: found.values[-1] >= 0.05, 2, precise_near_zero
         )
-    values = np.array(pairs.values)
+    if not pairs.values:
+        raise InputError(
+            f"the linear part has more negative modes than the {MOST_EIGENVALUES} that can be "
+            "handled, or than this mesh can tell apart; is a far too negative?"
+        )
+    values, degree = np.array(pairs.values), level.problem.degree + 1
     with suppress(NotPortableError):
-        change = SameCells(following_wall(problem.mesh, problem.degree + 1))
-        with Level(problem.on(change, problem.degree + 1)) as rich, quadratic(rich) as operator:
+        rich = level.changed(SameCells(following_wall(level.problem.mesh, degree)), degree)
+        with rich, pencil_at_zero(rich, only_linear_part) as pencil:
             guesses = Transfer(level, rich).vectors(pairs.vectors)
-            lowered = lowest_eigenpairs(
-                Pencil.of(rich, operator), len(values), _tolerance, guesses, 0
-            )
+            lowered = lowest_eigenpairs(pencil, len(values), precise_near_zero, guesses, 0)
         if lowered.values:
             return np.array(lowered.values), np.abs(values - lowered.values)
     return values, np.zeros(len(values))
-
-
-def _tolerance(values: np.ndarray) -> np.ndarray:
-    return np.clip(0.1 * np.abs(values), 3e-6, 1e-2)

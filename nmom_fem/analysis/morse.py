@@ -3,123 +3,147 @@
 A is the energy's own metric. Users see m = 1 - λ, of which the first is p for a pure power.
 """
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
+from functools import cache, partial
 
 import numpy as np
 
-from nmom_fem.analysis.symmetry.invariance import Invariance
 from nmom_fem.analysis.symmetry.orbits import find_orbit, find_slides
-from nmom_fem.discrete.eigen import Eigenpairs, Pencil, lowest_eigenpairs
-from nmom_fem.discrete.level import Level, Transfer
+from nmom_fem.analysis.symmetry.symmetries import Symmetries
 from nmom_fem.errors import InputError
+from nmom_fem.levels.eigen import (
+    Eigenpairs,
+    Pencil,
+    Tolerance,
+    eigenpairs_until,
+    lowest_eigenpairs,
+    precise_near_zero,
+)
+from nmom_fem.levels.level import Level
+from nmom_fem.levels.transfer import Transfer
 from nmom_fem.manifolds.protocol import Manifold, Point
+from nmom_fem.optimize.preconditioner import Preconditioner
 from nmom_fem.runtime.parallel import Array, total
 
-NULL_TOLERANCE = 1e-5
-ORBIT_WINDOW = 0.1  # how far from 0 a mesh may push the eigenvalue of a symmetry
-_SMALL = 20_000  # unknowns; beyond it eigenvectors start from a cheaper level, and stay rougher
-_MOST_EIGENVALUES = 256
+NULL = 1e-5  # an eigenvalue nearer to 0 counts as null
+FLAT = 10 * NULL  # and one nearer than this is not told from 0 by an iteration's end
+_ORBIT_WINDOW = 0.1  # how far from 0 a mesh may push the eigenvalue of a symmetry
+_SMALL = 20_000  # unknowns; beyond it eigenvectors start from a coarser level, and stay rougher
+
+
+@dataclass(frozen=True)
+class Mode:
+    value: float
+    vector: Array | None  # None for an angular mode, which the mesh cannot hold
+    is_null: bool
+    is_symmetry: bool
+
+    @property
+    def is_unstable(self) -> bool:
+        return self.value < 0 and not self.is_null
 
 
 @dataclass(frozen=True)
 class Spectrum:
-    """The lowest eigenvalues, up to the first that is clearly positive at least."""
+    """The lowest modes in ascending order, up to the first that is clearly positive at least."""
 
-    values: list[float]
-    vectors: list[Array]
-    is_null: list[bool]
-    is_symmetry: list[bool]
+    modes: list[Mode]
     slides: list[Array]  # the directions in which the solution moves at no cost
+    null_tolerance: float
 
     @property
-    def unstable(self) -> list[tuple[float, Array]]:
-        pairs = zip(self.values, self.vectors, self.is_null, strict=True)
-        return [(value, vector) for value, vector, is_null in pairs if value < 0 and not is_null]
+    def vectors(self) -> list[Array]:
+        return [mode.vector for mode in self.modes if mode.vector is not None]
 
     @property
     def index(self) -> int:
-        return len(self.unstable)
+        return sum(mode.is_unstable for mode in self.modes)
 
     @property
     def nullity(self) -> int:
-        return sum(self.is_null)
+        return sum(mode.is_null for mode in self.modes)
 
     @property
     def softest(self) -> float:
         """The distance from 0 of the nearest value that no symmetry explains."""
-        pairs = zip(self.values, self.is_symmetry, strict=True)
-        return min((abs(value) for value, is_symmetry in pairs if not is_symmetry), default=1.0)
+        return min((abs(mode.value) for mode in self.modes if not mode.is_symmetry), default=1.0)
 
 
 def find_spectrum(
-    invariance: Invariance,
+    symmetries: Symmetries,
     manifold: Manifold,
     point: Point,
     gradient_norm: float,
-    expected: int,
+    likely_index: int,
     guesses: list[Array] | None = None,
-    is_sharp: bool = False,
+    is_precise: bool = False,
 ) -> Spectrum | None:
-    """None if the eigensolver fails. `expected` is the likely index.
+    """Find the lowest modes that the mesh can hold; None if the eigensolver fails."""
+    level, null_tolerance = manifold.level, max(NULL, min(3 * gradient_norm / point.norm, 0.01))
+    count = likely_index + 2 + (level.dofs <= _SMALL) + 2 * level.problem.field.has_soft_modes
+    slides = cache(lambda: find_slides(symmetries, manifold, point))
+    orbit = cache(lambda: find_orbit(symmetries, manifold, point, slides()))
 
-    With `is_sharp`, the values near 0 are good to ten digits.
-    """
-    level, tolerance = manifold.level, null_tolerance(point, gradient_norm)
-    count = expected + (3 if level.dofs <= _SMALL else 2) + 2 * level.problem.is_complex
-    manifold.focus(point)
-    while count <= _MOST_EIGENVALUES:
-        pairs = _eigenpairs(manifold, point, count, guesses, is_sharp)
-        if not pairs.values:
-            return None
-        found = _classify(invariance, manifold, point, pairs, tolerance)
-        if found.index + found.nullity < count:
-            return found
-        count, guesses = count + max(2, count // 2), pairs.vectors
-    return None
+    def classify(pairs: Eigenpairs) -> list[Mode]:
+        is_near_zero = min(map(abs, pairs.values)) < _ORBIT_WINDOW
+        return classify_modes(level, pairs, orbit() if is_near_zero else [], null_tolerance)
+
+    def is_enough(pairs: Eigenpairs) -> bool:
+        return any(mode.value > 0 and not mode.is_null for mode in classify(pairs))
+
+    with _eigenproblem(manifold, point, count, guesses) as (pencil, guesses, spare):
+        tolerance = residual_tolerance(level, is_precise)
+        pairs = eigenpairs_until(pencil, is_enough, count, tolerance, guesses, spare)
+    if not pairs.values:
+        return None
+    modes = classify(pairs)
+    return Spectrum(modes, slides() if any(m.is_symmetry for m in modes) else [], null_tolerance)
 
 
-def null_tolerance(point: Point, gradient_norm: float) -> float:
-    return max(NULL_TOLERANCE, min(3 * gradient_norm / point.norm, 0.01))
-
-
-def residual_tolerance(level: Level, is_sharp: bool = False) -> Callable[[Array], Array]:
-    """Sharp only where a value is near enough to 0 for that to matter."""
+def residual_tolerance(level: Level, is_precise: bool = False) -> Tolerance:
+    """Allow residuals that are small only where a value is near enough to 0 for that to matter."""
     least, most = (2e-4, 1e-3) if level.dofs <= _SMALL else (1e-3, 3e-2)
-    if is_sharp:
-        return lambda values: np.clip(0.1 * np.abs(values), 3e-6, most)
+    if is_precise:
+        return partial(precise_near_zero, most=most)
     return lambda values: np.clip(0.3 * np.abs(values), least, most)
 
 
+def classify_modes(
+    level: Level, pairs: Eigenpairs, orbit: list[Array], null_tolerance: float
+) -> list[Mode]:
+    """Mark as symmetries the modes that lie along the orbit; those and the tiny ones are null."""
+    sizes, is_symmetry = np.abs(pairs.values), np.zeros(len(pairs.values), bool)
+    if orbit:
+        shares = _shares(level, np.array(orbit), np.array(pairs.vectors)) * (sizes < _ORBIT_WINDOW)
+        likeliest = np.argsort(-shares)[: len(orbit)]
+        is_symmetry[likeliest] = shares[likeliest] > 0.4
+    is_null = is_symmetry | (sizes <= null_tolerance)
+    return list(map(Mode, pairs.values, pairs.vectors, is_null.tolist(), is_symmetry.tolist()))
+
+
 @contextmanager
-def _pencil(manifold: Manifold, point: Point) -> Iterator[Pencil]:
-    onto, metric = manifold.perturbations(point), manifold.riesz.inner
-    with manifold.hessian(point) as hessian:
-        yield Pencil(
-            manifold.level,
-            lambda w: onto.covector(hessian(w)),
-            lambda w: onto.covector(metric(w)),
-            lambda r: onto.vector(manifold.free_precondition(onto.covector(r))),
-        )
-
-
-def _eigenpairs(
-    manifold: Manifold,
-    point: Point,
-    count: int,
-    guesses: list[Array] | None,
-    is_sharp: bool = False,
-) -> Eigenpairs:
+def _eigenproblem(
+    manifold: Manifold, point: Point, count: int, guesses: list[Array] | None
+) -> Iterator[tuple[Pencil, list[Array], int]]:
+    """Give the pencil at a point, guesses of its eigenvectors, and how many spare ones to add."""
     level = manifold.level
-    if guesses is None and level.dofs > _SMALL and level.sharp is None:
-        guesses = _guess_from_below(manifold, point, count)
-    spare = 2 if len(guesses or []) < count else int(level.dofs <= _SMALL)
-    tangents = list(map(manifold.perturbations(point).vector, guesses or []))
-    with _pencil(manifold, point) as pencil:
-        return lowest_eigenpairs(
-            pencil, count, residual_tolerance(level, is_sharp), tangents, spare
-        )
+    with closing(Preconditioner(manifold)) as precondition:
+        precondition.focus(point)
+        if guesses is None:
+            is_dear = level.dofs > _SMALL and precondition.factor is None
+            guesses = _guess_from_below(manifold, point, count) if is_dear else []
+        onto, metric = manifold.perturbations(point), manifold.riesz.inner
+        with manifold.hessian(point) as hessian:
+            pencil = Pencil(
+                level,
+                lambda w: onto.covector(hessian(w)),
+                lambda w: onto.covector(metric(w)),
+                lambda r: onto.vector(precondition(onto.covector(r))),
+            )
+            spare = 2 if len(guesses) < count else int(level.dofs <= _SMALL)
+            yield pencil, list(map(onto.vector, guesses)), spare
 
 
 def _guess_from_below(manifold: Manifold, point: Point, count: int) -> list[Array]:
@@ -130,29 +154,16 @@ def _guess_from_below(manifold: Manifold, point: Point, count: int) -> list[Arra
         down = Transfer(level, lower)
         below = manifold.on(down)
         if (copy := below.point(down.state(point.x))) is not None:
-            below.focus(copy)
-            return Transfer(lower, level).vectors(_eigenpairs(below, copy, count, None).vectors)
+            with _eigenproblem(below, copy, count, None) as (pencil, guesses, spare):
+                pairs = lowest_eigenpairs(pencil, count, residual_tolerance(lower), guesses, spare)
+            return Transfer(lower, level).vectors(pairs.vectors)
     return []
 
 
-def _classify(
-    invariance: Invariance, manifold: Manifold, point: Point, pairs: Eigenpairs, tolerance: float
-) -> Spectrum:
-    sizes, is_symmetry, slides = np.abs(pairs.values), np.zeros(len(pairs.values), bool), []
-    if (sizes < ORBIT_WINDOW).any():
-        slides = find_slides(invariance, manifold, point)
-        if orbit := find_orbit(invariance, manifold, point, slides):
-            shares = _shares(manifold, np.array(orbit), np.array(pairs.vectors))
-            likeliest = np.argsort(-shares * (sizes < ORBIT_WINDOW))[: len(orbit)]
-            is_symmetry[likeliest] = (shares[likeliest] > 0.4) & (sizes[likeliest] < ORBIT_WINDOW)
-    is_null = is_symmetry | (sizes <= tolerance)
-    slides = slides if is_symmetry.any() else []
-    return Spectrum(pairs.values, pairs.vectors, is_null.tolist(), is_symmetry.tolist(), slides)
-
-
-def _shares(manifold: Manifold, orbit: Array, vectors: Array) -> Array:
-    """How much of each vector lies along the orbit, in L², which ignores the orbit's kinks."""
+def _shares(level: Level, orbit: Array, vectors: Array) -> Array:
+    """Measure how much of each vector lies along the orbit, in L², which ignores its kinks."""
     rows = np.vstack([orbit, vectors])
-    gram = total(manifold.comm, rows @ np.array([*map(manifold.functional.l2.mass, rows)]).T)
-    cosines = gram / np.sqrt(np.outer(np.diag(gram), np.diag(gram)))
+    gram = total(level.comm, rows @ np.array([*map(level.functional.l2.mass, rows)]).T)
+    lengths = np.sqrt(np.outer(np.diag(gram), np.diag(gram)))
+    cosines = np.divide(gram, lengths, out=np.zeros_like(gram), where=lengths > 0)
     return (cosines[: len(orbit), len(orbit) :] ** 2).sum(axis=0)

@@ -1,4 +1,4 @@
-"""Whether the mesh resolves a solution's peak."""
+"""Whether the mesh resolves a solution."""
 
 import math
 
@@ -7,15 +7,21 @@ import numpy as np
 from nmom_fem.manifolds.protocol import Manifold, Point
 from nmom_fem.runtime.parallel import total
 
+UNRESOLVED = 1e-2  # an estimated error, relative to the energy scale
 _FEWEST_NODES_ACROSS = 3
 
 
-def resolves_peak(manifold: Manifold, point: Point) -> bool:
-    """False if only a handful of nodes carry the norm, as when a spike is one cell wide."""
+def is_resolved(manifold: Manifold, point: Point, error: float | None = None) -> bool:
+    """Judge by the energy's estimated error if there is one, and else by the width of the peak."""
+    if error is not None:
+        return error <= UNRESOLVED * manifold.energy_scale(point)
     return count_nodes_across(manifold, point) >= _FEWEST_NODES_ACROSS
 
 
 def count_nodes_across(manifold: Manifold, point: Point) -> float:
+    """Count the nodes that carry the norm, along one axis; few if a spike is one cell wide."""
+    if manifold.level.assembler.lift is not None and manifold.base is None:
+        return math.inf  # without its boundary values the state has a step at the wall
     shares = np.abs(manifold.offset(point) * point.image) / point.norm**2
     first, second = total(manifold.comm, np.array([shares.sum(), shares @ shares]))
     return float(first**2 / second) ** (1 / manifold.level.dimension) if second else math.inf

@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 from nmom_fem import validation
 from nmom_fem.cli.parser import EQUATIONS, FORMULAS
+from nmom_fem.discrete.spaces import HIGHEST_DEGREE, degree_of
 from nmom_fem.errors import InputError
 from nmom_fem.mesh.domains.builtin import build, require_room_for
 from nmom_fem.mesh.domains.catalogue import describe
@@ -17,7 +18,6 @@ from nmom_fem.mesh.tagged import global_cells
 from nmom_fem.problem.formula.translation import check_formula, names_in
 from nmom_fem.problem.named import equations
 from nmom_fem.problem.problem import Problem
-from nmom_fem.problem.spaces import HIGHEST_DEGREE, degree_of
 from nmom_fem.runtime.memory import require_room
 from nmom_fem.storage.state import Stored
 

@@ -5,6 +5,7 @@ the function that a state x stands for has the values x + lift.
 """
 
 from collections.abc import Callable
+from functools import cached_property
 
 import dolfinx.fem.petsc
 import numpy as np
@@ -13,42 +14,65 @@ from dolfinx import fem, la
 from petsc4py import PETSc
 
 from nmom_fem.discrete.dense import DenseForm
+from nmom_fem.discrete.discretisation import Discretisation
+from nmom_fem.discrete.spaces import nodes, owned_size
 from nmom_fem.discrete.sparsity import empty_matrix
 from nmom_fem.mesh.tagged import global_cells
-from nmom_fem.problem.problem import Problem
-from nmom_fem.problem.spaces import owned_size
 from nmom_fem.runtime.forms.jit import compile_form
 from nmom_fem.runtime.parallel import Array, Indices, Linear, total
 
 _WORTH_DENSE = 200_000  # entries of cell matrices; below it, tables cost more than they save
 
+# Stands in for an exact zero, where UFL's derivative of u² |u|^q would be 0 × ∞.
+NEARLY_ZERO = 1e-100
+
 type Bilinear = fem.Form | DenseForm
 
 
-class Assembler:
-    """Assembles a problem's forms, with `problem.u` as their argument."""
+def nearly_zero(count: int) -> Array:
+    """Make tiny values that are uneven, so that the gradient does not vanish either."""
+    return NEARLY_ZERO * (1 + np.arange(count, dtype=np.float64) * 0.618034 % 1)
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.comm = problem, problem.mesh.comm
-        self.size = owned_size(problem.space)
-        self.held: Indices = problem.held[problem.held < self.size]
-        self._work = problem.u.copy().x
+
+class Assembler:
+    """Assembles forms that are written in the discretisation's `u`, `trial` and `test`."""
+
+    def __init__(self, discretisation: Discretisation) -> None:
+        self.discretisation, self.comm = discretisation, discretisation.mesh.comm
+        self.size = owned_size(discretisation.space)
+        is_owned = discretisation.held < self.size
+        self.held: Indices = discretisation.held[is_owned]
+        self._work = discretisation.u.copy().x
         self.lift: Array | None = None
-        if (values := problem.boundary_values()) is not None:
+        if (values := discretisation.boundary_values()) is not None:
             self.lift = np.zeros(self.size)
-            self.lift[self.held] = values[problem.held < self.size]
+            self.lift[self.held] = values[is_owned]
+
+    @cached_property
+    def nodes(self) -> tuple[Array, Indices]:
+        """The place of each owned unknown, (n, 3), and the component that it belongs to."""
+        return nodes(self.discretisation.space)
+
+    def ones(self) -> Array:
+        return self.constrained(np.ones(self.size))
 
     def lifted(self, x: Array) -> Array:
         return x if self.lift is None else x + self.lift
 
     def set(self, x: Array) -> fem.Function:
-        """Give `problem.u` these values."""
-        self.problem.u.x.array[: self.size] = x
-        self.problem.u.x.scatter_forward()
-        return self.problem.u
+        """Give the forms' `u` these values."""
+        self.discretisation.u.x.array[: self.size] = x
+        self.discretisation.u.x.scatter_forward()
+        return self.discretisation.u
+
+    def set_state(self, x: Array) -> None:
+        """Give the forms' `u` a state with its boundary values, and with no exact zero."""
+        values = self.set(self.lifted(x)).x.array
+        zeros = np.flatnonzero(values == 0)
+        values[zeros] = nearly_zero(len(zeros))
 
     def function(self, x: Array) -> fem.Function:
-        u = self.problem.u.copy()
+        u = self.discretisation.u.copy()
         u.x.array[: self.size] = x
         u.x.scatter_forward()
         return u
@@ -67,13 +91,16 @@ class Assembler:
         return self.constrained(self.whole_vector(form))
 
     def whole_vector(self, form: fem.Form) -> Array:
-        """With the rows of the held unknowns."""
+        """Assemble a linear form, the rows of the held unknowns included."""
         fem.assemble_vector(self.cleared(), form)
         return self.collected()
 
     def action(self, form: ufl.Form) -> Linear:
-        """A bilinear form without its matrix, on and to all unknowns."""
-        argument, dense = self.problem.u.copy(), DenseForm.read(form, self.problem.space)
+        """Apply a bilinear form without its matrix, on and to all unknowns."""
+        argument, dense = (
+            self.discretisation.u.copy(),
+            DenseForm.read(form, self.discretisation.space),
+        )
         compiled = None if dense else compile_form(ufl.action(form, argument))
 
         def apply(x: Array) -> Array:
@@ -87,7 +114,7 @@ class Assembler:
         return apply
 
     def diagonal(self, form: ufl.Form) -> Array:
-        if (dense := DenseForm.read(form, self.problem.space)) is None:
+        if (dense := DenseForm.read(form, self.discretisation.space)) is None:
             return self.vector(compile_form(form, diagonal=True))
         dense.add_diagonal(self.cleared())
         return self.constrained(self.collected())
@@ -98,7 +125,7 @@ class Assembler:
         return self.collected()
 
     def cleared(self) -> Array:
-        """A zeroed work array over the local unknowns, ghosts too, for `collected`."""
+        """Zero and return the work array of the local unknowns, which `collected` sums."""
         self._work.array[:] = 0
         return self._work.array
 
@@ -107,16 +134,16 @@ class Assembler:
         return self._work.array[: self.size].copy()
 
     def prepare(self, form: ufl.Form) -> Bilinear:
-        """For `matrix`, where the same form is assembled again and again."""
-        space = self.problem.space
+        """Compile a bilinear form, or read it for dense products, for repeated assembly."""
+        space = self.discretisation.space
         is_large = global_cells(space.mesh) * space.element.space_dimension**2 >= _WORTH_DENSE
         dense = DenseForm.read(form, space) if is_large else None
         return dense if dense and dense.suits_a_matrix else compile_form(form)
 
     def matrix(self, form: ufl.Form | Bilinear, diagonal: float = 1.0) -> PETSc.Mat:
-        """The rows and columns of held unknowns are zero, with `diagonal` on the diagonal."""
+        """Assemble a matrix whose held rows and columns are zero but for `diagonal`."""
         prepared = self.prepare(form) if isinstance(form, ufl.Form) else form
-        space = self.problem.space
+        space = self.discretisation.space
         is_scalar = space.num_sub_spaces == 0
         matrix = empty_matrix(space) if is_scalar else dolfinx.fem.petsc.create_matrix(prepared)
         if isinstance(prepared, DenseForm):

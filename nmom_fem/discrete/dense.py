@@ -18,10 +18,10 @@ from ufl.algorithms.analysis import has_type
 from ufl.classes import Argument, Conj, Dot, Grad, Inner, Product, Sum
 from ufl.core.expr import Expr
 
+from nmom_fem.discrete.pointwise import Pointwise
 from nmom_fem.mesh.measures import Jacobians
 from nmom_fem.mesh.reference import batches
 from nmom_fem.mesh.tagged import owned_cells
-from nmom_fem.problem.pointwise import Pointwise
 from nmom_fem.runtime.parallel import Array
 
 _MOST_NUMBERS = 2e7  # in a table, or of a term's geometry that is kept between products

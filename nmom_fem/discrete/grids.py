@@ -13,9 +13,7 @@ from nmom_fem.discrete.sparsity import matrix_of_rows
 from nmom_fem.mesh.distribution.in_place import share_nodes
 from nmom_fem.mesh.measures import bounds, cell_measures
 from nmom_fem.mesh.refinement import is_lattice
-from nmom_fem.mesh.tagged import wall_facets
-from nmom_fem.problem.spaces import nodes
-from nmom_fem.runtime.parallel import Array, anywhere, total
+from nmom_fem.runtime.parallel import Array, total
 
 _FIRST_SPACING = {2: 3.0, 3: 2.0}  # in the mesh's own: wider is cheaper, and takes more cycles
 _FINEST_SHARE = 1 / 12  # of the mean volume about a node; finer parts would converge slowly
@@ -25,17 +23,16 @@ _SHIFT = 1e-9  # of the diagonal: hats that barely reach into the domain may be 
 
 
 def find_spacing(assembler: Assembler) -> float | None:
-    """The mesh's mean spacing; None if grids do not suit the problem."""
-    problem, mesh, comm = assembler.problem, assembler.problem.mesh, assembler.comm
+    """Measure the mesh's mean spacing; None if grids do not suit the discretisation."""
+    on, mesh, comm = assembler.discretisation, assembler.discretisation.mesh, assembler.comm
     is_solid = mesh.topology.dim == mesh.geometry.dim > 1
-    if not is_solid or problem.degree > 1 or problem.fields > 1 or problem.is_steered:
+    if not is_solid or on.degree > 1 or on.components > 1:
         return None
     # Hats would bridge a slit, across which u may jump unless it is held there.
-    is_loose = not np.isin(wall_facets(mesh), problem.held_facets[0]).all()
-    if problem.principal_form() is not None or (anywhere(comm, is_loose) and not is_lattice(mesh)):
+    if not (is_lattice(mesh) or on.holds_whole_wall()):
         return None
     measures = cell_measures(mesh)
-    dofs = problem.space.dofmap.list[: len(measures)]
+    dofs = on.space.dofmap.list[: len(measures)]
     volumes = assembler.summed(dofs, np.repeat(measures / dofs.shape[1], dofs.shape[1]))
     volume, count = total(comm, np.array([volumes.sum(), len(volumes)]))
     # The corners of a box have small volumes on any mesh.
@@ -47,11 +44,11 @@ def find_spacing(assembler: Assembler) -> float | None:
 
 def add_grids(pc: PETSc.PC, assembler: Assembler, spacing: float) -> None:
     """Make `pc` a multigrid cycle. It owns the coarse matrices."""
-    comm, mesh = assembler.comm, assembler.problem.mesh
+    comm, mesh = assembler.comm, assembler.discretisation.mesh
     lower, upper = (corner[: mesh.geometry.dim] for corner in bounds(mesh))
     counts = np.ceil((upper - lower) / (_FIRST_SPACING[len(lower)] * spacing)).astype(np.int64)
-    places = (nodes(assembler.problem.space)[0][:, : len(lower)] - lower) / (upper - lower)
-    heights = assembler.constrained(np.ones(assembler.size))
+    places = (assembler.nodes[0][:, : len(lower)] - lower) / (upper - lower)
+    heights = assembler.ones()
     (unused, *matrices), prolongations = pc.getOperators(), list[PETSc.Mat]()
     while matrices[-1].getSize()[0] > _COARSEST:
         prolongation, places = _hats(comm, places, heights, counts)
@@ -81,7 +78,7 @@ def _raise_diagonal(matrix: PETSc.Mat) -> None:
 def _hats(
     comm: MPI.Comm, places: Array, heights: Array, counts: np.ndarray
 ) -> tuple[PETSc.Mat, Array]:
-    """The values of a grid's hats at places in the unit box, and the peaks of this rank's hats."""
+    """Tabulate a grid's hats at places in the unit box, and list the peaks of this rank's hats."""
     boxes = np.clip((places * counts).astype(np.int64), 0, counts - 1)
     first = boxes.min(axis=0, initial=counts.max())
     extent = np.maximum(boxes.max(axis=0, initial=0) + 2 - first, 1)

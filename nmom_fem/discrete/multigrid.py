@@ -8,9 +8,9 @@ from petsc4py import PETSc
 from nmom_fem.discrete import grids
 from nmom_fem.discrete.assembly import Assembler
 from nmom_fem.discrete.riesz import PREFIX, RieszMap
+from nmom_fem.discrete.spaces import global_numbers, local_size
 from nmom_fem.discrete.sparsity import matrix_of_rows
 from nmom_fem.mesh.cellwise import basis, components
-from nmom_fem.problem.spaces import global_numbers, local_size
 
 _SOR = {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": 1, "mg_levels_pc_type": "sor"}
 # Enough between degrees 2 and 1, at two thirds of the cost. With the rows' absolute sums on the
@@ -24,10 +24,10 @@ _DAMPED_JACOBI = {
 _COARSE_PIVOTS = ("mg_coarse_pc_factor_zeropivot", "mg_coarse_redundant_pc_factor_zeropivot")
 
 
-def use_coarser_spaces(pc: PETSc.PC, assembler: Assembler) -> dict[str, object]:
-    """Grids where they suit the mesh, unless the user is tuning GAMG."""
+def use_coarser_spaces(pc: PETSc.PC, assembler: Assembler, is_laplacian: bool) -> dict[str, object]:
+    """Coarsen by grids where they suit the operator and the mesh, and else by GAMG."""
     is_tuned = any("gamg" in name for name in PETSc.Options(PREFIX).getAll())
-    if not is_tuned and (spacing := grids.find_spacing(assembler)):
+    if is_laplacian and not is_tuned and (spacing := grids.find_spacing(assembler)):
         grids.add_grids(pc, assembler, spacing)
         return _SOR | dict.fromkeys(_COARSE_PIVOTS, 1e-300)
     pc.setType("gamg")
@@ -43,7 +43,7 @@ def use_coarser_spaces(pc: PETSc.PC, assembler: Assembler) -> dict[str, object]:
 def use_lower_degree(
     pc: PETSc.PC, degree: int, lower: Callable[[], RieszMap], prolongation: PETSc.Mat
 ) -> dict[str, object]:
-    """One smoothing step before and after the preconditioner of degree 1."""
+    """Smooth once before and once after the preconditioner of degree 1."""
     pc.setType("mg")
     pc.setMGLevels(2)
     pc.setMGInterpolation(1, prolongation)
@@ -66,14 +66,14 @@ class Borrowed:
 
 
 def prolongation(lower: Assembler, higher: Assembler) -> PETSc.Mat:
-    """Interpolation between two degrees, blind to held unknowns.
+    """Build the interpolation between two degrees, blind to held unknowns.
 
     Each row is read off one cell that has the unknown, which is ten times quicker than
     `dolfinx.fem.petsc.interpolation_matrix`.
     """
-    source, target = lower.problem.space, higher.problem.space
+    source, target = lower.discretisation.space, higher.discretisation.space
     numbers = global_numbers(source).astype(PETSc.IntType)
-    numbers[lower.problem.held] = -1
+    numbers[lower.discretisation.held] = -1
     width = max(part.element.dim for part in components(source))
     columns = np.full((higher.size, width), -1, PETSc.IntType)
     weights = np.zeros((higher.size, width))

@@ -4,20 +4,21 @@ This is three to five times quicker than calling a compiled kernel for each cell
 cost no more than straight ones.
 """
 
+import copy
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import basix
 import numpy as np
 from ufl.core.expr import Expr
 
 from nmom_fem.discrete.assembly import Assembler
+from nmom_fem.discrete.pointwise import Pointwise
+from nmom_fem.discrete.sampling import sample
 from nmom_fem.mesh.cellwise import basis, components
 from nmom_fem.mesh.measures import volume_elements
 from nmom_fem.mesh.tagged import owned_cells
-from nmom_fem.problem.coefficients import sample
-from nmom_fem.problem.pointwise import Pointwise
 from nmom_fem.runtime.parallel import Array, Linear
 
 _POINTS_AT_ONCE = 16_000  # so that the work arrays stay in the cache
@@ -27,29 +28,32 @@ type Integrand = Callable[[slice, Sequence[Array]], Sequence[Any]]
 
 
 class CellQuadrature:
-    """Integrates against `weight`, or else against 1. Its arguments include boundary values."""
+    """Integrates functions of the values of u, boundary values included, over the domain."""
 
-    def __init__(self, assembler: Assembler, weight: Expr | None = None, name: str = "") -> None:
-        self._assembler, problem = assembler, assembler.problem
-        mesh, self._count = problem.mesh, owned_cells(problem.mesh)
+    def __init__(self, assembler: Assembler) -> None:
+        self.assembler, self._on = assembler, assembler.discretisation
+        mesh, self._count = self._on.mesh, owned_cells(self._on.mesh)
         self._points, self._rule = basix.make_quadrature(
-            mesh.basix_cell(), problem.quadrature_degree
+            mesh.basix_cell(), self._on.quadrature_degree
         )
-        self._parts = components(problem.space)
+        self._parts = components(self._on.space)
         self._trials = [basis(part.element, self._points).T.copy() for part in self._parts]
         self._tests = [np.ascontiguousarray((trial * self._rule).T) for trial in self._trials]
         blocks = [elements for _, elements in volume_elements(mesh, self._points)]
         self.weights = np.concatenate(blocks) if blocks else np.empty((0, 1))
-        if weight is not None:
-            values = sample(weight, mesh, problem.quadrature_degree, name)[: self._count]
-            self.weights = self.weights * (values if values.strides[1] else values[:, :1])
+
+    def times(self, weight: Expr, name: str) -> Self:
+        """Make a copy that integrates against `weight`, which errors call `name`."""
+        values = sample(weight, self._on.mesh, self._on.quadrature_degree, name)[: self._count]
+        weighted = copy.copy(self)
+        weighted.weights = self.weights * (values if values.strides[1] else values[:, :1])
+        return weighted
 
     def integrand(self, expressions: Sequence[Expr]) -> Integrand:
-        problem = self._assembler.problem
-        return Pointwise(expressions, problem.mesh, self._points, problem.u)
+        return Pointwise(expressions, self._on.mesh, self._points, self._on.u)
 
     def by_cell(self, f: Integrand, x: Array) -> Array:
-        """∫ f(u) over each owned cell."""
+        """Integrate f(u) over each owned cell."""
         sums = np.empty(self._count)
         with np.errstate(all="ignore"):
             for cells, _, values in self._blocks(x):
@@ -57,16 +61,16 @@ class CellQuadrature:
         return sums
 
     def load(self, f: Integrand, x: Array) -> Array:
-        """The vector ∫ f(u)·v."""
-        local = self._assembler.cleared()
+        """Assemble the vector ∫ f(u)·v."""
+        local = self.assembler.cleared()
         with np.errstate(all="ignore"):
             for cells, dofs, values in self._blocks(x):
                 for rows, test, density in zip(dofs, self._tests, f(cells, values), strict=True):
                     np.add.at(local, rows.ravel(), (self._weighted(density, cells) @ test).ravel())
-        return self._assembler.constrained(self._assembler.collected())
+        return self.assembler.constrained(self.assembler.collected())
 
     def linearise(self, derivatives: Integrand, x: Array) -> Linear:
-        """The operator w ↦ ∫ v·f′(u) w, given f′ row by row."""
+        """Make the operator w ↦ ∫ v·f′(u) w, given f′ row by row."""
         fields = len(self._parts)
         table = np.empty((fields**2, self._count, len(self._rule)))
         for cells, _, values in self._blocks(x):
@@ -82,24 +86,24 @@ class CellQuadrature:
         return lambda w: self.load(multiply, w)
 
     def mass(self, x: Array) -> Array:
-        """The vector ∫ u·v."""
+        """Assemble the vector ∫ u·v."""
         return self.load(lambda _, values: values, x)
 
     @cached_property
     def volumes(self) -> Array:
         """The vector ∫ v."""
-        return self.mass(np.ones(self._assembler.size))
+        return self.mass(np.ones(self.assembler.size))
 
     def squared_norm(self, x: Array) -> float:
         squares = self.by_cell(lambda _, values: [sum(part * part for part in values)], x)
-        return self._assembler.comm.allreduce(float(squares.sum()))
+        return self.assembler.comm.allreduce(float(squares.sum()))
 
     def _weighted(self, density: Any, cells: slice) -> Array:
         product = density * self.weights[cells]
         return product if product.shape[1] > 1 else product.repeat(len(self._rule), axis=1)
 
     def _blocks(self, x: Array) -> Iterator[tuple[slice, list[np.ndarray], list[Array]]]:
-        array, size = self._assembler.set(x).x.array, max(1, _POINTS_AT_ONCE // len(self._rule))
+        array, size = self.assembler.set(x).x.array, max(1, _POINTS_AT_ONCE // len(self._rule))
         for start in range(0, self._count, size):
             cells = slice(start, min(start + size, self._count))
             dofs = [part.dofs[cells].astype(np.intp) for part in self._parts]

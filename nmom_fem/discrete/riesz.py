@@ -16,6 +16,8 @@ from nmom_fem.runtime.parallel import Array, dot, dots
 PREFIX = "nmom_"
 _FACTORS = ("cholesky", "lu")
 _MOST_ITERATIONS = 2000
+# Unknowns, by dimension. Up to the first, PETSc's quick solves outweigh MUMPS's quick factoring.
+_OWN_FACTOR_LIMIT, _SHARED_FACTOR_LIMIT = {1: 200_000, 2: 30_000, 3: 5_000}, {2: 300_000, 3: 20_000}
 _ALWAYS: dict[str, object] = {
     "pc_factor_zeropivot": 1e-300,  # PETSc's own is absolute, and so depends on the units
     "mat_mumps_icntl_13": 1,  # or the count of negative pivots leaves out the root block
@@ -27,7 +29,7 @@ type Configure = Callable[[PETSc.PC], dict[str, object]]
 
 @dataclass(frozen=True)
 class SolverChoice:
-    """`used` collects the names of the user's options that PETSc has read."""
+    """The user's PETSc options, and in `used` the names of those that PETSc has read."""
 
     options: PetscOptions | None = None
     many_accurate_solves: bool = False
@@ -56,7 +58,7 @@ class RieszMap:
 
     @cached_property
     def ksp(self) -> PETSc.KSP:
-        """Set up on first use, which is collective: a metric is often replaced before that."""
+        """The solver, set up on first use, which is collective: a metric may be replaced sooner."""
         with petsc_options(self._choice.options or {}):
             database, matrix = PETSc.Options(PREFIX), self.inner.matrix
             is_chosen = database.hasName("pc_type")
@@ -87,7 +89,7 @@ class RieszMap:
         return f"{self.ksp.getType()} + {self.ksp.getPC().getType()}"
 
     def has_negative_pivot(self) -> bool:
-        """Only a Cholesky factor can tell; CG finds out by failing."""
+        """Tell whether a Cholesky factor shows the matrix not to be positive."""
         pc = self.ksp.getPC()
         if pc.getType() != "cholesky" or pc.getFactorSolverType() not in ("mumps", "petsc"):
             return False
@@ -100,7 +102,7 @@ class RieszMap:
         return count > 0
 
     def precondition(self, r: Array) -> Array:
-        """One application of the KSP: a multigrid cycle, or a solve with the factor."""
+        """Apply the KSP once: a multigrid cycle, or a solve with the factor."""
         return self._apply(self.ksp, r)
 
     def _apply(self, ksp: PETSc.KSP, r: Array) -> Array:
@@ -111,7 +113,7 @@ class RieszMap:
         return self._solved.bridge(ksp.solve, whole)[first : first + len(r)].copy()
 
     def solve(self, r: Array, tolerance: float = 1e-10) -> Array:
-        """A⁻¹ r, to a relative error of about `tolerance` in the H-norm."""
+        """Find A⁻¹ r, to a relative error of about `tolerance` in the H-norm."""
         ksp = self.ksp if self.is_direct else self._accurate
         if ksp is not self.ksp:
             ksp.setTolerances(rtol=tolerance, atol=0, max_it=_MOST_ITERATIONS)
@@ -126,7 +128,7 @@ class RieszMap:
         return solution
 
     def dual_norm(self, r: Array, guess: Array) -> float:
-        """√(r·A⁻¹r) to a few percent, given a rough A⁻¹r. Usually it costs one cycle."""
+        """Find √(r·A⁻¹r) to a few percent, given a rough A⁻¹r. Usually it costs one cycle."""
         comm, image = self.comm, self.inner(guess)
         along, square = dots(comm, (r, guess), (guess, image))
         known, rest = along**2 / square, r - (along / square) * image
@@ -151,8 +153,16 @@ class RieszMap:
         self._resources.close()
 
 
+def choose_factor(unknowns: int, dimension: int, is_hard: bool) -> Configure | None:
+    """Choose a direct solver, if one beats multigrid; sooner where multigrid has it hard."""
+    if unknowns <= _OWN_FACTOR_LIMIT[dimension]:
+        return use_own_factor
+    is_direct = dimension == 1 or (is_hard and unknowns <= _SHARED_FACTOR_LIMIT[dimension])
+    return use_shared_factor if is_direct else None
+
+
 def use_own_factor(pc: PETSc.PC) -> dict[str, object]:
-    """Each rank factors the whole of a small matrix: a solve takes a tenth of MUMPS's time."""
+    """Let each rank factor the whole of a small matrix: a solve takes a tenth of MUMPS's time."""
     pc.setType("cholesky")
     # PETSc's own dissection leaves twice the fill on a lattice.
     return {"pc_factor_mat_ordering_type": "amd" if PETSc.Sys.hasExternalPackage("amd") else "nd"}

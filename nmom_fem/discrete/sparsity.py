@@ -6,8 +6,8 @@ from dolfinx import fem, la
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from nmom_fem.discrete.spaces import global_numbers
 from nmom_fem.mesh.tagged import owned_cells
-from nmom_fem.problem.spaces import global_numbers
 from nmom_fem.runtime.parallel import Array
 
 

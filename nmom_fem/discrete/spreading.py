@@ -8,11 +8,11 @@ from collections.abc import Sequence
 import numpy as np
 from dolfinx import fem
 
+from nmom_fem.discrete.spaces import degree_of, global_size, owned_size
 from nmom_fem.mesh.cellwise import basis, geometry
 from nmom_fem.mesh.measures import bounds
 from nmom_fem.mesh.refinement import is_lattice
 from nmom_fem.mesh.tagged import tagged
-from nmom_fem.problem.spaces import degree_of, global_size, owned_size
 from nmom_fem.runtime.parallel import Array, total
 
 LARGEST_SOURCE = 300_000  # unknowns, since every rank holds all of them

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 
-from nmom_fem.discrete.level import Level, Transfer
+from nmom_fem.levels.level import Level
+from nmom_fem.levels.transfer import Transfer
 from nmom_fem.manifolds.nehari import Nehari
 from nmom_fem.manifolds.protocol import Manifold, Point
 from nmom_fem.runtime.parallel import Array

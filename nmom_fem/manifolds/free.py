@@ -15,7 +15,7 @@ class Free(Manifold):
         energy, residual = self.functional.energy_and_residual(x)
         image = self.riesz.inner(x)
         # A constant boundary value has no H-norm, and the zero solution no size at all.
-        norm = self.level.h_norm(x) + 1e-3 * math.sqrt(abs(dot(self.comm, x, image)))
+        norm = self.level.inner_product.norm(x) + 1e-3 * math.sqrt(abs(dot(self.comm, x, image)))
         return self._point(x, energy, residual, image, norm or 1.0)
 
     def projection(self, point: Point, hessian: Linear) -> Projection:
@@ -26,6 +26,3 @@ class Free(Manifold):
 
     def energy_scale(self, point: Point) -> float:
         return point.norm**2 / 2
-
-    def follows_state(self) -> bool:
-        return self.level.problem.is_convexified and not self.level.problem.is_steered

@@ -7,19 +7,19 @@ from nmom_fem.runtime.parallel import Array, Linear, dot, dots
 
 
 class Hypersurface(Manifold):
-    _normal: tuple[Point, Array] | None = None
+    _normal: tuple[Array, Array] | None = None  # the latest, after the state that it belongs to
 
     @abstractmethod
     def find_normal(self, point: Point) -> Array:
-        """The derivative of the constraint: the tangent space is its kernel."""
+        """Differentiate the constraint; the tangent space is the kernel of that."""
 
     def normal(self, point: Point) -> Array:
-        if self._normal is None or self._normal[0] is not point:
-            self._normal = point, self.find_normal(point)
+        if self._normal is None or self._normal[0] is not point.x:
+            self._normal = point.x, self.find_normal(point)
         return self._normal[1]
 
     def project(self, point: Point, direction: Array) -> Array:
-        """The tangent vector that retracts to the same point as `direction`.
+        """Find the tangent vector that retracts to the same point as `direction`.
 
         Projecting along the ray needs no solve, and keeps the descent, as the residual has no
         part along it.
@@ -47,8 +47,8 @@ class Hypersurface(Manifold):
         upward = self._normal_vector(point, free, tolerance)
         along, across = dots(self.comm, (point.residual, upward), (normal, upward))
         share = along / across
-        return self._gradient(free - share * upward, point.residual - share * normal)
+        return Gradient.of(self.comm, free - share * upward, point.residual - share * normal)
 
     def _normal_vector(self, point: Point, free: Array, tolerance: float) -> Array:
-        """The gradient of the constraint, given that of E."""
+        """Find the gradient of the constraint, given that of E."""
         return self.riesz.solve(self.normal(point), tolerance)

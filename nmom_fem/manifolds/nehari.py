@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from nmom_fem.discrete.functional import LocalFunctional
-from nmom_fem.discrete.level import Level, Transfer
+from nmom_fem.levels.level import Level
+from nmom_fem.levels.transfer import Transfer
 from nmom_fem.manifolds.hypersurface import Hypersurface
 from nmom_fem.manifolds.protocol import Manifold, Point
 from nmom_fem.manifolds.ray import RaySearch
@@ -13,12 +13,12 @@ from nmom_fem.runtime.parallel import Array, dot, dots
 
 
 def nehari_manifold(level: Level) -> "Nehari":
-    has_closed_form = level.functional.power is not None and not level.problem.is_convexified
+    has_closed_form = level.functional.power is not None and level.metric_is_quadratic_part
     return PowerNehari(level) if has_closed_form else Nehari(level)
 
 
 class Nehari(Hypersurface):
-    """For any functional: the scale is the root of a scalar equation."""
+    """The Nehari manifold of any functional: a ray's scale is the root of a scalar equation."""
 
     unreachable = (
         "the energy has no maximum along its ray, which breaks assumption A1. A defocusing or "
@@ -33,7 +33,7 @@ class Nehari(Hypersurface):
         return nehari_manifold(transfer.target)
 
     def slope(self, v: Array, scale: float) -> tuple[float, Array]:
-        """Of the energy along the ray of v, and the residual there."""
+        """Find the slope of the energy along the ray of v, and the residual there."""
         if self.base is None:
             residual = self.functional.residual(scale * v)
             return dot(self.comm, residual, v), residual
@@ -65,9 +65,8 @@ class Nehari(Hypersurface):
 
 
 class PowerNehari(Nehari):
-    """For the power family: b(ρv) = ρ^p b(v), so one load assembly gives everything."""
+    """The Nehari manifold of a pure power: b(ρv) = ρ^p b(v), so one assembly gives everything."""
 
-    functional: LocalFunctional
     unreachable = (
         "the energy has no maximum along its ray, which breaks assumption A1. It must lie where g "
         "is positive, not where the term is defocusing, and p must not be so near 1 that ‖u‖_H "
@@ -81,20 +80,20 @@ class PowerNehari(Nehari):
 
     def point(self, x: Array) -> Point | None:
         p = self._power
-        image, load = self.riesz.inner(x), self.functional.load(x)
-        square, nonlinear = dots(self.comm, (x, image), (x, load))
-        if not (0 < square < math.inf and 0 < nonlinear < math.inf):
+        image, residual = self.riesz.inner(x), self.functional.forcing(x)
+        square, nonlinear = dots(self.comm, (x, image), (x, residual))
+        if not (0 < square < math.inf and 0 < -nonlinear < math.inf):
             return None
-        ratio = square / nonlinear
+        ratio = -square / nonlinear
         if not abs(math.log(square) / 2 + math.log(ratio) / (p - 1)) < 340:
             return None
         scale = ratio ** (1 / (p - 1))
         norm = scale * math.sqrt(square)
         image *= scale
-        load *= -scale * ratio
-        load += image
+        residual *= scale * ratio
+        residual += image
         return self._point(
-            scale * x, (0.5 - 1 / (p + 1)) * norm**2, load, image, norm, stretch=scale
+            scale * x, (0.5 - 1 / (p + 1)) * norm**2, residual, image, norm, stretch=scale
         )
 
     def normal(self, point: Point) -> Array:

@@ -7,12 +7,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nmom_fem.discrete.eigen import Pencil, lowest_eigenpairs
-from nmom_fem.discrete.level import Level, Transfer
 from nmom_fem.errors import InputError
+from nmom_fem.levels.eigen import Pencil, lowest_eigenpairs
+from nmom_fem.levels.level import Level
+from nmom_fem.levels.transfer import Transfer
 from nmom_fem.manifolds.peaks import PeakManifold
 from nmom_fem.manifolds.protocol import Manifold, Point
-from nmom_fem.runtime.parallel import Array, Linear, dot, total
+from nmom_fem.runtime.parallel import Array, dot, total
 
 # The modes need only span a subspace on which the energy falls; its minima do not depend on it.
 _MODE_TOLERANCE = 1e-5
@@ -45,7 +46,7 @@ class Pankov(PeakManifold):
             return None
         # A state from another level is near its peak already; any other has no size of its own.
         is_near = self.functional.energy(x) > free.energy
-        return self._peak(x if is_near else free.x, 1e-9)
+        return self._peak(x if is_near else free.x)
 
     def span(self, v: Array) -> tuple[Array, Array] | None:
         weights = total(self.comm, self._images @ v)
@@ -54,11 +55,9 @@ class Pankov(PeakManifold):
             return None
         return np.vstack([self._modes, rest / size]), np.append(weights, size)
 
-    def normals(self, point: Point, rows: Array, hessian: Linear) -> Array:
-        """The last row turns with the point."""
-        normals = super().normals(point, rows, hessian)
-        normals[-1] += point.residual / dot(self.comm, rows[-1], point.image)
-        return normals
+    def turning(self, point: Point, rows: Array) -> Array:
+        last = point.residual / dot(self.comm, rows[-1], point.image)
+        return np.vstack([0 * self._modes, last])
 
     def is_intact(self, shares: Array) -> bool:
         return bool(shares[-1] > 1e-8)

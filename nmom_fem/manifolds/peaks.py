@@ -5,12 +5,12 @@ from abc import abstractmethod
 
 import numpy as np
 
-from nmom_fem.discrete.level import Level
+from nmom_fem.levels.level import Level
 from nmom_fem.manifolds.nehari import nehari_manifold
-from nmom_fem.manifolds.protocol import Manifold, Point, Projection
+from nmom_fem.manifolds.protocol import ENERGY_NOISE, Manifold, Point, Projection
 from nmom_fem.runtime.parallel import Array, Linear, dot, total
 
-_SHARPEST, _BLUNTEST = 1e-12, 1e-4  # relative slope left at the peak
+_LEAST_SLOPE, _MOST_SLOPE = 1e-12, 1e-4  # relative slope left at the peak
 _MOST_STEPS, _STEPS_A_HESSIAN = 60, 5
 
 
@@ -27,11 +27,15 @@ class PeakManifold(Manifold):
 
     @abstractmethod
     def span(self, v: Array) -> tuple[Array, Array] | None:
-        """Rows of unit H-norm that span the subspace of v, and v's weights in them."""
+        """Find rows of unit H-norm that span the subspace of v, and v's weights in them."""
+
+    @abstractmethod
+    def turning(self, point: Point, rows: Array) -> Array:
+        """Differentiate the slope along each row, as far as the row turns with the point."""
 
     @abstractmethod
     def is_intact(self, shares: Array) -> bool:
-        """Whether these weights, over their norm, still belong to the manifold."""
+        """Tell whether these weights, over their norm, still belong to the manifold."""
 
     def retracted_along(self, point: Point) -> list[Array]:
         spanned = self.span(point.x)
@@ -39,24 +43,20 @@ class PeakManifold(Manifold):
         return list(spanned[0])
 
     def retract(self, point: Point, step: Array) -> Point | None:
-        tolerance = min(max(1e-3 * self._norm(step) / point.norm, _SHARPEST), _BLUNTEST)
+        tolerance = min(max(1e-3 * self._norm(step) / point.norm, _LEAST_SLOPE), _MOST_SLOPE)
         return self._peak(point.x + step, tolerance)
 
     def projection(self, point: Point, hessian: Linear) -> Projection:
         rows = np.array(self.retracted_along(point))
-        images = self.normals(point, rows, hessian)
+        images = np.array([hessian(row) for row in rows]) + self.turning(point, rows)
         duals = np.linalg.solve(total(self.comm, rows @ images.T), images)
         return Projection(
             lambda vector: vector - total(self.comm, duals @ vector) @ rows,
             lambda covector: covector - total(self.comm, rows @ covector) @ duals,
         )
 
-    def normals(self, point: Point, rows: Array, hessian: Linear) -> Array:
-        """The derivatives of the slopes along the rows; exact where E′ vanishes."""
-        return np.array([hessian(row) for row in rows])
-
-    def _peak(self, v: Array, tolerance: float) -> Point | None:
-        """Quasi-Newton on the weights, from those of v, so that the peak moves continuously."""
+    def _peak(self, v: Array, tolerance: float = 1e-9) -> Point | None:
+        """Climb from v by quasi-Newton steps on the weights, so the peak moves continuously."""
         if (spanned := self.span(v)) is None:
             return None
         rows, weights = spanned
@@ -78,14 +78,14 @@ class PeakManifold(Manifold):
             trial = self.functional.energy_and_residual((weights + step) @ rows)
             new_slope = total(self.comm, rows @ trial[1])
             inverse = _update_inverse(inverse, step, slope - new_slope)
-            if trial[0] >= energy - 1e-11 * norm**2:
+            if trial[0] >= energy - ENERGY_NOISE * norm**2:
                 (energy, residual), weights, slope = trial, weights + step, new_slope
             else:
                 reach = float(np.linalg.norm(step)) / (2 * norm)
         return None
 
     def _concave_inverse(self, rows: Array, weights: Array) -> Array:
-        """|E″|⁻¹ on the span: Newton's step where E is concave, and uphill where it is not."""
+        """Invert |E″| on the span: Newton's step where E is concave, and uphill where it is not."""
         with self.functional.hessian(weights @ rows) as hessian:
             images = np.array([hessian(row) for row in rows])
         values, axes = np.linalg.eigh(total(self.comm, rows @ images.T))

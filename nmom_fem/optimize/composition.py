@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-from nmom_fem.manifolds.protocol import Manifold
 from nmom_fem.optimize.directions import (
     ConjugateGradients,
     Direction,
@@ -11,7 +10,8 @@ from nmom_fem.optimize.directions import (
 )
 from nmom_fem.optimize.lbfgs import LimitedMemoryBFGS
 from nmom_fem.optimize.method_choice import Method
-from nmom_fem.optimize.root_finding import RootFinder
+from nmom_fem.optimize.newton import Newton
+from nmom_fem.optimize.objective import Objective
 from nmom_fem.optimize.steps import (
     BarzilaiBorwein,
     FixedTrial,
@@ -25,27 +25,27 @@ from nmom_fem.runtime.parallel import Array
 
 
 def compose(
-    method: Method, manifold: Manifold, soft_modes: Sequence[Array] = ()
+    method: Method, objective: Objective, soft_modes: Sequence[Array] = ()
 ) -> tuple[Direction, StepRule]:
     constants, unit = method.constants, FixedTrial(1.0)
     match method.name:
         case "lbfgs":
-            search = NonmonotoneArmijo(manifold, unit, constants, flatness=0.9)
-            return LimitedMemoryBFGS(manifold, soft_modes), search
+            search = NonmonotoneArmijo(objective, unit, constants, flatness=0.9)
+            return LimitedMemoryBFGS(objective, soft_modes), search
         case "cg":
-            search = NonmonotoneArmijo(manifold, unit, constants, flatness=0.05)
-            return ConjugateGradients(manifold), search
+            search = NonmonotoneArmijo(objective, unit, constants, flatness=0.05)
+            return ConjugateGradients(objective), search
         case "root":
-            finder = RootFinder(manifold)
-            return finder, finder.accept
+            newton = Newton(objective)
+            return newton, newton.accept
         case "newton":
-            region = TrustRegion(manifold)
+            region = TrustRegion(objective)
             return region, region.accept
     minimax = method.name == "lmm"
-    direction = LocalMinimax(manifold) if minimax else Steepest(manifold)
-    trial: TrialStep = BarzilaiBorwein(manifold, constants, on_sphere=minimax)
+    direction = LocalMinimax(objective) if minimax else Steepest(objective)
+    trial: TrialStep = BarzilaiBorwein(objective, constants, on_sphere=minimax)
     if method.step != "bb":
         trial = FixedTrial(float(method.step))
     if method.line_search:
-        return direction, NonmonotoneArmijo(manifold, trial, constants)
-    return direction, Unchecked(manifold, trial)
+        return direction, NonmonotoneArmijo(objective, trial, constants)
+    return direction, Unchecked(objective, trial)

@@ -2,7 +2,8 @@
 
 from typing import Protocol
 
-from nmom_fem.manifolds.protocol import Gradient, Manifold, Point
+from nmom_fem.manifolds.protocol import Gradient, Point
+from nmom_fem.optimize.objective import Objective
 from nmom_fem.runtime.parallel import Array, dot, dots
 
 
@@ -18,11 +19,11 @@ class Direction(Protocol):
 class Steepest:
     """Minus the Riemannian gradient, from an accurate solve."""
 
-    def __init__(self, manifold: Manifold) -> None:
-        self.manifold = manifold
+    def __init__(self, objective: Objective) -> None:
+        self.objective = objective
 
     def gradient(self, point: Point) -> Gradient:
-        return self.manifold.gradient(point)
+        return self.objective.manifold.gradient(point)
 
     def __call__(self, point: Point, gradient: Gradient) -> Array:
         return -gradient.vector
@@ -35,7 +36,7 @@ class LocalMinimax(Steepest):
     """The step v - α ∇E(u) on the unit sphere, seen from u = ‖u‖ v."""
 
     def gradient(self, point: Point) -> Gradient:
-        return self.manifold.free_gradient(point)
+        return self.objective.manifold.free_gradient(point)
 
     def __call__(self, point: Point, gradient: Gradient) -> Array:
         return -point.norm * gradient.vector
@@ -44,24 +45,24 @@ class LocalMinimax(Steepest):
 class ConjugateGradients:
     """Preconditioned Polak-Ribière+, with transport by projection."""
 
-    def __init__(self, manifold: Manifold) -> None:
-        self.manifold = manifold
+    def __init__(self, objective: Objective) -> None:
+        self.objective = objective
         self._last: tuple[Gradient, Array] | None = None
 
     def gradient(self, point: Point) -> Gradient:
-        return self.manifold.preconditioned_gradient(point)
+        return self.objective.gradient(point)
 
     def __call__(self, point: Point, gradient: Gradient) -> Array:
         direction = -gradient.vector
         if self._last is not None:
             old, previous = self._last
             overlap, slope = dots(
-                self.manifold.comm, (point.residual, old.vector), (point.residual, previous)
+                self.objective.comm, (point.residual, old.vector), (point.residual, previous)
             )
             weight = max(0.0, (gradient.norm**2 - overlap) / old.norm**2)
             if weight * slope < 0.9 * gradient.norm**2:
                 direction += weight * previous
-        direction = self.manifold.project(point, direction)
+        direction = self.objective.manifold.project(point, direction)
         self._last = gradient, direction
         return direction
 
@@ -70,6 +71,6 @@ class ConjugateGradients:
         return had_memory
 
 
-def slope(manifold: Manifold, point: Point, direction: Array) -> float:
-    """The derivative of E along the retraction, at a point that lies on its curve."""
-    return dot(manifold.comm, point.residual, direction)
+def slope(objective: Objective, point: Point, direction: Array) -> float:
+    """Differentiate E along the retraction, at a point that lies on its curve."""
+    return dot(objective.comm, point.residual, direction)

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from nmom_fem.manifolds.protocol import Gradient, Manifold, Point
+from nmom_fem.manifolds.protocol import Gradient, Point
+from nmom_fem.optimize.objective import Objective
 from nmom_fem.runtime.parallel import Array, total
 
 _MEMORY, _LARGE_MEMORY = 20, 10  # pairs
@@ -24,9 +25,9 @@ class LimitedMemoryBFGS:
     are divided by ‖u‖_H, which for p near 1 moves by orders of magnitude.
     """
 
-    def __init__(self, manifold: Manifold, soft_modes: Sequence[Array] = ()) -> None:
-        self.manifold, size = manifold, manifold.level.assembler.size
-        self.memory = memory = _LARGE_MEMORY if manifold.level.dofs > _LARGE else _MEMORY
+    def __init__(self, objective: Objective, soft_modes: Sequence[Array] = ()) -> None:
+        self.objective, size = objective, objective.manifold.level.assembler.size
+        self.memory = memory = _LARGE_MEMORY if objective.manifold.level.dofs > _LARGE else _MEMORY
         self._modes = np.reshape(soft_modes, (len(soft_modes), size))
         # A spare slot takes the newest pair until its curvature is known.
         self._pairs = np.empty((memory + 1, 2, size))
@@ -37,23 +38,23 @@ class LimitedMemoryBFGS:
         self._last: tuple[Point, Array] | None = None  # with its Br
 
     def gradient(self, point: Point) -> Gradient:
-        return self.manifold.preconditioned_gradient(point)
+        return self.objective.gradient(point)
 
     def __call__(self, point: Point, gradient: Gradient) -> Array:
         vector = gradient.vector
         if len(self._modes):
-            vector = vector + total(self.manifold.comm, self._modes @ point.residual) @ self._modes
+            vector = vector + total(self.objective.comm, self._modes @ point.residual) @ self._modes
         if self._last is not None and self._last[0] is not point:
             self._remember(point, vector, *self._last)
         self._last = point, vector
         if not self._slots:
-            return self.manifold.project(point, -vector)
+            return self.objective.manifold.project(point, -vector)
         slots, weights = self._slots, np.zeros((self._used, 2))
         scaling = self._with_y[slots[-1], 0, slots[-1]] / self._with_y[slots[-1], 1, slots[-1]]
         weights[slots] = self._weigh(self._with_r[slots], scaling)
         direction = (-self._unit(point) * weights.ravel()) @ self._rows()
         direction -= scaling * vector
-        return self.manifold.project(point, direction)
+        return self.objective.manifold.project(point, direction)
 
     def forget(self) -> bool:
         had_memory = bool(self._slots or len(self._modes))
@@ -61,12 +62,14 @@ class LimitedMemoryBFGS:
         return had_memory
 
     def list_soft_modes(self) -> list[Array]:
-        """The few w for which M⁻¹ + Σ w wᵀ is nearest to the inverse Hessian that it has learnt."""
-        comm, given, count = self.manifold.comm, len(self._modes), 2 * len(self._slots)
+        """Find the few w for which M⁻¹ + Σ w wᵀ is nearest to the learnt inverse Hessian."""
+        comm, given, count = self.objective.comm, len(self._modes), 2 * len(self._slots)
         if not count:
             return list(self._modes)
         rows = np.vstack([self._modes, *(self._pairs[slot] for slot in self._slots)])
-        gram = total(comm, np.array([rows @ self.manifold.riesz.inner(row) for row in rows]))
+        gram = total(
+            comm, np.array([rows @ self.objective.manifold.riesz.inner(row) for row in rows])
+        )
         update, lengths = np.eye(len(rows)), np.sqrt(np.abs(gram.diagonal()))
         update[given:, given:] = [self._weigh(e.reshape(-1, 2), 1.0).ravel() for e in np.eye(count)]
         if not (np.isfinite(gram + update).all() and lengths.all()):
@@ -79,7 +82,7 @@ class LimitedMemoryBFGS:
         return list(comm.bcast(weights[-_MOST_SOFT_MODES:]) @ rows)
 
     def _unit(self, point: Point) -> float:
-        return point.norm if self.manifold.is_cone else 1.0
+        return point.norm if self.objective.manifold.is_cone else 1.0
 
     def _rows(self) -> Array:
         return self._pairs[: self._used].reshape(2 * self._used, self._pairs.shape[2])
@@ -95,7 +98,7 @@ class LimitedMemoryBFGS:
         local = np.concatenate(
             [self._rows() @ point.residual / unit, pair @ old.residual / old_unit]
         )
-        products = total(self.manifold.comm, local).reshape(-1, 2)
+        products = total(self.objective.comm, local).reshape(-1, 2)
         self._with_r[slot] = products[-1]
         self._with_y[: self._used, :, slot] = products[:-1] - self._with_r[: self._used]
         self._with_r[: self._used] = products[:-1]
@@ -103,7 +106,7 @@ class LimitedMemoryBFGS:
             self._slots = [*self._slots, slot][-self.memory :]
 
     def _weigh(self, products: Array, scaling: float) -> Array:
-        """The c with H r = scaling Br + Σ c_i · (s_i, z_i), given each (s_i·r, z_i·r)."""
+        """Find the c with H r = scaling Br + Σ c_i · (s_i, z_i), given each (s_i·r, z_i·r)."""
         slots = np.array(self._slots)
         block, is_upper = self._with_y[slots][..., slots], _UPPER[: len(slots), : len(slots)]
         sy, zy = np.where(is_upper, block[:, 0], 0), np.where(is_upper, block[:, 1], block[:, 1].T)

@@ -7,10 +7,11 @@ from enum import StrEnum
 
 import numpy as np
 
-from nmom_fem.manifolds.protocol import Gradient, Manifold, Point
+from nmom_fem.manifolds.protocol import Gradient, Point
 from nmom_fem.optimize.directions import Direction
+from nmom_fem.optimize.objective import Objective
 from nmom_fem.optimize.steps import Step, StepRule
-from nmom_fem.optimize.stopping import Stopping
+from nmom_fem.optimize.stopping import DEFAULT_TOLERANCE, Stopping
 from nmom_fem.runtime.parallel import largest
 
 # At this relative gradient, so many steps without a new low mean that rounding has taken over.
@@ -50,23 +51,29 @@ class Outcome:
     def converged(self) -> bool:
         return self.status is Status.CONVERGED
 
+    @property
+    def is_usable(self) -> bool:
+        """Whether it met the default tolerance, though rounding may have kept it from its own."""
+        return self.gradient_norm <= DEFAULT_TOLERANCE * self.point.norm
+
 
 type Monitor = Callable[[Point, Iterate], None]
 # Given an iterate, its number, and whether it has converged: the same point anew, if the
-# manifold's metric or pin has been changed.
+# metric or the pin has been changed.
 type Review = Callable[[Point, int, bool], Point | None]
 
 
 def minimise(
-    manifold: Manifold,
+    objective: Objective,
     start: Point,
     parts: tuple[Direction, StepRule],
     stopping: Stopping,
     monitor: Monitor | None = None,
     review: Review | None = None,
 ) -> Outcome:
+    """Iterate from `start` until `stopping` is met or no step can be taken."""
     direction, step_rule = parts
-    test = _Test(manifold, stopping)
+    test = _Test(objective, stopping)
     step, iteration = Step(start, 0.0), 0
     while True:
         point = step.point
@@ -75,7 +82,7 @@ def minimise(
         is_done = status is Status.CONVERGED
         if review and (is_done or not status) and (revised := review(point, iteration, is_done)):
             direction.forget()
-            point, test = revised, _Test(manifold, stopping)
+            point, test = revised, _Test(objective, stopping)
             gradient = direction.gradient(point)
             status = test(point, gradient, iteration)
         if monitor is not None:
@@ -96,22 +103,24 @@ def minimise(
 class _Test:
     """Decides when to stop. A preconditioner's norm only says when to measure the true one."""
 
-    def __init__(self, manifold: Manifold, stopping: Stopping) -> None:
-        self.manifold, self.stopping = manifold, stopping
+    def __init__(self, objective: Objective, stopping: Stopping) -> None:
+        self.objective, self.stopping = objective, stopping
         self.norm = math.inf
         self._calibration = 1.0
         self._lowest = math.inf, 0
 
     def true_norm(self, point: Point) -> float:
-        return self.manifold.gradient(point, _NORM_TOLERANCE).norm
+        return self.objective.manifold.gradient(point, _NORM_TOLERANCE).norm
 
     def __call__(self, point: Point, gradient: Gradient, iteration: int) -> Status | None:
         self.norm = self._calibration * gradient.norm
         if not math.isfinite(self.norm):
             return Status.DIVERGED
         if self._is_small(point) and self._residual_is_small(point):
-            if not self.manifold.has_exact_preconditioner and gradient.norm > 0:
-                self.norm = self.manifold.riesz.dual_norm(gradient.covector, gradient.vector)
+            if not self.objective.preconditioner.is_exact and gradient.norm > 0:
+                self.norm = self.objective.manifold.riesz.dual_norm(
+                    gradient.covector, gradient.vector
+                )
                 self._calibration = self.norm / gradient.norm
             if self._is_small(point):
                 return Status.CONVERGED
@@ -130,5 +139,5 @@ class _Test:
     def _residual_is_small(self, point: Point) -> bool:
         if self.stopping.residual_tol is None:
             return True
-        pointwise = self.manifold.level.l2_riesz.solve(point.residual, 1e-4)
-        return largest(self.manifold.comm, np.abs(pointwise)) < self.stopping.residual_tol
+        pointwise = self.objective.manifold.level.l2_riesz.solve(point.residual, 1e-4)
+        return largest(self.objective.comm, np.abs(pointwise)) < self.stopping.residual_tol

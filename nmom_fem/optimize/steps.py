@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 from typing import Protocol
 
-from nmom_fem.manifolds.protocol import Gradient, Manifold, Point
+from nmom_fem.manifolds.protocol import Gradient, Point
 from nmom_fem.optimize.directions import slope
 from nmom_fem.optimize.method_choice import LineSearchConstants
+from nmom_fem.optimize.objective import Objective
 from nmom_fem.runtime.parallel import Array, dots
 
 _MOST_ADJUSTMENTS = 8
@@ -38,9 +39,9 @@ class BarzilaiBorwein:
     """The paper's alternating trial steps; `on_sphere` measures them between unit vectors."""
 
     def __init__(
-        self, manifold: Manifold, constants: LineSearchConstants, on_sphere: bool = False
+        self, objective: Objective, constants: LineSearchConstants, on_sphere: bool = False
     ) -> None:
-        self.comm, self.constants, self.on_sphere = manifold.comm, constants, on_sphere
+        self.comm, self.constants, self.on_sphere = objective.comm, constants, on_sphere
         self._last: tuple[Point, Gradient] | None = None
         self._count = -1
 
@@ -63,12 +64,12 @@ class BarzilaiBorwein:
 class Unchecked:
     """Takes the trial step, whatever it does to the energy."""
 
-    manifold: Manifold
+    objective: Objective
     trial: TrialStep
 
     def __call__(self, point: Point, gradient: Gradient, direction: Array) -> Step | None:
         length = self.trial(point, gradient)
-        new = self.manifold.retract(point, length * direction)
+        new = self.objective.retract(point, length * direction)
         return None if new is None else Step(new, length)
 
 
@@ -81,23 +82,23 @@ class NonmonotoneArmijo:
 
     def __init__(
         self,
-        manifold: Manifold,
+        objective: Objective,
         trial: TrialStep,
         constants: LineSearchConstants,
         flatness: float | None = None,
     ) -> None:
-        self.manifold, self.trial, self.constants = manifold, trial, constants
+        self.objective, self.trial, self.constants = objective, trial, constants
         self.flatness = flatness
         self._slack, self._weight = 0.0, 1.0
 
     def __call__(self, point: Point, gradient: Gradient, direction: Array) -> Step | None:
-        descent = slope(self.manifold, point, direction)
+        descent = slope(self.objective, point, direction)
         if not descent < 0:
             return None
         length = first = self.trial(point, gradient)
         while (found := self._attempt(point, direction, length, descent)) is None:
             length *= self.constants.beta
-            if length < self.manifold.shortest_step * first:
+            if length < self.objective.manifold.shortest_step * first:
                 return None
         if self.flatness is not None and length == first:
             found, length = self._flatten(point, direction, descent, found, length)
@@ -110,10 +111,10 @@ class NonmonotoneArmijo:
     def _attempt(
         self, point: Point, direction: Array, length: float, descent: float
     ) -> tuple[Point, float] | None:
-        new = self.manifold.retract(point, direction if length == 1 else length * direction)
+        new = self.objective.retract(point, direction if length == 1 else length * direction)
         if new is None:
             return None
-        change = self.manifold.energy_change(point, new)
+        change = self.objective.energy_change(point, new)
         enough = change <= self._slack + self.constants.sigma * length * descent
         return (new, change) if enough else None
 
@@ -128,7 +129,7 @@ class NonmonotoneArmijo:
         """Secant steps on the slope, each kept only if it lowers the energy."""
         assert self.flatness is not None
         for _ in range(_MOST_ADJUSTMENTS):
-            left = found[0].stretch * slope(self.manifold, found[0], direction) / descent
+            left = found[0].stretch * slope(self.objective, found[0], direction) / descent
             if abs(left) <= self.flatness:
                 break
             better = length / max(1 - left, 0.1)

@@ -1,62 +1,41 @@
 """A Riemannian trust region, as a direction and a step rule that share a radius."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
 
 import numpy as np
 
-from nmom_fem.manifolds.protocol import Gradient, Manifold, Point
+from nmom_fem.manifolds.protocol import Gradient, Point
+from nmom_fem.optimize.objective import Model, Objective
 from nmom_fem.optimize.steps import Step
-from nmom_fem.runtime.parallel import Array, Linear, dot
+from nmom_fem.runtime.parallel import Array, dot
 
 _MOST_INNER_ITERATIONS = 200
 _SMALLEST_RADIUS = 1e-15
 
 
-@dataclass(frozen=True)
-class Model:
-    """The Hessian of E on the manifold, and a preconditioner, both on the tangent space."""
-
-    hessian: Linear
-    precondition: Linear
-
-
-@contextmanager
-def quadratic_model(manifold: Manifold, point: Point) -> Iterator[Model]:
-    with manifold.hessian(point) as hessian:
-        # The retraction bends only where the residual vanishes, which adds no curvature.
-        onto = manifold.projection(point, hessian)
-        yield Model(
-            lambda vector: onto.covector(hessian(vector)),
-            lambda covector: onto.vector(manifold.precondition(covector)),
-        )
-
-
 class TrustRegion:
     """Calling it gives the truncated Newton step; `accept` is the step rule."""
 
-    def __init__(self, manifold: Manifold) -> None:
-        self.manifold = manifold
+    def __init__(self, objective: Objective) -> None:
+        self.objective = objective
         self._radius = 0.25  # relative to ‖u‖_H
         self._predicted, self._length = 0.0, 0.0
 
     def gradient(self, point: Point) -> Gradient:
-        return self.manifold.preconditioned_gradient(point)
+        return self.objective.gradient(point)
 
     def forget(self) -> bool:
         return False
 
     def __call__(self, point: Point, gradient: Gradient) -> Array:
         forcing = min(0.1, math.sqrt(gradient.norm / point.norm))
-        with quadratic_model(self.manifold, point) as model:
+        with self.objective.model(point) as model:
             return self._truncated_cg(model, point, forcing)
 
     def accept(self, point: Point, gradient: Gradient, direction: Array) -> Step | None:
         while self._predicted < 0 and self._radius > _SMALLEST_RADIUS:
-            new = self.manifold.retract(point, direction)
-            agreement = self.manifold.energy_change(point, new) / self._predicted if new else -1.0
+            new = self.objective.retract(point, direction)
+            agreement = self.objective.energy_change(point, new) / self._predicted if new else -1.0
             length = self._length / point.norm
             if agreement < 0.25:
                 self._radius = length / 4
@@ -68,8 +47,8 @@ class TrustRegion:
         return None
 
     def _truncated_cg(self, model: Model, point: Point, forcing: float) -> Array:
-        """Steihaug's method. Flat or negative curvature leads to the edge of the region."""
-        comm, radius = self.manifold.comm, self._radius * point.norm
+        """Run Steihaug's method. Flat or negative curvature leads to the edge of the region."""
+        comm, radius = self.objective.comm, self._radius * point.norm
         step, residual = np.zeros_like(point.x), point.residual.copy()
         search = -model.precondition(residual)
         square = initial = -dot(comm, residual, search)

@@ -7,8 +7,8 @@ import numpy as np
 import scipy
 from dolfinx import fem
 
-from nmom_fem.analysis.extrema import extrema
-from nmom_fem.analysis.vortices import find_density
+from nmom_fem.discrete.extrema import extrema
+from nmom_fem.discrete.spaces import nodes, owned_size, scalar_space
 from nmom_fem.mesh.cellwise import components, physical_points
 from nmom_fem.mesh.measures import bounds
 from nmom_fem.mesh.points.locate import Locator
@@ -16,7 +16,8 @@ from nmom_fem.mesh.reference import batches
 from nmom_fem.mesh.subcells import triangle_pieces
 from nmom_fem.mesh.tagged import global_cells, is_whole_space, owned_cells, radial_dimension
 from nmom_fem.plots import outline
-from nmom_fem.problem.spaces import field_names, nodes, owned_size, scalar_space
+from nmom_fem.problem.fields import Field
+from nmom_fem.problem.vortices import find_density
 from nmom_fem.runtime.parallel import Array, largest
 
 _TICKS = {1: 1500, 2: 180, 3: 100}  # along each axis, by the dimension of the mesh
@@ -76,32 +77,25 @@ def sample_views(
     return found if mesh.comm.rank == 0 else []
 
 
-def sample_fields(
-    u: fem.Function, is_complex: bool, every_cut: bool = True
-) -> dict[str, list[View]]:
-    """By name: the components, or a complex field's density and phase."""
-    if not is_complex:
-        views = sample_views(u, every_cut)
-        return dict(zip(field_names(len(views)), views, strict=True))
-    densities, phases = list[View](), list[View]()
-    for real, imag in zip(*sample_views(u, every_cut, find_density(u)), strict=True):
-        values = real.values + 1j * imag.values
-        density = np.abs(values) ** 2
-        phase = np.where(density > 1e-3 * np.nanmax(density), np.angle(values), np.nan)
-        for shown, field in ((densities, density), (phases, phase)):
-            inside: dict[str, Any] = (
-                {"samples": field[np.isfinite(field)]} if isinstance(real, Section) else {}
-            )
-            shown.append(replace(real, values=field, **inside))
-    return {"density": densities, "phase": phases}
+def sample_fields(u: fem.Function, field: Field, every_cut: bool = True) -> dict[str, list[View]]:
+    """Sample the views of each panel that the field draws, by name."""
+    profile, panels = field.profile(u), dict[str, list[View]]()
+    for cut in zip(*sample_views(u, every_cut, None if profile is u else profile), strict=True):
+        drawn = field.drawn([part.values for part in cut])
+        for (name, values), view in zip(drawn.items(), cut, strict=True):
+            if values is not view.values:
+                inside: Any = {"samples": values[np.isfinite(values)]}
+                view = replace(view, values=values, **(inside if isinstance(view, Section) else {}))
+            panels.setdefault(name, []).append(view)
+    return panels
 
 
-def sample_summary(u: fem.Function, is_complex: bool) -> dict[str, View]:
-    """What fits one panel: any number of curves, or else one field."""
+def sample_summary(u: fem.Function, field: Field) -> dict[str, View]:
+    """Sample what fits one panel: any number of curves, or else one field."""
     name, mesh = "", u.function_space.mesh
     if u.function_space.num_sub_spaces and mesh.geometry.dim > 1:
-        name, u = "density" if is_complex else "|u|²", find_density(u)
-    return {name or own: view for own, (view,) in sample_fields(u, False, every_cut=False).items()}
+        name, u = field.density_name, find_density(u)
+    return {name or own: view for own, (view,) in sample_fields(u, Field(), False).items()}
 
 
 def _scalar_fields(u: fem.Function) -> list[fem.Function]:

@@ -14,6 +14,7 @@ from mpi4py import MPI
 
 from nmom_fem.errors import InputError, NmomError, OutputError
 from nmom_fem.plots.sampling import Curve, View, sample_fields, sample_summary
+from nmom_fem.problem.fields import Field, field_of
 from nmom_fem.runtime.advice import first_line
 from nmom_fem.runtime.atomic import PathLike, write_bytes
 from nmom_fem.runtime.parallel import on_root, shared_failure
@@ -85,8 +86,8 @@ def sparing_the_numbers(comm: MPI.Comm, name: str, failures: list[str]) -> Itera
 
 
 def write_solution(path: PathLike, u: fem.Function, record: dict[str, Any]) -> None:
-    """A curve, contours, cuts through the peak or a surface, for each field. Collective."""
-    fields = sample_fields(u, is_complex(record))
+    """Draw a curve, contours, cuts through the peak or a surface, for each field. Collective."""
+    fields = sample_fields(u, field_of(record))
 
     def draw() -> "Figure":
         from nmom_fem.plots.solutions import solution_figure
@@ -94,10 +95,6 @@ def write_solution(path: PathLike, u: fem.Function, record: dict[str, Any]) -> N
         return solution_figure(fields, record)
 
     write_picture(u.function_space.mesh.comm, path, draw)
-
-
-def is_complex(record: dict[str, Any]) -> bool:
-    return bool((record.get("problem") or {}).get("rotation"))
 
 
 def write_history(
@@ -122,12 +119,12 @@ def write_gallery(
     titles: Sequence[str],
     *,
     columns: int | None = None,
-    complex_valued: bool = False,
+    field: Field | None = None,
 ) -> None:
-    """A grid of solutions on any meshes of the same ranks; a solid shows one cut. Collective."""
+    """Draw a grid of solutions on any meshes; a solid shows one cut. Collective."""
     if columns is not None and columns < 1:
         raise InputError(f"a gallery needs at least one column, not {columns}")
-    sampled = _one_view_each(functions, titles, complex_valued)
+    sampled = _one_view_each(functions, titles, field)
 
     def draw() -> "Figure":
         from nmom_fem.plots.solutions import gallery_figure
@@ -156,17 +153,17 @@ def write_profiles(
 
 
 def _one_view_each(
-    functions: Sequence[fem.Function], names: Sequence[str], complex_valued: bool = False
+    functions: Sequence[fem.Function], names: Sequence[str], field: Field | None = None
 ) -> list[dict[str, View]]:
-    """For each function, one view of each field."""
+    """Sample for each function one view of each field."""
     if not functions or len(functions) != len(names):
         raise InputError(f"cannot draw {len(functions)} functions under {len(names)} names")
-    sampled = [sample_fields(u, complex_valued, every_cut=False) for u in functions]
+    sampled = [sample_fields(u, field or Field(), every_cut=False) for u in functions]
     return [{name: view for name, (view,) in fields.items()} for fields in sampled]
 
 
 def new_axes(projection: str | None = None) -> "Axes":
-    """In a figure of pyplot, which a notebook or `plt.show` displays."""
+    """Make axes in a figure of pyplot, which a notebook or `plt.show` displays."""
     _import_matplotlib()
     from matplotlib import pyplot
 
@@ -174,8 +171,8 @@ def new_axes(projection: str | None = None) -> "Axes":
 
 
 def show_solution(u: fem.Function, record: dict[str, Any], axes: "Axes | None") -> "Axes | None":
-    """In one panel. Collective."""
-    fields, comm = sample_summary(u, is_complex(record)), u.function_space.mesh.comm
+    """Draw a solution in one panel. Collective."""
+    fields, comm = sample_summary(u, field_of(record)), u.function_space.mesh.comm
     with shared_failure(comm):
         if comm.rank == 0:
             _import_matplotlib()

@@ -1,6 +1,6 @@
 """Checks on the forms that users write, so that what is solved is what they wrote."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from numbers import Integral
 from typing import Any
 
@@ -19,13 +19,13 @@ from nmom_fem.errors import InputError
 from nmom_fem.mesh.tagged import TaggedMesh, boundary_facets
 from nmom_fem.runtime.parallel import anywhere
 
-type Term = Expr | ufl.Form
+type FormOrIntegrand = Expr | ufl.Form
 
 _MEASURES = {"cell": "dx", "exterior_facet": "ds"}
 
 
 def check_form(name: str, term: Any, rank: int, mesh: TaggedMesh) -> ufl.Form:
-    """The term as a form whose every integral has a place to run over."""
+    """Make a form of the term, and check that every integral has a place to run over."""
     if isinstance(term, Expr) and not term.ufl_shape:
         term = term * ufl.dx(domain=mesh)
     if not isinstance(term, ufl.Form) or term.empty() or len(term.arguments()) != rank:
@@ -40,7 +40,7 @@ def check_form(name: str, term: Any, rank: int, mesh: TaggedMesh) -> ufl.Form:
 
 
 def _with_tags(name: str, form: ufl.Form, kind: str, mesh: TaggedMesh) -> list[ufl.Integral]:
-    """DOLFINx drops an integral whose tag it cannot find. The mesh's own tags are the default."""
+    """Give the integrals their tags, the mesh's by default; DOLFINx would drop a stray one."""
     integrals = form.integrals_by_type(kind)
     ids = [integral.subdomain_id() for integral in integrals]
     wanted = {tag for each in ids for tag in np.ravel(each) if isinstance(tag, Integral)}
@@ -78,7 +78,9 @@ def _is_overlapped(mesh: TaggedMesh, tags: MeshTags, tag: int) -> bool:
     return anywhere(mesh.comm, len(tags.find(tag)) != len(mesh.facet_groups[tag]))
 
 
-def trace_energy(energy: Callable[[Expr], Term], u: fem.Function, mesh: TaggedMesh) -> ufl.Form:
+def trace_energy(
+    energy: Callable[[Expr], FormOrIntegrand], u: fem.Function, mesh: TaggedMesh
+) -> ufl.Form:
     """Call `energy` for two values of u; a form that differs has read numbers from it."""
     seen = []
     for height in (0.7, 1.3):
@@ -117,12 +119,12 @@ def _refuse_second_derivatives(form: ufl.Form, u: fem.Function) -> None:
 
 
 def is_local(term: Expr, u: fem.Function) -> bool:
-    """Whether it takes no derivative of u."""
+    """Tell whether the expression takes no derivative of u."""
     nodes = unique_pre_traversal(expand_derivatives(term))
     return not any(isinstance(node, Grad) and u in extract_coefficients(node) for node in nodes)
 
 
-def guard_powers(term: Term) -> Term:
+def guard_powers(term: FormOrIntegrand) -> FormOrIntegrand:
     """Write max(u, 0)^q so that its derivatives are 0, not 0 × ∞, where u is negative."""
 
     def guard(node: Expr, *operands: Expr) -> Expr:
@@ -133,3 +135,14 @@ def guard_powers(term: Term) -> Term:
         return node if operands == node.ufl_operands else node._ufl_expr_reconstruct_(*operands)
 
     return map_integrands(lambda integrand: map_expr_dag(guard, integrand), term)
+
+
+def scaled(form: ufl.Form, factor: Expr) -> ufl.Form:
+    """Multiply every integrand by `factor`."""
+    return ufl.Form([each.reconstruct(factor * each.integrand()) for each in form.integrals()])
+
+
+def summed(parts: Iterable[Any]) -> Any:
+    """Add up the forms or expressions that are not None; None if there are none."""
+    present = [part for part in parts if part is not None]
+    return sum(present[1:], present[0]) if present else None

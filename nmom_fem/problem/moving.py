@@ -10,9 +10,9 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals
 from ufl.geometry import GeometricQuantity
 
+from nmom_fem.discrete.spaces import is_lagrange, nodal_element
 from nmom_fem.mesh.change import MeshChange, NotPortableError
 from nmom_fem.problem.coefficients import Sampled
-from nmom_fem.problem.spaces import is_lagrange, nodal_element
 
 
 @dataclass

@@ -1,33 +1,43 @@
-"""A functional on a finite element space, stated in UFL."""
+"""A problem: a discretisation with terms, a field, a geometry and constraints."""
 
 import copy
 from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property
 from typing import Any, Self
 
-import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
 from nmom_fem import validation
+from nmom_fem.discrete import boundary, spaces
+from nmom_fem.discrete.discretisation import Discretisation
+from nmom_fem.discrete.sampling import sample
 from nmom_fem.errors import InputError
 from nmom_fem.mesh.change import MeshChange
 from nmom_fem.mesh.distribution.junctions import require_whole
-from nmom_fem.mesh.measures import diameter, sphere_area
 from nmom_fem.mesh.quality import check_cells
-from nmom_fem.mesh.tagged import TaggedMesh, radial_dimension, tagged
-from nmom_fem.problem import boundary, metric, spaces
-from nmom_fem.problem.forms import Term, check_form, guard_powers, trace_energy
+from nmom_fem.mesh.tagged import TaggedMesh, tagged
+from nmom_fem.problem.constraints import Constraints, Mass
+from nmom_fem.problem.fields import Field
+from nmom_fem.problem.forms import (
+    FormOrIntegrand,
+    check_form,
+    guard_powers,
+    scaled,
+    summed,
+    trace_energy,
+)
+from nmom_fem.problem.geometry import geometry_of
 from nmom_fem.problem.moving import Mover
-from nmom_fem.runtime.parallel import Array, Indices
+from nmom_fem.problem.terms.form import FormTerm, is_quasilinear
+from nmom_fem.problem.terms.quadratic import QuadraticTerm
+from nmom_fem.problem.terms.term import Term
+from nmom_fem.runtime.parallel import Array
 
-# Stands in for an exact zero, where UFL's derivative of u² |u|^q would be 0 × ∞.
-NEARLY_ZERO = 1e-100
 
-
-class Problem:
+class Problem(Discretisation):
     """Any energy in UFL, whose critical points on V are sought.
 
     V: A continuous Lagrange space: scalar, vector-valued or mixed.
@@ -39,18 +49,18 @@ class Problem:
     mass: Seek the least energy with ∫u² equal to this.
     """
 
-    is_convexified = False  # whether the metric is the convex part of E″ at a state, or E″(0)
-    is_steered = False  # whether it is the user's `inner` instead
-    is_complex = False  # whether the two components are the parts of one complex field
-    has_one_minimum = False  # so that there is nothing to search for
-    multiplier_per_potential = 1.0  # E′(u) = this × μ u
+    terms: tuple[Term, ...] = ()
+    field = Field()
+    constraints = Constraints()
+    user_metric: ufl.Form | None = None
+    _conditions: Sequence[fem.DirichletBC] = ()
 
     def __init__(
         self,
         V: fem.FunctionSpace,
         *,
-        energy: Callable[[Expr], Term],
-        inner: Callable[[Expr, Expr], Term] | None = None,
+        energy: Callable[[Expr], FormOrIntegrand],
+        inner: Callable[[Expr, Expr], FormOrIntegrand] | None = None,
         bcs: Sequence[fem.DirichletBC] = (),
         dirichlet: boundary.Where | None = None,
         mass: float | None = None,
@@ -62,88 +72,95 @@ class Problem:
             raise InputError("bcs and dirichlet each say where u is held; give only one")
         self.held, _ = boundary.read_conditions(V, self._conditions)
         if dirichlet is not None:
-            self._hold(dirichlet)
-        self.terms["energy"] = guard_powers(trace_energy(energy, self.u, self.mesh))
+            self._hold_named(dirichlet)
+        self.terms = (FormTerm(guard_powers(trace_energy(energy, self.u, self.mesh))),)
         if inner is not None:
-            form = inner(self.trial, self.test)
-            self.terms["inner"] = check_form("inner(u, v)", form, 2, self.mesh)
+            self.user_metric = check_form("inner(u, v)", inner(self.trial, self.test), 2, self.mesh)
 
     def _define(self, space: fem.FunctionSpace, mass: float | None, title: dict[str, Any]) -> None:
         if not isinstance(space.mesh, TaggedMesh):
             check_cells(space.mesh)
             require_whole(space.mesh)
-        self._settle(space)
-        self.mass = None if mass is None else validation.positive("mass", mass)
-        self.description: dict[str, Any] = title | ({} if mass is None else {"mass": self.mass})
-        self.terms: dict[str, Any] = {}
-        self.constants: dict[str, float] = {}
-        self._conditions = []
+        self.use_space(space, 0)
+        self.description, self.constants = dict(title), dict[str, float]()
+        if mass is not None:
+            self.description["mass"] = validation.positive("mass", mass)
+            self.constraints = Mass(self.description["mass"])
 
-    def _settle(self, space: fem.FunctionSpace, extra_quadrature: int = 0) -> None:
-        self.space, self.mesh = space, tagged(space.mesh)
-        self.degree, self.fields = spaces.degree_of(space), len(spaces.scalar_spaces(space))
-        # Fixed, since UFL's own guess is far too high for some powers and too low for others.
-        self.quadrature_degree = 2 * self.degree + 2 + extra_quadrature
-        self.quadrature_degree += 4 if radial_dimension(self.mesh) else 0
-        self.extra_quadrature = extra_quadrature
-        self.u = fem.Function(space, name="u")
-        self.trial, self.test = ufl.TrialFunction(space), ufl.TestFunction(space)
+    def use_space(self, space: fem.FunctionSpace, extra_quadrature: int) -> None:
+        self.geometry, self.extra_quadrature = geometry_of(tagged(space.mesh)), extra_quadrature
+        super().use_space(space, extra_quadrature + self.geometry.coordinates.extra_quadrature)
 
-    def _hold(self, where: boundary.Where) -> None:
+    def _hold_named(self, where: boundary.Where) -> None:
+        named = str(where)
         if isinstance(where, Iterable) and not isinstance(where, str):
             where = list(where)
-        self.held_facets = [boundary.dirichlet_facets(self.mesh, where)] * self.fields
-        self.held = boundary.dofs_on(self.space, self.held_facets)
-        self.description["dirichlet"] = (
-            [*map(str, where)] if isinstance(where, list) else str(where)
-        )
+        self.hold([boundary.dirichlet_facets(self.mesh, where)] * self.components)
+        self.description["dirichlet"] = [*map(str, where)] if isinstance(where, list) else named
+
+    # What the terms say together
+
+    @property
+    def quadratic_terms(self) -> list[QuadraticTerm]:
+        return [term for term in self.terms if isinstance(term, QuadraticTerm)]
+
+    @property
+    def other_terms(self) -> list[Term]:
+        return [term for term in self.terms if not isinstance(term, QuadraticTerm)]
+
+    @property
+    def is_semilinear(self) -> bool:
+        """Whether the quadratic terms hold every gradient, as -Δ + a."""
+        return not any(term.has_stiffness for term in self.terms)
 
     @cached_property
-    def held_facets(self) -> list[Indices]:
-        """For each component, where it is held."""
-        return boundary.facets_holding(self.space, self.held)
+    def is_quasilinear(self) -> bool:
+        """Whether the stiffness depends on u."""
+        return not self.is_semilinear and is_quasilinear(self.stiffness_form(), self.u)
 
-    def boundary_values(self) -> Array | None:
-        """Of the held unknowns; None if all are zero."""
-        value = self.terms.get("boundary_value")
-        return None if value is None else boundary.values_on(self.space, self.held, value)
+    @property
+    def metric_needs_state(self) -> bool:
+        """Whether a good metric depends on u, through a stiffness or a multiplier."""
+        return self.constraints.count > 0 or not self.is_semilinear
 
-    # The energy and its derivatives
+    @property
+    def has_one_minimum(self) -> bool:
+        return all(term.is_convex_in_density for term in self.terms)
 
-    def energy_form(self) -> ufl.Form:
-        return self._completed(self.terms["energy"])
+    @property
+    def vorticity(self) -> float:
+        return sum(term.vorticity for term in self.terms)
 
-    def residual_form(self) -> ufl.Form:
-        return ufl.derivative(self.energy_form(), self.u, self.test)
+    def find_power(self) -> float | None:
+        """Find the p > 1 if the energy is a quadratic part and one that scales as |u|^(p+1)."""
+        degree, *others = {term.homogeneity(self) for term in self.other_terms} or [None]
+        return degree - 1 if degree and degree > 2 and not others else None
 
-    def hessian_form(self) -> ufl.Form:
-        return ufl.derivative(self.residual_form(), self.u, self.trial)
+    def linear_coefficient(self) -> Array:
+        """Sample the a of -Δ + a at the quadrature points; with a vorticity, ∇ is covariant."""
+        a = summed(term.reaction(self) for term in self.quadratic_terms)
+        a = fem.Constant(self.mesh, 0.0) if a is None else a
+        return sample(a, self.mesh, self.quadrature_degree, "a")
 
     def densities(self) -> list[Expr]:
-        """The integrands over cells in which a coefficient may jump."""
-        return [each.integrand() for each in self.terms["energy"].integrals_by_type("cell")]
+        """List the integrands over cells in which a coefficient may jump."""
+        return [density for term in self.terms for density in term.densities(self)]
 
-    def angular_momentum_form(self) -> ufl.Form:
-        raise NotImplementedError("only a complex field has one")
+    def functions(self) -> list[fem.Function]:
+        """List the functions that the problem depends on, but for u."""
+        data = [value for term in self.terms for value in term.coefficients().values()]
+        data += [each for each in (self.user_metric, self.boundary_value) if each is not None]
+        found = dict.fromkeys(f for each in data for f in extract_coefficients(each))
+        return [f for f in found if f is not self.u]
 
-    def mass_form(self) -> ufl.Form:
-        return self._completed(ufl.inner(self.trial, self.test) * ufl.dx(domain=self.mesh))
+    # Forms, with the weight of the geometry; None where no term has a share
 
-    def laplace_form(self) -> ufl.Form:
-        slopes = ufl.grad(self.trial), ufl.grad(self.test)
-        return self._completed(ufl.inner(*slopes) * ufl.dx(domain=self.mesh))
+    def weighted(self, *forms: ufl.Form | None) -> ufl.Form:
+        form = summed(forms)
+        return None if form is None else self.geometry.coordinates.weighted(form)
 
-    def principal_form(self) -> ufl.Form | None:
-        """The terms of the metric with two gradients; None if they are the Laplacian's."""
-        return self._at_state(metric.principal_part(self.hessian_form()))
-
-    def centrifugal_form(self) -> ufl.Form:
-        """On a radial mesh: what the angular mode ℓ adds to E″, over ℓ(ℓ + N - 2)."""
-        form = metric.transverse_part(self.residual_form(), self.hessian_form(), self.u)
-        return _scaled(form, 1 / ufl.SpatialCoordinate(self.mesh)[0] ** 2)
-
-    def _completed(self, form: ufl.Form) -> ufl.Form:
-        """With our quadrature, and with the weight of a radial mesh."""
+    def with_quadrature(self, form: ufl.Form) -> ufl.Form:
+        """Give our degree of quadrature to the integrals of a form that have none of their own."""
 
         def ruled(integral: ufl.Integral) -> ufl.Integral:
             metadata = dict(integral.metadata())
@@ -152,126 +169,78 @@ class Problem:
                 metadata["quadrature_degree"] = max(chosen, self.quadrature_degree)
             return integral.reconstruct(metadata=metadata)
 
-        return self._weighted(ufl.Form([ruled(integral) for integral in form.integrals()]))
+        return ufl.Form([ruled(integral) for integral in form.integrals()])
 
-    def _weighted(self, form: ufl.Form) -> ufl.Form:
-        if (dimension := radial_dimension(self.mesh)) is None:
-            return form
-        radius = ufl.SpatialCoordinate(self.mesh)[0]
-        area, power = (
-            fem.Constant(self.mesh, v) for v in (sphere_area(dimension), dimension - 1.0)
+    def energy_form(self) -> ufl.Form:
+        """State the local terms."""
+        groups = self.quadratic_terms, self.other_terms
+        return summed(self.weighted(*(term.form(self) for term in group)) for group in groups)
+
+    def quadratic_form(self) -> ufl.Form:
+        return self.weighted(*(term.matrix_form(self) for term in self.quadratic_terms))
+
+    def stiffness_form(self) -> ufl.Form:
+        """State the Hessian of the terms that have a stiffness of their own."""
+        form = self.weighted(*(term.form(self) for term in self.terms if term.has_stiffness))
+        return None if form is None else self.second_derivative(form)
+
+    def hessian_form(self) -> ufl.Form:
+        """State the Hessian of the local terms."""
+        rest = self.weighted(*(term.form(self) for term in self.other_terms))
+        return summed(
+            [self.quadratic_form(), None if rest is None else self.second_derivative(rest)]
         )
-        return _scaled(form, ufl.conditional(radius > 1e-300, area * radius**power, 0.0))
 
-    # The metric
+    def centrifugal_form(self) -> ufl.Form:
+        """State what an angular mode adds to the Hessian, for each unit of its stiffness."""
+        form = self.weighted(*(term.transverse_form(self) for term in self.terms))
+        return scaled(form, 1 / ufl.SpatialCoordinate(self.mesh)[0] ** 2)
 
-    @cached_property
-    def is_quasilinear(self) -> bool:
-        return metric.is_quasilinear(self.hessian_form(), self.u)
+    def mass_form(self) -> ufl.Form:
+        return self.weighted(ufl.inner(self.trial, self.test) * self.dx)
 
-    def metric_form(self) -> ufl.Form:
-        """The H-inner product."""
-        if self.is_steered:
-            return self._completed(self.terms["inner"])
-        hessian = self.hessian_form()
-        if not self.is_convexified:
-            return self._at_state(hessian)
-        own, stiffness, reaction = self._weights
-        convex = metric.principal_part(hessian) + metric.positive_reaction(hessian)
-        guarded = [
-            each.reconstruct(integrand=ufl.conditional(own > 0, each.integrand(), 0.0))
-            for each in self._at_state(convex).integrals()
-        ]
-        floor = _scaled(self.laplace_form(), stiffness) + _scaled(self.mass_form(), reaction)
-        return ufl.Form(guarded) + floor
-
-    def follow(self, u: fem.Function, multiplier: float, stiffness: float, rate: float) -> None:
-        """Take a convexified metric at the state u, whose squared wavenumber is `rate`.
-
-        `stiffness` is the typical coefficient of the principal part there.
-        """
-        self._state.x.array[:] = np.where(u.x.array == 0, self._state.x.array, u.x.array)
-        own, floor, reaction = self._weights
-        own.value, floor.value = 1.0, _STIFFNESS_FLOOR * stiffness * self.is_quasilinear
-        reaction.value = max(-multiplier, 0) + stiffness * rate
-
-    def _at_state(self, form: ufl.Form) -> ufl.Form:
-        return ufl.replace(ufl.algorithms.expand_derivatives(form), {self.u: self._state})
-
-    @cached_property
-    def _state(self) -> fem.Function:
-        state = self.u.copy()
-        state.x.array[:] = nearly_zero(len(state.x.array))
-        return state
-
-    @cached_property
-    def _weights(self) -> list[fem.Constant]:
-        """Until there is a state to follow, the metric is that of H¹."""
-        return [fem.Constant(self.mesh, v) for v in (0.0, 1.0, diameter(self.mesh) ** -2)]
+    def laplace_form(self) -> ufl.Form:
+        return self.weighted(ufl.inner(ufl.grad(self.trial), ufl.grad(self.test)) * self.dx)
 
     # Variants
 
-    def _variant(self) -> Self:
-        variant = copy.copy(self)
-        for name in ("_state", "_weights", "_sampled"):
-            vars(variant).pop(name, None)
-        return variant
-
-    def with_terms(self, **terms: Term | None) -> Self:
-        """The problem on the same space, with some of its terms replaced or removed."""
-        changed = self._variant()
-        changed.terms = {k: term for k, term in (self.terms | terms).items() if term is not None}
+    def plus(self, *terms: Term) -> Self:
+        """Add terms, which are written on this problem's mesh and in its `u`."""
+        changed = copy.copy(self)
+        changed.terms = (*self.terms, *terms)
         return changed
 
-    def convexified(self) -> Self:
-        changed = self._variant()
-        changed.is_convexified = True
-        return changed
-
-    def averaged(self) -> "Problem":
-        """A simpler problem whose solution has the same extent."""
-        return self
-
-    def steered(self) -> Self:
-        changed = self._variant()
-        changed.is_steered = True
-        return changed
-
-    def functions(self) -> list[fem.Function]:
-        """Those that the physics depends on, but for u."""
-        found = [f for term in self.terms.values() for f in extract_coefficients(term)]
-        return [f for f in dict.fromkeys(found) if f is not self.u]
-
-    def prepared(self) -> Self:
-        """The problem as it is solved, with the present values of its data."""
+    def with_present_data(self) -> Self:
+        """Read the values that the user's functions and boundary conditions have now."""
         for function in self.functions():
             function.x.scatter_forward()
-        if not self._conditions:
-            return self._variant()
-        return self.with_terms(
-            boundary_value=boundary.read_conditions(self.space, self._conditions)[1]
-        )
+        changed = copy.copy(self)
+        if self._conditions:
+            changed.boundary_value = boundary.read_conditions(self.space, self._conditions)[1]
+        return changed
+
+    def prepared(self) -> Self:
+        """Give the problem as it is solved."""
+        return self.with_present_data()
+
+    def averaged(self) -> Self:
+        """Give a problem without vortices whose solution has the same extent."""
+        if not self.vorticity:
+            return self
+        cloud = copy.copy(self)
+        cloud.field, cloud.terms = Field(), tuple(term.averaged(self) for term in self.terms)
+        cloud.use_space(fem.functionspace(self.mesh, ("Lagrange", self.degree)), 0)
+        cloud.hold(self.held_facets[:1])
+        return cloud
 
     def on(self, change: MeshChange, degree: int, extra_quadrature: int = 0) -> Self:
-        """The same problem, discretised anew. Raises NotPortableError where it cannot be."""
-        held_facets = [change.facets(facets) for facets in self.held_facets]
-        moved = self._variant()
-        moved._settle(spaces.with_degree(self.space, change.mesh, degree), extra_quadrature)
-        moved.held_facets, moved.held = held_facets, boundary.dofs_on(moved.space, held_facets)
+        """Discretise the problem anew. Raises NotPortableError where that cannot be done."""
+        held_facets, moved = [change.facets(each) for each in self.held_facets], copy.copy(self)
+        moved.use_space(spaces.with_degree(self.space, change.mesh, degree), extra_quadrature)
+        moved.hold(held_facets)
         move = Mover(change, moved.space, moved.quadrature_degree, {self.u: moved.u})
-        moved.terms = {name: move(term) for name, term in self.terms.items()}
-        moved._conditions = []
+        moved.terms, moved._conditions = tuple(term.on(move) for term in self.terms), ()
+        moved.user_metric, moved.boundary_value = (
+            None if each is None else move(each) for each in (self.user_metric, self.boundary_value)
+        )
         return moved
-
-
-# Of the typical stiffness, where a degenerate one vanishes: more steadies, less is truer.
-_STIFFNESS_FLOOR = 1e-4
-
-
-def nearly_zero(count: int) -> Array:
-    """Uneven, so that the gradient does not vanish either."""
-    return NEARLY_ZERO * (1 + np.arange(count, dtype=np.float64) * 0.618034 % 1)
-
-
-def _scaled(form: ufl.Form, factor: Expr) -> ufl.Form:
-    return ufl.Form([each.reconstruct(factor * each.integrand()) for each in form.integrals()])

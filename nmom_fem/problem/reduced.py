@@ -5,6 +5,7 @@ to its quadrant x, y > 0.
 """
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 import ufl
@@ -15,15 +16,18 @@ from ufl.core.expr import Expr
 
 from nmom_fem.mesh.domains.lattice import Lattice, lattice_mesh
 from nmom_fem.mesh.tagged import TaggedMesh, boundary_facets
+from nmom_fem.problem.named.equation import Equation
 from nmom_fem.problem.named.equations import radial_power
-from nmom_fem.problem.named.semilinear import PowerProblem
+from nmom_fem.problem.problem import Problem
+from nmom_fem.problem.terms.potential import PurePower
+from nmom_fem.problem.terms.quadratic import QuadraticTerm
 
 DIMENSIONS = {"interval": 1, "disk": 2, "ball": 3, "square": 2}
 _WALL, _MIRROR = 1, 2  # facet groups: the true boundary, and x = 0
 
 
 def reduced_mesh(domain: str, cells: int) -> TaggedMesh:
-    """On this rank alone; graded toward the origin, where |x|^l is not smooth."""
+    """Mesh the part on this rank alone, graded toward the origin, where |x|^l is not smooth."""
     # Without a weight that vanishes there, tinier cells would lose more to rounding than they gain.
     grading = 4 if domain in ("disk", "ball") else 2.5
     shape = (cells, cells) if domain == "square" else (cells,)
@@ -37,23 +41,24 @@ def reduced_mesh(domain: str, cells: int) -> TaggedMesh:
     return TaggedMesh(mesh, facet_groups=groups)
 
 
-class ReducedHenon(PowerProblem):
-    """With `odd`, the inner product is that of w(r) x/r: the first mode to break the symmetry."""
+@dataclass(eq=False)
+class _ReducedKinetic(QuadraticTerm):
+    """½ ∫ r^angles (|∇u|² + centrifugal u² / r²)."""
 
-    def __init__(self, mesh: TaggedMesh, domain: str, degree: int, *, odd: bool) -> None:
-        held = [_WALL, _MIRROR] if odd else [_WALL]
-        super().__init__(mesh, {"title": domain}, degree=degree, dirichlet=held)
-        angles = 0 if domain == "square" else DIMENSIONS[domain] - 1
-        self._radius, self._angles, self._odd = ufl.SpatialCoordinate(mesh)[0], angles, odd
-        self._l = fem.Constant(mesh, 0.0)
-        self.add("p", 3)
-        self.add("g", self._radius**angles * radial_power(mesh, self._l))
+    angles: int
+    centrifugal: int
 
-    def set(self, p: float, weight_exponent: float) -> None:
-        self.terms["p"].value, self._l.value = p, weight_exponent
+    def bilinear(self, problem: Problem, u: Expr, v: Expr) -> ufl.Form:
+        radius, slopes = ufl.SpatialCoordinate(problem.mesh)[0], ufl.dot(ufl.grad(u), ufl.grad(v))
+        return radius**self.angles * (slopes + self.centrifugal * u * v / radius**2) * problem.dx
 
-    def stiffness(self, u: Expr, v: Expr) -> ufl.Form:
-        integrand = ufl.dot(ufl.grad(u), ufl.grad(v))
-        if self._odd and self._angles:
-            integrand += self._angles * u * v / self._radius**2
-        return self._radius**self._angles * integrand * self.dx
+
+def reduced_henon(
+    mesh: TaggedMesh, domain: str, degree: int, p: fem.Constant, l: fem.Constant, *, odd: bool
+) -> Problem:
+    """Pose it for even functions; with `odd`, for w(r) x/r, the first to break the symmetry."""
+    held, angles = [_WALL, _MIRROR] if odd else [_WALL], DIMENSIONS[domain] - mesh.topology.dim
+    problem = Equation(mesh, {"title": domain}, degree=degree, dirichlet=held)
+    weight = ufl.SpatialCoordinate(mesh)[0] ** angles * radial_power(mesh, l)
+    problem.terms = _ReducedKinetic(angles, angles * odd), PurePower(p, weight)
+    return problem

@@ -1,28 +1,50 @@
 """Run the loop from one start, on one level."""
 
-import copy
 from collections.abc import Callable, Sequence
+from contextlib import closing
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
-from nmom_fem.analysis.resolution import resolves_peak
-from nmom_fem.analysis.symmetry.orbits import find_free_slides, find_orbit
-from nmom_fem.discrete.level import Level, Transfer
+import numpy as np
+
+from nmom_fem.analysis.resolution import is_resolved
+from nmom_fem.analysis.symmetry.copies import Signature, look_alike, take_signature
+from nmom_fem.analysis.symmetry.orbits import find_orbit, find_slides
+from nmom_fem.levels.level import Level
+from nmom_fem.levels.transfer import Transfer
 from nmom_fem.manifolds.protocol import Manifold, Point
-from nmom_fem.mesh.tagged import is_whole_space
 from nmom_fem.optimize.composition import compose
 from nmom_fem.optimize.lbfgs import LimitedMemoryBFGS
 from nmom_fem.optimize.loop import Iterate, Outcome, minimise
 from nmom_fem.optimize.method_choice import NEAREST_ROOT, PAPER_METHODS, Method
+from nmom_fem.optimize.objective import Objective
+from nmom_fem.optimize.pin import Pin
+from nmom_fem.optimize.preconditioner import metric_follows
 from nmom_fem.optimize.stopping import Stopping
 from nmom_fem.runtime.parallel import Array, dots
 from nmom_fem.solver.run import Run
 
-ROUGH = Stopping(tol=1e-4, max_iterations=200)
+type History = Sequence[dict[str, Any]]
+
+# Enough to tell basins apart; and to start a finer level from.
+ROUGH, FAIR = Stopping(tol=1e-4, max_iterations=200), Stopping(tol=5e-6, max_iterations=80)
 _PIN_AFTER, _REPIN_AFTER = 6, 30  # steps; each pin costs L-BFGS its memory
 _SLIDING_AFTER = 18  # steps; most descents end sooner, and need no look at the walls
 _STEEP, _COARSE, _ROLLING_STEPS = 1e-5, 5_000, 10  # of the energy a radian; unknowns; of Newton
-_MOST_STEERED_STEPS = 500  # after which a poor `inner` gives way to the energy's own
+_MOST_STEPS_IN_USER_METRIC = 500  # after which a poor `inner` gives way to the energy's own
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How to descend. By default the method and the tolerances are the user's."""
+
+    rough: Stopping | None = None  # replaces them, with the default method
+    most_steps: int | None = None
+    seeks_saddle: bool = False  # by Newton's method, rather than a minimum
+    soft_modes: Sequence[Array] = ()  # that another level has learnt
+    learns: bool = False  # whether to keep the soft modes for the next level
+    watch: Callable[[Point], None] | None = None  # sees each iterate
 
 
 @dataclass(frozen=True)
@@ -32,9 +54,10 @@ class Descent:
     manifold: Manifold
     outcome: Outcome
     history: list[dict[str, Any]]
-    seeks_saddle: bool = False  # by Newton's method, rather than a minimum
+    seeks_saddle: bool = False
+    pin: Pin | None = None
+    soft_modes: Sequence[Array] = ()
     number: int = 0  # of its start in a search
-    soft_modes: Sequence[Array] = ()  # that it has learnt, if it was asked to
 
     @property
     def level(self) -> Level:
@@ -54,171 +77,162 @@ class Descent:
 
     @property
     def is_resolved(self) -> bool:
-        return resolves_peak(self.manifold, self.point)
+        return is_resolved(self.manifold, self.point)
 
+    @property
+    def iteration_error(self) -> float:
+        """What the remaining gradient leaves of the energy's relative error, beside soft modes."""
+        return float(np.clip((10 * self.outcome.gradient_norm / self.point.norm) ** 2, 1e-10, 1e-6))
 
-@dataclass(frozen=True)
-class _Leg:
-    """One run of the loop."""
+    @cached_property
+    def tilt(self) -> float:
+        """The energy's slope along the orbit that is pinned."""
+        if self.pin is None:
+            return 0.0
+        _, residual = self.manifold.lagrangian(self.level.functional, self.point.x, self.point)
+        return self.pin.tilt(residual)
 
-    method: Method
-    stopping: Stopping
-    seeks_saddle: bool = False
-    soft_modes: Sequence[Array] = ()
-    learns: bool = False
-    watch: Callable[[Point], None] | None = None
-    may_pin: bool = True
+    @cached_property
+    def signature(self) -> Signature:
+        return take_signature(self.level, self.manifold.offset(self.point), self.energy, self.scale)
 
-    def capped(self, steps: int | None) -> "_Leg":
-        limit = self.stopping.max_iterations
-        limit = limit if steps is None else max(0, min(limit, steps))
-        return replace(self, stopping=replace(self.stopping, max_iterations=limit))
+    def looks_like(self, other: "Descent", error: float) -> bool:
+        """Compare signatures, unless the energies differ already. Both levels must be open."""
+        is_near = abs(self.energy - other.energy) <= error * max(self.scale, other.scale)
+        return is_near and look_alike(self.signature, other.signature, error)
 
 
 def descend(
     run: Run,
     manifold: Manifold,
     start: Point,
-    *,
-    rough: Stopping | None = None,
-    earlier: list[dict[str, Any]] | None = None,
-    most_steps: int | None = None,
-    seeks_saddle: bool = False,
-    soft_modes: Sequence[Array] = (),
-    learns: bool = False,
-    watch: Callable[[Point], None] | None = None,
+    plan: Plan,
+    earlier: History = (),
+    pin: Pin | None = None,
 ) -> Descent:
-    """`rough` replaces the method and its tests. `earlier` steps count toward the limit.
-
-    With `learns` it keeps `soft_modes` for the next level. `watch` sees each iterate.
-    """
-    method, stopping = (Method(), rough) if rough else (run.settings.method, run.settings.stopping)
-    method, history = NEAREST_ROOT if seeks_saddle else method, list(earlier or [])
-    learns = learns and not manifold.follows_state()
-    leg = _Leg(method, stopping, seeks_saddle, soft_modes, learns, watch).capped(most_steps)
-    if rough or seeks_saddle:
-        return _iterate(run, manifold, start, history, leg)
-    if (level := manifold.level.steered) is not None:
-        first = _steer(
-            run, manifold.on(Transfer(manifold.level, level)), manifold, start, history, leg
-        )
+    """Descend from a point. The `earlier` steps count toward the user's limit."""
+    method, stopping = run.settings.method, plan.rough or run.settings.stopping
+    if plan.rough or plan.seeks_saddle:
+        method = NEAREST_ROOT if plan.seeks_saddle else Method()
+        return _iterate(run, Objective(manifold, pin), start, method, stopping, plan, earlier)
+    if (level := manifold.level.with_user_metric) is not None:
+        first = _descend_in_user_metric(run, manifold, level, start, earlier)
         if run.settings.follows_paper and not (run.settings.verify and first.outcome.converged):
             return first
-        manifold, history, leg = manifold.released(), history[:-1], replace(leg, method=Method())
-        start = manifold.point(first.point.x) or start
-    pinned = _iterate(run, manifold, start, history, leg)
-    if not _lies_in_steep_valley(pinned):
-        return pinned
-    free, leg = pinned.manifold.released(), replace(leg, method=Method("newton"), may_pin=False)
-    start = free.remeasured(pinned.point)
-    rolled = _iterate(run, free, start, history[:-1], leg.capped(_ROLLING_STEPS))
-    return rolled if rolled.outcome.converged else pinned
+        start, earlier = manifold.point(first.point.x) or start, first.history[:-1]
+        method, pin = Method(), None
+    pinned = _iterate(run, Objective(manifold, pin), start, method, stopping, plan, earlier)
+    return _roll_down_valley(run, pinned)
 
 
-def _steer(
-    run: Run,
-    steered: Manifold,
-    own: Manifold,
-    start: Point,
-    history: list[dict[str, Any]],
-    leg: _Leg,
+def descend_from(run: Run, manifold: Manifold, x: Array, plan: Plan) -> Descent | None:
+    """Descend from a state; None if it cannot be pulled onto the manifold."""
+    start = manifold.point(x)
+    return None if start is None else descend(run, manifold, start, plan)
+
+
+def resume(run: Run, descent: Descent, plan: Plan) -> Descent:
+    """Go on from where a descent ended."""
+    plan, earlier = replace(plan, seeks_saddle=descent.seeks_saddle), descent.history[:-1]
+    again = descend(run, descent.manifold, descent.point, plan, earlier, descent.pin)
+    return replace(again, number=descent.number)
+
+
+def _descend_in_user_metric(
+    run: Run, own: Manifold, level: Level, start: Point, earlier: History
 ) -> Descent:
-    """In the user's inner product."""
-    moved, stopping = steered.point(start.x) or start, leg.stopping
+    manifold, settings = own.on(Transfer(own.level, level)), run.settings
+    moved, stopping = manifold.point(start.x) or start, settings.stopping
     if stopping.tol is not None:
         # In a product that is far weaker than the energy, gradients are as many times longer.
         weakness = own.energy_scale(start) / moved.norm**2
         stopping = replace(stopping, tol=min(stopping.tol * max(1, weakness / 10), 1e300))
-    cap = None if run.settings.follows_paper else _MOST_STEERED_STEPS
-    return _iterate(run, steered, moved, history, _Leg(leg.method, stopping).capped(cap))
+    plan = Plan(most_steps=None if settings.follows_paper else _MOST_STEPS_IN_USER_METRIC)
+    return _iterate(run, Objective(manifold), moved, settings.method, stopping, plan, earlier)
+
+
+def _roll_down_valley(run: Run, pinned: Descent) -> Descent:
+    """Release the pin on a coarse mesh, where the discrete minimum is only a few steps away."""
+    is_cheap = pinned.outcome.converged and pinned.level.dofs <= _COARSE
+    if not (is_cheap and pinned.tilt > _STEEP * pinned.scale):
+        return pinned
+    free, plan = Objective(pinned.manifold), Plan(most_steps=_ROLLING_STEPS)
+    start, stopping, earlier = free.remeasured(pinned.point), run.settings.stopping, pinned.history
+    rolled = _iterate(run, free, start, Method("newton"), stopping, plan, earlier[:-1], False)
+    return rolled if rolled.outcome.converged else pinned
 
 
 def _iterate(
-    run: Run, manifold: Manifold, start: Point, history: list[dict[str, Any]], leg: _Leg
+    run: Run,
+    objective: Objective,
+    start: Point,
+    method: Method,
+    stopping: Stopping,
+    plan: Plan,
+    earlier: History,
+    may_pin: bool = True,
 ) -> Descent:
-    """Adds to `history`."""
-    manifold, leg = (
-        copy.copy(manifold),
-        leg.capped(run.settings.stopping.max_iterations - len(history)),
-    )
-    may_pin = leg.may_pin and leg.method.name not in PAPER_METHODS
-    if manifold.refresh(start, 0):
-        manifold.hold(start, [])
-        start = manifold.remeasured(start)
+    """Run the loop once, and append its steps to the `earlier` ones."""
+    manifold, history = objective.manifold, list(earlier)
+    limits = stopping.max_iterations, run.settings.stopping.max_iterations - len(history)
+    most_steps = min(*limits, limits[0] if plan.most_steps is None else plan.most_steps)
+    stopping = replace(stopping, max_iterations=max(0, most_steps))
 
     def monitor(point: Point, iterate: Iterate) -> None:
         run.observe(manifold.level, history, point, iterate)
-        if leg.watch is not None:
-            leg.watch(point)
+        if plan.watch is not None:
+            plan.watch(point)
 
-    direction, _ = parts = compose(leg.method, manifold, leg.soft_modes)
-    review = _Review(run, manifold, may_pin, leg.seeks_saddle)
-    outcome = minimise(manifold, start, parts, leg.stopping, monitor, review)
-    descent = Descent(manifold, outcome, history, leg.seeks_saddle)
-    if leg.learns and isinstance(direction, LimitedMemoryBFGS):
+    with closing(objective.preconditioner):
+        if objective.preconditioner.refresh(start, 0):
+            objective.hold(start, [])
+            start = objective.remeasured(start)
+        direction, _ = parts = compose(method, objective, plan.soft_modes)
+        may_pin = may_pin and method.name not in PAPER_METHODS
+        review = _Review(run, objective, may_pin, plan.seeks_saddle)
+        outcome = minimise(objective, start, parts, stopping, monitor, review)
+    descent = Descent(manifold, outcome, history, plan.seeks_saddle, objective.pin)
+    if plan.learns and isinstance(direction, LimitedMemoryBFGS) and not metric_follows(manifold):
         return replace(descent, soft_modes=direction.list_soft_modes())
     return descent
-
-
-def _lies_in_steep_valley(descent: Descent) -> bool:
-    """On a coarse mesh the discrete minimum is only a few steps from a pinned one."""
-    is_steep = descent.point.tilt > _STEEP * descent.scale
-    return descent.outcome.converged and is_steep and descent.level.dofs <= _COARSE
 
 
 class _Review:
     """Between steps, lets the metric follow the state, and pins the orbit of a slow descent."""
 
-    def __init__(self, run: Run, manifold: Manifold, may_pin: bool, is_newton: bool) -> None:
-        self.run, self.manifold, self.may_pin = run, manifold, may_pin
+    def __init__(self, run: Run, objective: Objective, may_pin: bool, is_newton: bool) -> None:
+        self.symmetries, self.objective, self.may_pin = run.symmetries, objective, may_pin
         self._waits = (2, 3) if is_newton else (_PIN_AFTER, _REPIN_AFTER)
         self._looked = -2 if is_newton else 0
 
     def __call__(self, point: Point, steps: int, is_done: bool) -> Point | None:
-        manifold, pin = self.manifold, self.manifold.pin
+        objective, pin = self.objective, self.objective.pin
         if is_done:
             # A state that has become symmetric has no orbit, and the pin only hinders it.
             if pin is None or len(self._soft_orbit(point, steps)) >= len(pin.orbit):
                 return None
-            manifold.hold(point, [])
+            objective.hold(point, [])
             self._looked = steps
-            return manifold.remeasured(point)
-        changed = steps > 0 and manifold.refresh(point, steps)
+            return objective.remeasured(point)
+        changed = steps > 0 and objective.preconditioner.refresh(point, steps)
         if self.may_pin and (steps >= self._looked + self._waits[bool(pin)] or (changed and pin)):
             self._looked = steps
-            manifold.hold(point, self._soft_orbit(point, steps))
-            changed = changed or bool(pin or manifold.pin)
-        return manifold.remeasured(point) if changed else None
+            objective.hold(point, self._soft_orbit(point, steps))
+            changed = changed or bool(pin or objective.pin)
+        return objective.remeasured(point) if changed else None
 
     def _soft_orbit(self, point: Point, steps: int) -> list[Array]:
-        """Without the directions that are only the mesh's noise on a symmetric state."""
-        manifold, invariance = self.manifold, self.run.invariance
-        may_slide = steps >= _SLIDING_AFTER or is_whole_space(manifold.level.problem.mesh)
-        slides = find_free_slides(invariance, manifold, point) if may_slide else []
-        if not (invariance.rotations or slides):  # a phase is exact, and tilts no valley
+        """Find the orbit, less what is only the mesh's noise on a symmetric state."""
+        manifold, symmetries = self.objective.manifold, self.symmetries
+        slides = symmetries.translations
+        if not slides and steps >= _SLIDING_AFTER:
+            slides = find_slides(symmetries, manifold, point, only_free=True)
+        if not (symmetries.rotations or slides):  # a phase is exact, and tilts no valley
             return []
-        if not (orbit := find_orbit(invariance, manifold, point, slides)):
+        if not (orbit := find_orbit(symmetries, manifold, point, slides)):
             return []
         with manifold.hessian(point) as hessian:
             bends = [
                 dots(manifold.comm, (w, hessian(w)), (w, manifold.riesz.inner(w))) for w in orbit
             ]
         return [w for w, (bend, size) in zip(orbit, bends, strict=True) if bend < 0.6 * size]
-
-
-def resume(run: Run, descent: Descent, **options: Any) -> Descent:
-    again = descend(
-        run,
-        descent.manifold,
-        descent.point,
-        earlier=descent.history[:-1],
-        seeks_saddle=descent.seeks_saddle,
-        **options,
-    )
-    return replace(again, number=descent.number)
-
-
-def descend_from(run: Run, manifold: Manifold, x: Array, **options: Any) -> Descent | None:
-    """None if the state x cannot be pulled onto the manifold."""
-    start = manifold.point(x)
-    return None if start is None else descend(run, manifold, start, **options)

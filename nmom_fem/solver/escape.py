@@ -5,33 +5,31 @@ from dataclasses import replace
 
 import numpy as np
 
-from nmom_fem.analysis.morse import Spectrum, find_spectrum
-from nmom_fem.discrete.level import Level
-from nmom_fem.manifolds.protocol import Manifold, Point
+from nmom_fem.analysis.morse import FLAT, Spectrum, find_spectrum
+from nmom_fem.levels.level import Level
+from nmom_fem.manifolds.protocol import ENERGY_NOISE, Manifold, Point, error_unit
 from nmom_fem.mesh.domains.shapes import MIRROR_AXIS
 from nmom_fem.mesh.measures import bounds
-from nmom_fem.problem.spaces import nodes
 from nmom_fem.runtime.parallel import Array, total
-from nmom_fem.solver.descent import Descent, descend
+from nmom_fem.solver.descent import Descent, Plan, descend
 from nmom_fem.solver.run import Run
 
 _MOST_ESCAPES = 12
 _AMPLITUDES = 0.7 * 0.5 ** np.arange(12)  # relative to ‖u‖_H
-_SAME_EIGENVALUE = 1e-4
 
 
 def settle(
     run: Run, descent: Descent, guesses: list[Array] | None = None
 ) -> tuple[Descent, Spectrum | None]:
-    """The spectrum of a converged descent, after any escapes. A saddle that was sought stays."""
+    """Find a converged descent's spectrum, after any escapes. A saddle that was sought stays."""
     expected = descent.manifold.morse_index
     for escapes in range(_MOST_ESCAPES + 1):
         if not descent.outcome.converged:
             return descent, None
-        manifold, norm = descent.manifold.released(), descent.outcome.gradient_norm
+        manifold, norm = descent.manifold, descent.outcome.gradient_norm
         with run.phase("morse index"):
             likely = max(expected, len(guesses or []) - 2)
-            found = find_spectrum(run.invariance, manifold, descent.point, norm, likely, guesses)
+            found = find_spectrum(run.symmetries, manifold, descent.point, norm, likely, guesses)
         guesses = None
         if not found or found.index <= expected or escapes == _MOST_ESCAPES or descent.seeks_saddle:
             break
@@ -39,14 +37,14 @@ def settle(
             if (lower := _step_off(manifold, descent.point, found)) is None:
                 break
             run.progress.say(f"leaving a saddle of index {found.index} at {descent.energy:.10g}")
-            again = descend(run, manifold, lower, earlier=descent.history)
+            again = descend(run, manifold, lower, Plan(), descent.history)
             descent = replace(again, number=descent.number)
     return descent, found
 
 
 def _step_off(manifold: Manifold, point: Point, found: Spectrum) -> Point | None:
-    """The lowest point on a coarse scan along the first direction that leads down."""
-    margin = 1e-12 * manifold.error_unit(point)
+    """Find the lowest point on a coarse scan along the first direction that leads down."""
+    margin = ENERGY_NOISE / 10 * error_unit(point.energy, manifold.energy_scale(point))
     for direction in _directions(manifold.level, found, manifold.morse_index):
         best = point
         for amplitude in _AMPLITUDES:
@@ -63,14 +61,14 @@ def _step_off(manifold: Manifold, point: Point, found: Spectrum) -> Point | None
 
 
 def _directions(level: Level, found: Spectrum, expected: int) -> Iterator[Array]:
-    """Within a multiple eigenvalue the basis is arbitrary; a fixed probe decides instead."""
-    value = found.unstable[expected][0]
-    equals = np.array([w for other, w in found.unstable if abs(other - value) < _SAME_EIGENVALUE])
+    """Yield the unstable directions; within a multiple eigenvalue a fixed probe picks the first."""
+    values, vectors = zip(*((m.value, m.vector) for m in found.modes if m.is_unstable), strict=True)
+    equals = np.array(vectors)[np.abs(np.subtract(values, values[expected])) < FLAT]
     lower, upper = bounds(level.problem.mesh)
-    points = (nodes(level.problem.space)[0] - (lower + upper) / 2) / np.linalg.norm(upper - lower)
+    points = (level.assembler.nodes[0] - (lower + upper) / 2) / np.linalg.norm(upper - lower)
     along = points @ MIRROR_AXIS[max(2, level.problem.mesh.geometry.dim)]
     probe = level.assembler.constrained(np.exp(4 * along))
     weights = total(level.comm, equals @ level.riesz.inner(probe))
     if np.linalg.norm(weights) > 0:
         yield weights / np.linalg.norm(weights) @ equals
-    yield from (w for _, w in found.unstable[expected:] + found.unstable[:expected])
+    yield from vectors[expected:] + vectors[:expected]

@@ -1,23 +1,26 @@
 """From a problem to its verified ground state."""
 
 from contextlib import ExitStack
+from dataclasses import replace
 
 from dolfinx import fem
 
 from nmom_fem.errors import InputError
+from nmom_fem.mesh.change import NotPortableError
 from nmom_fem.mesh.tagged import global_cells
+from nmom_fem.optimize.stopping import Stopping
 from nmom_fem.problem.problem import Problem
 from nmom_fem.runtime.memory import require_room
 from nmom_fem.solver.accuracy.adaptation import adapt
-from nmom_fem.solver.accuracy.rivals import verify
+from nmom_fem.solver.accuracy.candidates import verify
+from nmom_fem.solver.choice import choose_search
 from nmom_fem.solver.evidence import conclude
 from nmom_fem.solver.result import Result
 from nmom_fem.solver.run import Run
-from nmom_fem.solver.search import find_minima
 from nmom_fem.solver.settings import Settings
-from nmom_fem.solver.setup.box import fit_box
-from nmom_fem.solver.setup.choice import open_manifold
-from nmom_fem.solver.starts.rota import Rota
+from nmom_fem.solver.starts.schedule import StartSchedule
+
+_SURVEY = Settings(stopping=Stopping(1e-6, max_iterations=60), starts=4, verify=False)
 
 
 def find_ground_state(
@@ -25,26 +28,42 @@ def find_ground_state(
     settings: Settings,
     warm: fem.Function | None = None,
     also_search: bool = False,
-    rota: Rota | None = None,
+    schedule: StartSchedule | None = None,
 ) -> Result:
-    """From the `warm` start if there is one, and otherwise as the settings say."""
+    """Solve from the `warm` start if there is one, and otherwise as the settings say."""
     with Run(problem.mesh.comm, settings) as run:
-        run.rota = rota
-        problem = fit_box(run, problem.prepared())
-        manifold = open_manifold(run, problem)
-        minima = find_minima(run, manifold, warm, also_search)
-        standings = verify(run, minima)
-        standings = adapt(run, standings, run.resources.enter_context(ExitStack()))
-        return conclude(run, standings)
+        run.schedule = schedule
+        problem = fit_extent(run, problem.prepared())
+        minima = choose_search(run, problem).find_minima(warm, also_search)
+        ranking = verify(run, minima)
+        ranking = adapt(run, ranking, run.resources.enter_context(ExitStack()))
+        return conclude(run, ranking)
+
+
+def fit_extent(run: Run, problem: Problem, states: int = 1) -> Problem:
+    """Let the geometry make room for the lowest few states, by rough solves if it needs them."""
+    survey = replace(_SURVEY, stable=run.settings.stable, sign_changing=run.settings.sign_changing)
+
+    def solve_roughly(trial: Problem, should_search: bool) -> tuple[fem.Function, bool]:
+        settings = survey if should_search else replace(survey, starts=1)
+        with run.phase("box"), Run(run.comm, settings) as inner:
+            best = choose_search(inner, trial).try_starts([])[0]
+            return best.point.u, best.is_resolved
+
+    try:
+        return problem.geometry.extent.fit(problem, solve_roughly, states)
+    except NotPortableError as reason:
+        run.warn(f"the box was not fitted to the solution, because {reason}")
+        return problem
 
 
 def require_problem(problem: Problem, settings: Settings) -> Problem:
     """Refuse what shows before anything is assembled."""
     if not isinstance(problem, Problem):
         raise InputError(f"expected a Problem, such as nm.henon(mesh, p=3), not {problem!r}")
-    mesh, cells = problem.mesh, problem.fields * global_cells(problem.mesh)
+    mesh, cells = problem.mesh, problem.components * global_cells(problem.mesh)
     cell, limit = mesh.topology.cell_name(), settings.memory_limit
     require_room(mesh.comm, cell, cells, problem.degree, limit, verified=settings.verify)
-    if settings.sign_changing and problem.fields > 1:
+    if settings.sign_changing and problem.components > 1:
         raise InputError("sign_changing needs a scalar problem; for a system use states")
     return problem

@@ -18,7 +18,7 @@ _DESCENDS = (
 
 
 def list_changes(record: dict[str, Any], problem: Problem, settings: Settings) -> list[str]:
-    """Warnings for what is easily changed by leaving an option out."""
+    """Warn of what is easily changed by leaving an option out."""
     found = [_DESCENDS] if _leaves_excited_state(record, settings) else []
     old, new = record["problem"].get("dirichlet"), problem.description.get("dirichlet")
     if old and new and _names(old) != _names(new):
@@ -35,7 +35,7 @@ def list_changes(record: dict[str, Any], problem: Problem, settings: Settings) -
 
 
 def prepare_output(comm: MPI.Comm, settings: Settings, stored: Stored | None) -> None:
-    """A run may replace the result that it continues."""
+    """Prepare the output folder; a run may replace the result that it continues."""
     out, restart = settings.out, settings.restart
     assert out is not None
     continues = restart is not None and on_root(

@@ -18,6 +18,7 @@ from petsc4py import PETSc
 import nmom_fem
 from nmom_fem.mesh.points.evaluation import evaluate_at
 from nmom_fem.plots.saving import show_solution
+from nmom_fem.problem.fields import field_of
 from nmom_fem.runtime.parallel import Array
 from nmom_fem.storage import folder
 from nmom_fem.storage.tables import html_table
@@ -71,7 +72,7 @@ class Result:
     history: list[dict[str, Any]] = field(repr=False)
 
     def record(self) -> dict[str, Any]:
-        """The content of result.json."""
+        """Give the content of result.json."""
         return {"format": FORMAT, **{name: getattr(self, name) for name in _RECORDED}}
 
     def write(self, directory: str | os.PathLike[str], *, force: bool = False) -> None:
@@ -87,15 +88,12 @@ class Result:
                 warnings.warn(failure, RuntimeWarning, stacklevel=2)
 
     def __call__(self, points: ArrayLike) -> Array:
-        """u at points shaped (n, d), and NaN outside the domain. Collective.
+        """Evaluate u at points shaped (n, d); NaN outside the domain. Collective.
 
         The values are (n,), or (n, components) for a system; a rotating state's are complex.
         A radial solution takes radii, or points in its N dimensions.
         """
-        values = evaluate_at(self.u, points)
-        if self.problem.get("rotation"):
-            return values[:, 0] + 1j * values[:, 1]
-        return values[:, 0] if values.shape[1] == 1 else values
+        return field_of(self.record()).values(evaluate_at(self.u, points))
 
     def plot(self, ax: "Axes | None" = None) -> "Axes | None":
         """Draw the solution. Collective; returns the Axes on rank 0, and None elsewhere.
@@ -120,7 +118,7 @@ _RECORDED = [entry.name for entry in fields(Result) if entry.name not in ("u", "
 
 
 def load(directory: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Result:
-    """The result in a folder, or else its checkpoint, on any number of ranks. Collective.
+    """Read the result in a folder, or else its checkpoint, on any number of ranks. Collective.
 
     directory: One that a run wrote with `out`, or `Result.write`.
     comm: The ranks that share the solution.
@@ -142,5 +140,5 @@ def versions() -> dict[str, str]:
 
 
 def empty_record(status: str) -> dict[str, Any]:
-    """In place of the record of a solve that gave no function at all."""
+    """Make the record of a solve that gave no function at all."""
     return {"format": FORMAT, **dict.fromkeys(_RECORDED), "converged": False, "status": status}

@@ -9,10 +9,11 @@ from typing import Any, Self
 
 from mpi4py import MPI
 
-from nmom_fem.analysis.symmetry.invariance import Invariance
-from nmom_fem.discrete.level import Level, Transfer
+from nmom_fem.analysis.symmetry.symmetries import Symmetries
 from nmom_fem.discrete.riesz import SolverChoice
 from nmom_fem.errors import Stopped
+from nmom_fem.levels.level import Level
+from nmom_fem.levels.transfer import Transfer
 from nmom_fem.manifolds.protocol import Point
 from nmom_fem.mesh.tagged import global_cells
 from nmom_fem.optimize.loop import Iterate, Status
@@ -20,7 +21,7 @@ from nmom_fem.runtime import signals
 from nmom_fem.runtime.progress import Progress
 from nmom_fem.solver.result import Result, versions
 from nmom_fem.solver.settings import Settings
-from nmom_fem.solver.starts.rota import Rota
+from nmom_fem.solver.starts.schedule import StartSchedule
 from nmom_fem.storage import folder
 
 _FIRST_CHECKPOINT, _CHECKPOINT_INTERVAL = 1.0, 5.0  # seconds
@@ -31,9 +32,9 @@ class Run:
     """One solve's surroundings. `target` is the level whose solution is wanted."""
 
     target: Level
-    invariance: Invariance
+    symmetries: Symmetries
     may_collapse = False  # whether the energy may gain by shrinking a solution to a point
-    rota: Rota | None = None  # of the starts, in a fine sweep
+    schedule: StartSchedule | None = None  # of the starts, in a fine sweep
 
     def __init__(self, comm: MPI.Comm, settings: Settings) -> None:
         self.comm, self.settings = comm, settings
@@ -74,7 +75,7 @@ class Run:
         self.target, self._latest = level, None
 
     def forget_iterate(self) -> None:
-        """The latest is about to lose its level, or is no candidate for a checkpoint."""
+        """Drop the latest iterate, which is about to lose its level or is no checkpoint."""
         self._latest = None
 
     def observe(
@@ -99,7 +100,7 @@ class Run:
             raise Stopped(f"stopped by {signal.Signals(stop).name}{advice}", stop)
 
     def result(self, level: Level, point: Point, history: list[dict], **facts: Any) -> Result:
-        """A Result with everything that needs no analysis filled in."""
+        """Make a Result with everything that needs no analysis filled in."""
         problem, mesh = level.problem, level.problem.mesh
         self._book()
         seconds = self.comm.bcast({**self._spent, "total": self._elapsed()})
@@ -127,7 +128,9 @@ class Run:
         if self.settings.out is None or self._latest is None:
             return False
         began, (level, point, history) = self._elapsed(), self._latest
-        if level.problem.fields != self.target.problem.fields:  # only a start is being prepared
+        if (
+            level.problem.components != self.target.problem.components
+        ):  # only a start is being prepared
             return False
         assembler = self.target.assembler
         u = assembler.function(assembler.lifted(Transfer(level, self.target).state(point.x)))

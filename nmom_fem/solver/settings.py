@@ -150,11 +150,11 @@ class Settings:
 
     @property
     def follows_paper(self) -> bool:
-        """The paper's methods run as published: one start, and no cheaper level first."""
+        """Whether the method runs as published: from one start, with no cheaper level first."""
         return self.method.name in PAPER_METHODS
 
     def as_record(self) -> dict[str, Any]:
-        """Under the names of the keywords, so that a run can be repeated."""
+        """List the settings under the names of the keywords, so that a run can be repeated."""
         initial = self.initial
         if not isinstance(initial, str | int | float | None):
             initial = f"<{type(initial).__name__}>"
@@ -173,7 +173,7 @@ class Settings:
 
 
 def read_settings(keywords: Mapping[str, Any]) -> Settings:
-    """None stands for the default."""
+    """Check and sort the keywords of `solve`; None stands for the default."""
     refuse_unknown(keywords, SolveOptions)
     options = dict(keywords)
 

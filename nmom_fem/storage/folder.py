@@ -9,7 +9,8 @@ from dolfinx import fem
 from mpi4py import MPI
 
 from nmom_fem.errors import InputError, OutputError
-from nmom_fem.plots.saving import is_complex, sparing_the_numbers, write_history, write_solution
+from nmom_fem.plots.saving import sparing_the_numbers, write_history, write_solution
+from nmom_fem.problem.fields import field_of
 from nmom_fem.runtime.atomic import PathLike, write_bytes, writing
 from nmom_fem.runtime.parallel import on_root, shared_failure
 from nmom_fem.storage import staging
@@ -53,7 +54,7 @@ def write_result(
     u.x.scatter_forward()
     with staging.staged(comm, Path(directory)) as stage:
         write_state(stage / staging.STATE, u, record, history)
-        write_xdmf(stage / "solution.xdmf", u, is_complex(record))
+        write_xdmf(stage / "solution.xdmf", u, field_of(record))
         on_root(comm, lambda: write_json(stage / staging.RECORD, record))
         on_root(comm, lambda: write_csv(stage / "history.csv", history))
         if pictures:
@@ -81,7 +82,7 @@ def write_checkpoint(
 
 
 def read_state(directory: PathLike, comm: MPI.Comm, *, prefer_checkpoint: bool) -> Stored:
-    """The folder's result or its checkpoint, whichever exists. Writes nothing."""
+    """Read the folder's result or its checkpoint, whichever exists. Writes nothing."""
     folder = Path(directory)
     found = on_root(comm, lambda: _our_files(folder))
     names = [staging.STATE, staging.CHECKPOINT]

@@ -8,31 +8,25 @@ from xml.etree.ElementTree import Element, SubElement
 import numpy as np
 from dolfinx import fem
 
+from nmom_fem.discrete.spaces import scalar_space
 from nmom_fem.errors import OutputError
 from nmom_fem.mesh.cellwise import basis, components, geometry_element, physical_points
 from nmom_fem.mesh.reference import batches
 from nmom_fem.mesh.subcells import Subcells, Table, inverted, subcells
 from nmom_fem.mesh.tagged import owned_cells
-from nmom_fem.problem.spaces import field_names, scalar_space
+from nmom_fem.problem.fields import Field
 from nmom_fem.runtime.atomic import PathLike, write_bytes
 from nmom_fem.runtime.parallel import Array, on_root
 from nmom_fem.storage.hdf5 import Layout, write_arrays
 
 
-def write_xdmf(path: Path, u: fem.Function, is_complex: bool = False) -> None:
+def write_xdmf(path: Path, u: fem.Function, field: Field | None = None) -> None:
     """Write `path` and the `.h5` file beside it. Collective; not atomic by itself."""
     mesh = u.function_space.mesh
     space = _output_space(u.function_space)
     pieces = subcells(mesh.basix_cell(), space.element.basix_element.degree)
-    points, fields = _nodal_data(u, space)
-    if is_complex:
-        real, imag = fields.values()
-        fields = {
-            "real": real,
-            "imag": imag,
-            "density": real**2 + imag**2,
-            "phase": np.arctan2(imag, real),
-        }
+    points, parts = _nodal_data(u, space)
+    fields = (field or Field()).written(parts)
     arrays = {"topology": _topology(space, pieces), "geometry": points, **fields}
     heavy = path.with_suffix(".h5")
     layouts = write_arrays(mesh.comm, heavy, arrays)
@@ -61,24 +55,24 @@ def _output_space(space: fem.FunctionSpace) -> fem.FunctionSpace:
     return scalar_space(space.mesh, degree, element.lagrange_variant)
 
 
-def _nodal_data(u: fem.Function, space: fem.FunctionSpace) -> tuple[Array, dict[str, Array]]:
-    """Coordinates and field values at the nodes of `space` that this rank owns."""
+def _nodal_data(u: fem.Function, space: fem.FunctionSpace) -> tuple[Array, list[Array]]:
+    """Find the coordinates and each component's values at this rank's nodes of `space`."""
     element, dofs, nodes = space.element.basix_element, space.dofmap.list, space.dofmap.index_map
     parts, at = components(u.function_space), np.asarray(element.points)
     points = np.zeros((nodes.size_local + nodes.num_ghosts, 3))
     for cells in batches(len(dofs), 3 * element.dim):
         points[dofs[cells]] = physical_points(space.mesh, at, cells)
-    fields = {}
-    for name, part in zip(field_names(len(parts)), parts, strict=True):
+    fields = []
+    for part in parts:
         values, weights = np.zeros(len(points)), u.x.array[part.dofs]
         # At its own nodes a field keeps its values to the last bit.
         values[dofs] = weights if part.element == element else weights @ basis(part.element, at).T
-        fields[name] = values[: nodes.size_local]
+        fields.append(values[: nodes.size_local])
     return points[: nodes.size_local], fields
 
 
 def _topology(space: fem.FunctionSpace, pieces: Subcells) -> Table:
-    """Global node numbers of the output cells, each the right way round for ParaView's sums."""
+    """List the output cells' global nodes, each cell the right way round for ParaView's sums."""
     nodes, owned = space.dofmap.index_map, slice(owned_cells(space.mesh))
     numbers = np.concatenate([np.arange(*nodes.local_range), nodes.ghosts]).astype(np.int64)
     dofs, flipped = space.dofmap.list[owned], inverted(space.mesh, owned)

@@ -10,7 +10,7 @@ from nmom_fem.storage.journal import Record
 
 
 def fingerprint(problem: Problem, settings: Settings) -> Record:
-    """What must be unchanged for a study to be resumed."""
+    """Collect what must be unchanged for a study to be resumed."""
     energy, mesh = problem.energy_form(), problem.mesh
     constants = [np.asarray(constant.value).tolist() for constant in energy.constants()]
     options = settings.as_record() | {"restart": None, "memory_limit": None}

@@ -34,7 +34,7 @@ def solve(problem: Problem, **options: Unpack[SolveOptions]) -> Result:
 
 
 def solve_with_files(problem: Problem, settings: Settings, stored: Stored | None = None) -> Result:
-    """With the files that `settings` name: `stored` is `restart`, if that is read already."""
+    """Solve from and to the folders of the settings; `stored` is `restart`, if read already."""
     comm = require_problem(problem, settings).mesh.comm
     if settings.restart is not None and stored is None:
         stored = folder.read_state(settings.restart, comm, prefer_checkpoint=True)

@@ -1,7 +1,6 @@
 """Ground states along one parameter."""
 
-from collections.abc import Callable, Iterable
-from contextlib import nullcontext
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
@@ -11,20 +10,19 @@ from dolfinx import fem
 from mpi4py import MPI
 
 from nmom_fem import validation
-from nmom_fem.errors import InputError, Stopped
+from nmom_fem.errors import InputError
 from nmom_fem.keywords import takes
 from nmom_fem.plots.saving import new_axes, write_picture
 from nmom_fem.problem.problem import Problem
-from nmom_fem.runtime import signals
 from nmom_fem.runtime.parallel import on_root
 from nmom_fem.runtime.progress import Progress
 from nmom_fem.solver.pipeline import find_ground_state, require_problem
 from nmom_fem.solver.result import Result, empty_record, load
+from nmom_fem.solver.result_store import ResultStore
 from nmom_fem.solver.settings import Settings, SolveOptions, read_settings
-from nmom_fem.solver.shelf import Shelf
-from nmom_fem.solver.starts.rota import Rota
+from nmom_fem.solver.starts.schedule import StartSchedule
 from nmom_fem.storage import folder
-from nmom_fem.storage.journal import Folders, Journal, Record
+from nmom_fem.storage.journal import Folders, Journal, Layout, Record
 from nmom_fem.storage.paraview import write_series
 from nmom_fem.storage.tables import html_table, write_csv
 from nmom_fem.studies.parameters import fingerprint, title_without
@@ -33,6 +31,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_LAYOUT = Layout("sweep", "results", r"point-\d{4,}")
 _FINE_STEP = 0.0125  # of the range; with shorter steps the starts take turns
 _COLUMNS = (
     *("converged", "status", "energy", "h_norm", "max_value", "min_value", "asymmetry"),
@@ -43,7 +42,7 @@ _LATER_COLUMNS = ("mass", "chemical_potential", "angular_momentum", "radial_mors
 
 @dataclass(frozen=True)
 class SweepPoint:
-    """`result` is None, and `error` says why, where the problem was refused."""
+    """One value of a sweep. If its problem was refused, `result` is None and `error` says why."""
 
     parameter: str
     value: float
@@ -106,11 +105,11 @@ def sweep(
     values: In the order in which they are solved.
     parameter: Its name in tables and pictures.
     """
-    points, shelf = Sweep(), Shelf()
+    points, store = Sweep(), ResultStore()
     study = SweepStudy(problem_at, values, parameter, read_settings(options))
     study.run(
         lambda point: points.append(
-            replace(point, result=point.result and shelf.keep(point.result))
+            replace(point, result=point.result and store.keep(point.result))
         )
     )
     points.rank = study.comm.rank
@@ -118,7 +117,7 @@ def sweep(
 
 
 class SweepStudy:
-    """Holds the table of records, and no solution but the last."""
+    """Runs a sweep. It holds the table of records, and no solution but the last."""
 
     def __init__(
         self,
@@ -131,46 +130,51 @@ class SweepStudy:
         self.values = [validation.finite(parameter, value) for value in values]
         example = require_problem(_first_problem(problem_at, self.values), settings)
         self.comm: MPI.Comm = example.mesh.comm
-        definition = {"parameter": parameter, "values": self.values} | fingerprint(
-            example, settings
-        )
+        definition = {"parameter": parameter, "values": self.values}
+        definition |= fingerprint(example, settings)
         folders = Folders(settings.out, settings.restart, settings.force)
-        self.journal = Journal(self.comm, "sweep", definition, folders)
+        self.journal = Journal(self.comm, _LAYOUT, definition, folders)
         self.records: list[Record] = []
         self._title = title_without(example, parameter)
         self._progress = Progress(self.comm, settings.quiet)
         self._settings = replace(settings, out=None, restart=None, quiet=True)
         longest = max((abs(b - a) for a, b in pairwise(self.values)), default=0.0)
         is_fine = longest < _FINE_STEP * (max(self.values) - min(self.values))
-        self._rota = Rota() if is_fine and settings.starts is None else None
+        self._schedule = StartSchedule() if is_fine and settings.starts is None else None
 
     def run(self, receive: Callable[[SweepPoint], None] | None = None) -> list[Record]:
-        journal, warm = self.journal, None
-        last_saved = max((i for i, r in enumerate(journal.earlier) if r["converged"]), default=-1)
-        with signals.deferred() if journal.out else nullcontext():
-            try:
-                for index, value in enumerate(self.values):
-                    is_saved, is_copied = (
-                        index < len(journal.earlier),
-                        journal.source != journal.out,
-                    )
-                    if is_saved and not (
-                        receive or (is_copied and journal.out) or index == last_saved
-                    ):
-                        self.records.append(empty_record("") | journal.earlier[index])
-                    else:
-                        point = self._restore(index) if is_saved else self._solve(value, warm)
-                        warm = point.result.u if point.result and point.converged else warm
-                        self._take(point, is_new=not is_saved or is_copied)
-                        if receive:
-                            receive(point)
-                    report = f"{_report(self.records[-1])}{' (saved)' * is_saved}"
-                    self._progress.say(f"[{index + 1}/{len(self.values)}] {report}")
-            except Stopped:
-                self._save()
-                raise
-            self._finish()
+        """Solve the points that are not saved; `receive` is given every point."""
+
+        def draw() -> "Figure":
+            from nmom_fem.plots.parameter_curves import sweep_figure
+
+            return sweep_figure(self.parameter, self.records, self._title)
+
+        self.journal.keep(self._visit_points(receive), self._snapshot)
+        self.journal.write_picture(lambda path: write_picture(self.comm, path, draw))
         return self.records
+
+    def _visit_points(self, receive: Callable[[SweepPoint], None] | None) -> Iterator[None]:
+        """Yield after each point that is new to the output folder."""
+        journal, warm, saved = self.journal, None, self.journal.earlier
+        last_saved = max((i for i, record in enumerate(saved) if record["converged"]), default=-1)
+        for index, value in enumerate(self.values):
+            is_saved = index < len(saved)
+            is_new = journal.out is not None and not (is_saved and journal.source == journal.out)
+            if is_saved and not (receive or is_new or index == last_saved):
+                self.records.append(empty_record("") | saved[index])
+            else:
+                point = self._restore(index) if is_saved else self._solve(value, warm)
+                warm = point.result.u if point.result and point.converged else warm
+                self._take(point, is_new)
+                if receive:
+                    receive(point)
+            report = f"{_report(self.records[-1])}{' (saved)' * is_saved}"
+            self._progress.say(f"[{index + 1}/{len(self.values)}] {report}")
+            if is_new:
+                yield
+        if all(record["error"] for record in self.records):
+            raise InputError(f"no point of the sweep could be solved: {self.records[0]['error']}")
 
     def _solve(self, value: float, warm: fem.Function | None) -> SweepPoint:
         settings = self._settings
@@ -179,8 +183,8 @@ class SweepStudy:
             also_search = warm is not None and settings.initial is None
             # The zero solution is no start.
             warm = warm if warm is not None and self.comm.allreduce(warm.x.array.any()) else None
-            rota = self._rota if warm is not None else None
-            result = find_ground_state(problem, settings, warm, also_search, rota)
+            schedule = self._schedule if warm is not None else None
+            result = find_ground_state(problem, settings, warm, also_search, schedule)
             return SweepPoint(self.parameter, value, result)
         except InputError as error:
             return SweepPoint(self.parameter, value, None, str(error))
@@ -192,32 +196,14 @@ class SweepStudy:
         return SweepPoint(record["parameter"], record["value"], result, record["error"])
 
     def _take(self, point: SweepPoint, is_new: bool) -> None:
-        self.records.append(point.record())
-        if (out := self.journal.out) is None or not is_new:
-            return
-        if (result := point.result) is not None:
-            member = _member(out, len(self.records) - 1)
+        if is_new and (out := self.journal.out) and (result := point.result):
+            member = _member(out, len(self.records))
             folder.write_result(member, result.u, result.record(), result.history, pictures=False)
-        if self.journal.is_due():
-            self._save()
+        self.records.append(point.record())
 
-    def _save(self, finished: bool = False) -> None:
-        if (out := self.journal.out) is not None and self.records:
-            with self.journal.saving():
-                on_root(self.comm, lambda: _write_tables(out, self.records))
-                self.journal.save(self.records, finished=finished)
-
-    def _finish(self) -> None:
-        if all(record["error"] for record in self.records):
-            raise InputError(f"no point of the sweep could be solved: {self.records[0]['error']}")
-
-        def draw() -> "Figure":
-            from nmom_fem.plots.parameter_curves import sweep_figure
-
-            return sweep_figure(self.parameter, self.records, self._title)
-
-        self._save(finished=True)
-        self.journal.write_picture("sweep.png", lambda path: write_picture(self.comm, path, draw))
+    def _snapshot(self, out: Path) -> Record:
+        on_root(self.comm, lambda: _write_tables(out, self.records))
+        return {_LAYOUT.records: self.records}
 
 
 def _first_problem(problem_at: Callable[[float], Problem], values: list[float]) -> Problem:

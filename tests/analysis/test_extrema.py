@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from fields import MESHES, WORLD, function_on
 
-from nmom_fem.analysis.extrema import extrema
+from nmom_fem.discrete.extrema import extrema
 from nmom_fem.mesh.cellwise import components
 from nmom_fem.mesh.points.locate import Locator
 from nmom_fem.runtime.parallel import largest, smallest

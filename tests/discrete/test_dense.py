@@ -72,6 +72,6 @@ def test_other_forms_are_left_to_the_compiler():
 
 def test_right_angles_leave_no_entries():
     problem = nm.henon(nm.domains.square(10), 3, degree=1, dirichlet="none")
-    dense = DenseForm.read(problem.metric_form(), problem.space)
+    dense = DenseForm.read(problem.quadratic_form(), problem.space)
     with closing(Operator(Assembler(problem).matrix(dense))) as laplace:
         assert laplace.matrix.getInfo()["nz_used"] == 11**2 + 4 * 10 * 11

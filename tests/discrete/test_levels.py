@@ -6,9 +6,11 @@ from dolfinx import mesh as dmesh
 from fields import WORLD
 
 import nmom_fem as nm
-from nmom_fem.discrete import grids, level, spreading
-from nmom_fem.discrete.level import Level, Transfer
-from nmom_fem.problem.spaces import nodes
+from nmom_fem.discrete import grids, spreading
+from nmom_fem.discrete.riesz import SolverChoice
+from nmom_fem.discrete.spaces import nodes
+from nmom_fem.levels.level import Level
+from nmom_fem.levels.transfer import Transfer
 from nmom_fem.runtime.parallel import dot, largest
 
 EVEN = {
@@ -46,7 +48,7 @@ def test_grids_are_not_used_where_they_would_be_slow(make):
 
 def test_options_for_gamg_choose_it(monkeypatch):
     monkeypatch.setattr(Level, "factor", None)
-    choice = level.SolverChoice({"pc_gamg_threshold": 0.01})
+    choice = SolverChoice({"pc_gamg_threshold": 0.01})
     with Level(EVEN["square"](), choice) as tuned:
         assert tuned.riesz.description == "preonly + gamg"
 

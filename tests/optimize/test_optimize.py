@@ -10,13 +10,14 @@ from hypothesis import strategies as st
 from pytest import approx
 
 import nmom_fem as nm
-from nmom_fem.discrete.functional import Functional
-from nmom_fem.discrete.level import Level
+from nmom_fem.levels.level import Level
 from nmom_fem.manifolds.nehari import nehari_manifold
 from nmom_fem.optimize.composition import compose
 from nmom_fem.optimize.loop import minimise
 from nmom_fem.optimize.method_choice import Method
+from nmom_fem.optimize.objective import Objective
 from nmom_fem.optimize.stopping import Stopping
+from nmom_fem.problem.terms.term import CompiledForm
 from nmom_fem.runtime.parallel import dot
 
 
@@ -26,11 +27,15 @@ def manifold_of(problem):
         yield nehari_manifold(level)
 
 
+def compiled(level):
+    return CompiledForm(level.problem, level.functional.l2, level.problem.energy_form())
+
+
 @pytest.mark.parametrize("p", [1.5, 2, 3, 4.2])
 def test_fast_path_equals_the_assembled_ufl_forms(p):
     with manifold_of(nm.henon(nm.domains.disk(8), p, 1.5)) as manifold:
-        fast, plain = manifold.functional, Functional(manifold.level.assembler)
-        x, w = smooth(manifold, 1) - smooth(manifold, 2), smooth(manifold, 3)
+        fast, plain = manifold.functional, compiled(manifold.level)
+        x, w = smooth(manifold.level, 1) - smooth(manifold.level, 2), smooth(manifold.level, 3)
         assert fast.energy(x) == approx(plain.energy(x), rel=1e-12)
         assert fast.residual(x) == approx(plain.residual(x), rel=1e-10, abs=1e-11)
         with fast.hessian(x) as ours, plain.hessian(x) as theirs:
@@ -42,8 +47,9 @@ def test_fast_path_equals_the_assembled_ufl_forms(p):
 @given(p=st.floats(1.2, 7), l=st.floats(0, 4), seed=st.integers(0, 1000))
 def test_iterates_stay_on_the_manifold_and_descend(name, p, l, seed):
     with manifold_of(nm.henon(nm.domains.square(8), p, l)) as manifold:
-        direction, step_rule = compose(Method(name), manifold)
-        plain, iterates = Functional(manifold.level.assembler), []
+        objective = Objective(manifold)
+        direction, step_rule = compose(Method(name), objective)
+        plain, iterates = compiled(manifold.level), []
 
         def checked_rule(point, gradient, step):
             scale = point.norm * norm(manifold, step)
@@ -53,9 +59,12 @@ def test_iterates_stay_on_the_manifold_and_descend(name, p, l, seed):
             assert dot(manifold.comm, point.residual, step) < 0
             return step_rule(point, gradient, step)
 
-        start, stopping = manifold.point(smooth(manifold, seed)), Stopping(1e-5, max_iterations=25)
+        start, stopping = (
+            manifold.point(smooth(manifold.level, seed)),
+            Stopping(1e-5, max_iterations=25),
+        )
         parts = direction, checked_rule
-        minimise(manifold, start, parts, stopping, lambda _, iterate: iterates.append(iterate))
+        minimise(objective, start, parts, stopping, lambda _, iterate: iterates.append(iterate))
     assert len(iterates) > 2
     for old, new in pairwise(iterates):
         assert new.energy <= new.reference_energy <= old.reference_energy * (1 + 1e-13)

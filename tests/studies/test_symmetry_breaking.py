@@ -10,7 +10,7 @@ from pytest import approx
 
 import nmom_fem as nm
 from nmom_fem.runtime.forms import jit
-from nmom_fem.solver.starts.rota import Rota
+from nmom_fem.solver.starts.schedule import StartSchedule
 
 
 @pytest.mark.parametrize("domain", CRITICAL_L)
@@ -83,9 +83,9 @@ def test_a_fine_sweep_changes_wells_at_the_right_point():
 
 
 def test_starts_take_turns_unless_they_found_a_minimum():
-    rota, turns = Rota(), []
+    schedule, turns = StartSchedule(), []
     for _ in range(7):
-        turns.append({number for number in range(12) if rota.picks(number)})
-        rota.move_on([4])
+        turns.append({number for number in range(12) if schedule.picks(number)})
+        schedule.move_on([4])
     assert turns[0] == set().union(*turns[1:]) == set(range(12))
     assert all(4 in turn and len(turn) <= 3 for turn in turns[1:])

@@ -6,22 +6,20 @@ higher degree would gain, about ½ r·A⁻¹r, with A the principal part of E″
 """
 
 import math
-from contextlib import closing
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from nmom_fem.analysis.error.jumps import Cuts, find_cuts
-from nmom_fem.analysis.error.truncation import Tail
-from nmom_fem.discrete.assembly import Assembler, Operator
-from nmom_fem.discrete.functional import Functional, functional_for
-from nmom_fem.discrete.level import Level
-from nmom_fem.manifolds.protocol import Manifold, Point
+from nmom_fem.discrete.assembly import Assembler
+from nmom_fem.levels.functional import Functional
+from nmom_fem.levels.level import Level
+from nmom_fem.manifolds.protocol import Manifold, Point, error_unit
 from nmom_fem.mesh.cellwise import components
 from nmom_fem.mesh.change import SameCells
 from nmom_fem.mesh.domains.builtin import following_wall
-from nmom_fem.mesh.tagged import global_cells, is_whole_space, owned_cells
+from nmom_fem.mesh.tagged import global_cells, owned_cells
 from nmom_fem.runtime.parallel import Array, Linear, dot, largest
 
 # One degree more shows only a part of the error at a singularity: a half at a re-entrant corner.
@@ -31,14 +29,13 @@ _VALLEY = 0.3  # radians over which a pinned solution may still gain by its slop
 _EXTRA_QUADRATURE = {1: 16, 2: 8, 3: 2}  # by dimension
 _MANY_CELLS = 100_000  # beyond which two more degrees must do
 _ROUNDING = 1e-14
-_WORTH_A_MATRIX = 4  # estimates on one level
 _MOST_SWEEPS = 12
 _SWEEP_BUDGET = 2e7  # in entries of cell matrices
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """All in units of energy. `error` is `raw`, unless refinement has shown it to be more."""
+    """An error and its parts, in units of energy. It is `raw` unless refinement has shown more."""
 
     error: float
     raw: float
@@ -56,7 +53,7 @@ class Estimate:
 
 
 class Estimator:
-    """Raises NotPortableError if the problem cannot be restated at a higher degree."""
+    """Estimates errors on one level. Raises NotPortableError if it cannot take a higher degree."""
 
     def __init__(self, level: Level) -> None:
         self.level, self.comm, problem = level, level.comm, level.problem
@@ -66,16 +63,17 @@ class Estimator:
         is_large = global_cells(problem.mesh) > _MANY_CELLS
         self._extra = 2 if is_large else _EXTRA_QUADRATURE[problem.mesh.topology.dim]
         self._rich = problem.on(self._change, degree, self._extra)
-        self._assembler, self._uses = Assembler(self._rich), 0
+        self._assembler, self._metric = Assembler(self._rich), type(level.metric)(self._rich)
+        self._inverse_diagonal: Array | None = None
 
-    def __call__(self, manifold: Manifold, point: Point, gradient_norm: float) -> Estimate:
-        u, self._uses = self._change.function(point.u, self._rich.space), self._uses + 1
-        if self.level.followed is not None:
-            self._rich.follow(u, point.multiplier, *self.level.followed[2:])
-            vars(self).pop("_inverse_diagonal", None)
-        elif self._uses == _WORTH_A_MATRIX and global_cells(self._rich.mesh) < _MANY_CELLS:
-            matrix = Operator(self._assembler.matrix(self._rich.metric_form(), diagonal=0.0))
-            self._metric = self.level.resources.enter_context(closing(matrix))
+    def __call__(
+        self, manifold: Manifold, point: Point, gradient_norm: float = 0.0, tilt: float = 0.0
+    ) -> Estimate:
+        """Estimate the error of a point at which the iteration left that gradient and tilt."""
+        u = self._change.function(point.u, self._rich.space)
+        if (followed := self.level.inner_product.followed) is not None:
+            self._metric.follow(u, point.multiplier, followed.stiffness, followed.rate)
+            self._inverse_diagonal = None
         energy, residual = manifold.lagrangian(self._functional, self._assembler.values(u), point)
         self._rich.u.x.array[:] = u.x.array
         cuts = find_cuts(self._rich)
@@ -85,15 +83,15 @@ class Estimator:
         consistency = max(
             _CONSISTENCY_SAFETY * abs(energy - point.energy), largest(self.comm, errors)
         )
-        truncation = Tail(manifold, point).wall_energy() if is_whole_space(self._rich.mesh) else 0.0
+        truncation = self.level.problem.geometry.extent.truncation_error(point.u) * point.norm**2
         error = self.comm.allreduce(float(gains.sum())) + consistency + truncation
-        error += 2 * gradient_norm**2 + _VALLEY * point.tilt + (cuts.error if cuts else 0)
+        error += 2 * gradient_norm**2 + _VALLEY * tilt + (cuts.error if cuts else 0)
         error += _ROUNDING * max(point.norm**2, abs(point.energy))
-        unit = manifold.error_unit(point)
+        unit = error_unit(point.energy, manifold.energy_scale(point))
         return Estimate(error, error, unit, gains, consistency, errors, sizes, truncation, cuts)
 
     def indicators(self, estimate: Estimate) -> Array:
-        """Each owned cell's share of the raw estimate, except for that of the wall."""
+        """Split the raw estimate among the owned cells, but for the truncation."""
         rest = _CONSISTENCY_SAFETY * estimate.rule_errors
         return self.gains(estimate) + rest + (estimate.cuts.by_cell if estimate.cuts else 0)
 
@@ -115,26 +113,28 @@ class Estimator:
 
     @cached_property
     def _functional(self) -> Functional:
-        return functional_for(self._assembler)
+        return Functional(self._rich, self._assembler)
 
     @cached_property
     def _finer(self) -> Functional:
         problem = self.level.problem
         if self._rich.mesh is problem.mesh:
             return self._functional
-        return functional_for(
-            Assembler(problem.on(SameCells(problem.mesh), problem.degree + 1, self._extra))
-        )
+        finer = problem.on(SameCells(problem.mesh), problem.degree + 1, self._extra)
+        return Functional(finer, Assembler(finer))
 
     def _correction(self, residual: Array) -> Array:
-        """A⁻¹r by a few steps of Jacobi CG; r has no smooth part, so few are enough."""
+        """Find A⁻¹r by a few steps of Jacobi CG; r has no smooth part, so few are enough."""
+        if self._inverse_diagonal is None:
+            diagonal = self._assembler.diagonal(self._metric.form)
+            self._inverse_diagonal = np.divide(1, diagonal, out=0 * diagonal, where=diagonal > 0)
         correction, residual = np.zeros_like(residual), residual.copy()
         search = self._inverse_diagonal * residual
         square, gained = dot(self.comm, residual, search), 0.0
         work = global_cells(self._rich.mesh) * self._rich.space.element.space_dimension**2
         sweeps = min(math.floor(_SWEEP_BUDGET / work), _MOST_SWEEPS)
         for _ in range(sweeps if square > 0 else 0):
-            image = self._assembler.constrained(self._metric(search))
+            image = self._assembler.constrained(self._metric_action(search))
             length = square / dot(self.comm, search, image)
             correction += length * search
             gained += length * square
@@ -149,10 +149,5 @@ class Estimator:
         return correction if sweeps else search
 
     @cached_property
-    def _inverse_diagonal(self) -> Array:
-        diagonal = self._assembler.diagonal(self._rich.metric_form())
-        return np.divide(1, diagonal, out=np.zeros_like(diagonal), where=diagonal > 0)
-
-    @cached_property
-    def _metric(self) -> Linear:
-        return self._assembler.action(self._rich.metric_form())
+    def _metric_action(self) -> Linear:
+        return self._assembler.action(self._metric.form)

@@ -14,9 +14,9 @@ from ufl.classes import Conditional, SpatialCoordinate
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_pre_traversal
 
+from nmom_fem.discrete.pointwise import Pointwise
 from nmom_fem.mesh.measures import cell_measures
 from nmom_fem.mesh.reference import batches, midpoint
-from nmom_fem.problem.pointwise import Pointwise
 from nmom_fem.problem.problem import Problem
 from nmom_fem.runtime.parallel import Array, anywhere, total
 
@@ -34,7 +34,7 @@ class Cuts:
 
 
 def find_cuts(problem: Problem) -> Cuts | None:
-    """At the present `problem.u`; None if no cell is cut. Collective."""
+    """Estimate the error of cut cells at the present `problem.u`; None if there are none."""
     if not (integrands := list(filter(_conditions, problem.densities()))):
         return None
     mesh, density = problem.mesh, sum(integrands[1:], integrands[0])
@@ -66,19 +66,19 @@ def find_cuts(problem: Problem) -> Cuts | None:
 
 
 def has_comparisons(problem: Problem) -> bool:
-    """Whether a coefficient may jump somewhere."""
+    """Tell whether a coefficient may jump somewhere."""
     return any(map(_conditions, problem.densities()))
 
 
 def _conditions(expression: Expr) -> list[Expr]:
-    """Those on the position alone."""
+    """List the comparisons that depend on the position alone."""
     nodes = unique_pre_traversal(expression)
     conditions = [node.ufl_operands[0] for node in nodes if isinstance(node, Conditional)]
     return [c for c in conditions if has_type(c, SpatialCoordinate) and not extract_coefficients(c)]
 
 
 def _samples(cell: basix.CellType) -> tuple[Array, int]:
-    """Points near the corners, and their number; then a lattice inside, and the centre."""
+    """List points near the corners, then inside, then the centre; and count the corners."""
     corners, centre = basix.geometry(cell), midpoint(cell)
     lattice = basix.create_lattice(cell, 3, basix.LatticeType.equispaced, True)
     near, inside = corners + _NEAR * (centre - corners), lattice + _INSIDE * (centre - lattice)

@@ -1,29 +1,23 @@
 """The paper's asymmetry μ, and its analogue on the other symmetric domains."""
 
-import itertools
-import math
-
 import basix
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from nmom_fem.analysis.extrema import Extrema, extrema
-from nmom_fem.analysis.symmetry.motions import is_centred_box, is_round
+from nmom_fem.discrete.extrema import Extrema, extrema
 from nmom_fem.mesh.cellwise import Component, components, geometry
-from nmom_fem.mesh.measures import bounds
 from nmom_fem.mesh.points.locate import Locator
 from nmom_fem.mesh.reference import batches
-from nmom_fem.mesh.tagged import radial_dimension
-from nmom_fem.runtime.parallel import Array, largest, smallest
+from nmom_fem.mesh.tagged import tagged
+from nmom_fem.problem.geometry import geometry_of
+from nmom_fem.runtime.parallel import Array, largest
 
-_RADII, _ANGLES, _DIRECTIONS = 40, 120, 300
-_BOX_SAMPLES = {1: 500, 2: 30, 3: 10}
 _ITERATION_NOISE, _NEVER_NOISE = 5e-6, 0.5  # relative to max |u|
 
 
 def asymmetry(u: fem.Function) -> float | None:
-    """The largest spread of u over a symmetry orbit of the domain, relative to max |u|.
+    """Measure the largest spread of u over a symmetry orbit of the domain, relative to max |u|.
 
     Orbits are circles or spheres on round domains, and mirror images on centred boxes; other
     domains give None. A spread within the noise of the discretisation gives 0. Collective.
@@ -34,16 +28,11 @@ def asymmetry(u: fem.Function) -> float | None:
 
 
 def measure_asymmetry(u: fem.Function, extremes: Extrema) -> float | None:
-    mesh = u.function_space.mesh
-    peak = np.pad(extremes.peak, (0, 3 - len(extremes.peak)))
-    if radial_dimension(mesh):
-        return 0.0
-    if is_centred_box(mesh):
-        orbits = _box_orbits(mesh, peak)
-    elif is_round(mesh):
-        orbits = _round_orbits(mesh, peak)
-    else:
+    mesh, peak = u.function_space.mesh, np.pad(extremes.peak, (0, 3 - len(extremes.peak)))
+    if (sample := geometry_of(tagged(mesh)).coordinates.sample_symmetry(peak)) is None:
         return None
+    starts, motions = sample
+    orbits = np.stack([starts, *(motion(starts) for motion in motions)], axis=1)
     mine = orbits[mesh.comm.rank :: mesh.comm.size]
     points = mine.reshape(-1, 3)
     values, _ = Locator(mesh, only=points).evaluate(u, points)
@@ -54,51 +43,15 @@ def measure_asymmetry(u: fem.Function, extremes: Extrema) -> float | None:
     return 0.0
 
 
-def _box_orbits(mesh: Mesh, peak: Array) -> Array:
-    """(orbits, images, 3): points with x ≥ y ≥ z ≥ 0 under all swaps and reflections."""
-    dimension, half = mesh.geometry.dim, bounds(mesh)[1][0]
-    ticks = half * (np.arange(_BOX_SAMPLES[dimension]) + 0.5) / _BOX_SAMPLES[dimension]
-    seeds = np.array([*itertools.combinations_with_replacement(ticks, dimension), peak[:dimension]])
-    images = [
-        seeds[:, order] * signs
-        for order in itertools.permutations(range(dimension))
-        for signs in itertools.product((1, -1), repeat=dimension)
-    ]
-    return np.pad(np.stack(images, axis=1), [(0, 0), (0, 0), (0, 3 - dimension)])
-
-
-def _round_orbits(mesh: Mesh, peak: Array) -> Array:
-    """(radii, directions, 3), with the peak and its opposite among the points."""
-    distances = np.linalg.norm(mesh.geometry.x, axis=1)
-    inner, outer = smallest(mesh.comm, distances), largest(mesh.comm, distances)
-    radius = float(np.linalg.norm(peak))
-    radii = np.append(inner + (outer - inner) * (np.arange(_RADII) + 0.5) / _RADII, radius)
-    if mesh.geometry.dim == 2:
-        angles: np.ndarray = (
-            math.atan2(peak[1], peak[0]) + 2 * math.pi * np.arange(_ANGLES) / _ANGLES
-        )
-        directions = np.column_stack([np.cos(angles), np.sin(angles), 0 * angles])
-    else:
-        heights = (2 * np.arange(_DIRECTIONS) + 1) / _DIRECTIONS - 1
-        angles, ring = (
-            math.pi * (3 - math.sqrt(5)) * np.arange(_DIRECTIONS),
-            np.sqrt(1 - heights**2),
-        )
-        pole = peak / radius if radius > 0 else np.eye(3)[0]
-        spiral = np.column_stack([ring * np.cos(angles), ring * np.sin(angles), heights])
-        directions = np.vstack([spiral, pole, -pole])
-    return radii[:, None, None] * directions
-
-
 def _noise(u: fem.Function) -> float:
-    """A bound on the pointwise discretisation error, from the kinks of u at the vertices."""
+    """Bound the pointwise discretisation error, from the kinks of u at the vertices."""
     mesh = u.function_space.mesh
     kinks = [_kinks(mesh, part, u.x.array) for part in components(u.function_space)]
     return largest(mesh.comm, np.concatenate(kinks))
 
 
 def _kinks(mesh: Mesh, part: Component, array: Array) -> Array:
-    """At each vertex: the spread of the gradient among its cells, times their size."""
+    """Measure at each vertex the spread of the gradient among its cells, times their size."""
     shape, corners = geometry(mesh), basix.geometry(mesh.basix_cell())
     of_u, of_x = (c.element.tabulate(1, corners)[1:, :, :, 0] for c in (part, shape))
     highest = np.full((mesh.geometry.dim, len(mesh.geometry.x)), -np.inf)

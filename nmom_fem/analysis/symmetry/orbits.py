@@ -1,130 +1,83 @@
-"""How a solution changes under the problem's continuous symmetries, and which are its copies."""
-
-import math
-from dataclasses import dataclass
+"""How a solution changes under the problem's continuous symmetries."""
 
 import numpy as np
 
-from nmom_fem.analysis.symmetry.invariance import Invariance
-from nmom_fem.analysis.vortices import find_vortices
-from nmom_fem.manifolds.protocol import Manifold, Point
+from nmom_fem.analysis.symmetry.symmetries import Symmetries
+from nmom_fem.levels.level import Level
+from nmom_fem.manifolds.protocol import ENERGY_NOISE, Manifold, Point
 from nmom_fem.mesh.cellwise import components, squared_slopes
-from nmom_fem.mesh.measures import diameter, find_wall
+from nmom_fem.mesh.measures import diameter
 from nmom_fem.mesh.reference import batches
-from nmom_fem.mesh.tagged import is_whole_space, owned_cells, radial_dimension
-from nmom_fem.problem.spaces import nodes
+from nmom_fem.mesh.tagged import owned_cells
 from nmom_fem.runtime.parallel import Array, largest, total
 
 _LOPSIDED = 0.02  # the relative change for each radian, below which a state counts as symmetric
 # A wall where the slope is this far below its largest changes the energy by about the square.
 _UNFELT = 1e-3
-_NO_GAIN = 1e-12  # of ‖u‖²
 
 
-@dataclass(frozen=True)
-class Footprint:
-    """Where a solution lies, and how much of it there is."""
-
-    centre: Array
-    width: float
-    mass: float
-    zeros: tuple[float, ...] = ()  # the distances of its vortices from the centre
-
-
-def measure_footprint(manifold: Manifold, point: Point) -> Footprint:
-    offset, points = manifold.offset(point), nodes(manifold.level.problem.space)[0]
-    weights = offset * manifold.functional.l2.mass(offset)
-    local = [weights.sum(), weights @ (points**2).sum(axis=1), *(weights @ points)]
-    mass, square, *centre = total(manifold.comm, np.array(local))
-    if not mass > 0:
-        return Footprint(np.zeros(3), 0.0, 0.0)
-    middle = np.array(centre) / mass
-    problem = manifold.level.problem
-    vortices = (
-        find_vortices(point.u) if problem.is_complex and problem.mesh.geometry.dim == 2 else []
-    )
-    zeros = sorted(math.dist(vortex["at"], middle[:2]) for vortex in vortices)
-    return Footprint(middle, math.sqrt(max(square / mass - middle @ middle, 0)), mass, tuple(zeros))
+def measure_moments(level: Level, x: Array) -> tuple[float, Array, Array]:
+    """Measure the mass of a state, its centre, and its widths along its principal axes."""
+    weights, points = x * level.functional.l2.mass(x), level.assembler.nodes[0]
+    mass, *first = total(level.comm, np.append(weights.sum(), weights @ points))
+    centre = np.array(first) / (mass or 1)
+    second = total(level.comm, ((points - centre).T * weights) @ (points - centre))
+    return mass, centre, np.sqrt(np.maximum(np.linalg.eigvalsh(second / (mass or 1)), 0))
 
 
-def are_copies(
-    invariance: Invariance, first: Footprint, second: Footprint, error: float, slides: list[Array]
-) -> bool:
-    """Under a symmetry of the problem, or by sliding; `error` is that of the energies."""
-    blur = min(0.3, 1e-4 + 30 * error)
-    if not np.allclose([first.width, first.mass], [second.width, second.mass], blur, 0):
-        return False
-    if len(first.zeros) != len(second.zeros) or not np.allclose(
-        first.zeros, second.zeros, 0, 0.04 * first.width
-    ):
-        return False
-    start, end, reach = first.centre, second.centre, first.width * min(0.5, 0.02 + 10 * error**0.5)
-    end = end - sum(((end - start) @ direction) * direction for direction in slides)
-    if np.linalg.norm(end - start) <= reach or invariance.orbit_distance(start, end) <= reach:
-        return True
-    return any(invariance.motions_between(start, end, reach))
+def find_slides(
+    symmetries: Symmetries, manifold: Manifold, point: Point, only_free: bool = False
+) -> list[Array]:
+    """Find orthonormal directions in which the solution can move, as it feels no wall there.
 
-
-def find_slides(invariance: Invariance, manifold: Manifold, point: Point) -> list[Array]:
-    """Orthonormal directions in which the solution moves at no cost, as it feels no wall."""
-    mesh = manifold.level.problem.mesh
-    dimension, axes = mesh.geometry.dim, np.eye(3)[: mesh.geometry.dim]
-    if is_whole_space(mesh):
-        return invariance.free_axes
-    if radial_dimension(mesh) or mesh.topology.dim < dimension:
+    A narrow peak with a long tail has a gentle slope at the wall, and is still drawn to one place.
+    So `only_free` asks too that crossing the whole domain would gain no more than rounding.
+    """
+    mesh, geometry = manifold.level.problem.mesh, manifold.level.problem.geometry
+    axes = np.array(geometry.coordinates.translations())
+    if len(axes) != mesh.topology.dim:
         return []
-    wall, u = find_wall(mesh), manifold.level.assembler.function(manifold.offset(point))
+    wall, u = geometry.extent.wall(), manifold.level.assembler.function(manifold.offset(point))
+    felt = squared_slopes(u, wall.cells)
+    gain = mesh.comm.allreduce(float(felt @ wall.areas)) * diameter(mesh)
+    if only_free and gain > ENERGY_NOISE / 10 * point.norm**2:
+        return []
     sample = np.arange(0, owned_cells(mesh), 1 + owned_cells(mesh) // 50_000)
-    steepest, felt = largest(mesh.comm, squared_slopes(u, sample)), squared_slopes(u, wall.cells)
-    touching = wall.normals[felt >= _UNFELT**2 * steepest, :dimension]
+    steepest = largest(mesh.comm, squared_slopes(u, sample))
+    touching = wall.normals[felt >= _UNFELT**2 * steepest] @ axes.T
     blocked = total(mesh.comm, touching.T @ touching)
     values, vectors = np.linalg.eigh(blocked)
     is_free = values <= 1e-8 * values[-1]
     along_axes = axes[np.diag(blocked) <= 1e-8 * values[-1]]
     free = along_axes if len(along_axes) == is_free.sum() else vectors.T[is_free] @ axes
-    return list(filter(invariance.allows_shift, free))
-
-
-def find_free_slides(invariance: Invariance, manifold: Manifold, point: Point) -> list[Array]:
-    """The same, but only if crossing the whole domain would gain no more than rounding.
-
-    A narrow peak with a long tail has a gentle slope at the wall, and is still drawn to one place.
-    """
-    mesh = manifold.level.problem.mesh
-    if not is_whole_space(mesh) and mesh.topology.dim == mesh.geometry.dim:
-        wall, u = find_wall(mesh), manifold.level.assembler.function(manifold.offset(point))
-        force = mesh.comm.allreduce(float(squared_slopes(u, wall.cells) @ wall.areas))
-        if force * diameter(mesh) > _NO_GAIN * point.norm**2:
-            return []
-    return find_slides(invariance, manifold, point)
+    return list(filter(symmetries.allows_shift, free))
 
 
 def find_orbit(
-    invariance: Invariance, manifold: Manifold, point: Point, slides: list[Array]
+    symmetries: Symmetries, manifold: Manifold, point: Point, slides: list[Array]
 ) -> list[Array]:
-    """Independent changes of the solution, for about a radian each, orthogonal in L²."""
+    """Find independent changes of the solution, for about a radian each, orthogonal in L²."""
     level, offset = manifold.level, manifold.offset(point)
-    if not (invariance.rotations or slides or level.problem.is_complex):
+    changes = level.problem.field.phase_changes(offset)
+    if not (symmetries.rotations or slides or changes):
         return []
-    points, gradients = nodes(level.problem.space)[0], _nodal_gradients(manifold, offset)
-    changes = [(turn.velocity(points) * gradients).sum(axis=1) for turn in invariance.rotations]
+    points, gradients = level.assembler.nodes[0], nodal_gradients(level, offset)
+    changes += [(turn.velocity(points) * gradients).sum(axis=1) for turn in symmetries.rotations]
     if slides:
-        width = measure_footprint(manifold, point).width
+        width = np.linalg.norm(measure_moments(level, offset)[2])
         changes += [width * gradients @ direction for direction in slides]
-    if level.problem.is_complex:
-        changes.append((offset.reshape(-1, 2)[:, ::-1] * [-1, 1]).ravel())
     rows = np.array([*map(level.assembler.constrained, changes), offset])
     gram = total(level.comm, rows @ np.array([*map(manifold.functional.l2.mass, rows)]).T)
     sizes, axes = level.comm.bcast(np.linalg.eigh(gram[:-1, :-1]))
     return list(axes.T[sizes > _LOPSIDED**2 * gram[-1, -1]] @ rows[:-1])
 
 
-def _nodal_gradients(manifold: Manifold, x: Array) -> Array:
-    """(owned unknowns, 3), averaged over the cells at each."""
-    assembler, mesh = manifold.level.assembler, manifold.level.problem.mesh
+def nodal_gradients(level: Level, x: Array) -> Array:
+    """Average a state's gradient over the cells at each owned unknown: (unknowns, 3)."""
+    assembler, mesh = level.assembler, level.problem.mesh
     array = assembler.function(x).x.array
     sums = np.zeros((4, len(array)))
-    for part in components(manifold.level.problem.space):
+    for part in components(level.problem.space):
         for cells in batches(owned_cells(mesh), 20 * part.element.dim):
             gradients = part.gradients(mesh, array, part.element.points, cells).reshape(-1, 3)
             for row, values in zip(sums, (*gradients.T, 1.0), strict=True):

@@ -1,1 +1,1 @@
-"""The equations that have names, and the family that they belong to."""
+"""The equations that have names: each is a short list of terms."""

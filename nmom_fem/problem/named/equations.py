@@ -16,12 +16,16 @@ from nmom_fem.errors import InputError
 from nmom_fem.keywords import refuse_unknown, takes
 from nmom_fem.mesh.tagged import radial_dimension, true_dimension
 from nmom_fem.problem.coefficients import Coefficient, describe_coefficient
+from nmom_fem.problem.constraints import Mass
+from nmom_fem.problem.fields import Amplitude, ComplexField
 from nmom_fem.problem.forms import guard_powers, is_local, trace_energy
 from nmom_fem.problem.formula.translation import check_constants, formula_to_ufl, names_in
-from nmom_fem.problem.named.condensate import Condensate, RotatingCondensate
+from nmom_fem.problem.named.equation import Equation
 from nmom_fem.problem.named.equation_keywords import EquationOptions, NlseOptions, SharedOptions
-from nmom_fem.problem.named.semilinear import PowerProblem, Semilinear, by_case
 from nmom_fem.problem.problem import Problem
+from nmom_fem.problem.terms.form import FormTerm
+from nmom_fem.problem.terms.potential import ContactInteraction, GivenPotential, PurePower, by_case
+from nmom_fem.problem.terms.rotation import RotatingFrame
 
 _TOWNES_MASS = 5.850448262  # the attraction × mass at which a plane condensate collapses
 
@@ -37,10 +41,8 @@ def power(
     a: A number, a formula in x y z r, a UFL expression, a Function or a callable of points.
     g: Likewise; it must be positive somewhere.
     """
-    problem = _power_problem("power", mesh, p, {"p": p, "a": a, "g": g}, options)
-    problem.add("a", a)
-    problem.add("g", g)
-    return problem
+    problem, exponent = _begin_power("power", mesh, p, {"p": p, "a": a, "g": g}, options)
+    return problem.plus_linear("a", a).plus(PurePower(exponent, problem.read("g", g)))
 
 
 @takes(EquationOptions)
@@ -53,9 +55,8 @@ def henon(mesh: Mesh, p: float, l: float = 0, **options: Unpack[EquationOptions]
     """
     if validation.finite("l", l) < 0:
         raise InputError(f"l must be at least 0, not {l:g}: |x|^l is unbounded at the origin")
-    problem = _power_problem("henon", mesh, p, {"p": p, "l": l}, options)
-    problem.add("g", radial_power(mesh, fem.Constant(mesh, float(l))))
-    return problem
+    problem, exponent = _begin_power("henon", mesh, p, {"p": p, "l": l}, options)
+    return problem.plus(PurePower(exponent, radial_power(mesh, problem.read("l", l))))
 
 
 @takes(NlseOptions)
@@ -71,11 +72,10 @@ def nlse(
     shift = options.pop("lambda", None) if lambda_ is None else lambda_
     given = {"omega": omega, "lambda": shift}
     parameters = {name: validation.finite(name, value) for name, value in given.items()}
-    problem = _power_problem("nlse", mesh, 3, parameters, options)
-    trap, level = (fem.Constant(mesh, value) for value in parameters.values())
-    problem.add("a", trap * _radius_squared(mesh) + level)
-    problem.add("g", 1)
-    return problem
+    problem, exponent = _begin_power("nlse", mesh, 3, parameters, options)
+    trap, offset = (problem.read(*parameter) for parameter in parameters.items())
+    problem = problem.plus_linear("a", trap * _radius_squared(mesh) + offset)
+    return problem.plus(PurePower(exponent, problem.read("g", 1)))
 
 
 @takes(EquationOptions)
@@ -93,8 +93,7 @@ def general(
     """
     refuse_unknown(options, EquationOptions)
     description = _describe("general", {"a": a, "potential": potential}, options)
-    problem = Semilinear(mesh, description, **options)
-    problem.add("a", a)
+    problem = Equation(mesh, description, **options).plus_linear("a", a)
     if isinstance(potential, str):
         term = formula_to_ufl(
             potential,
@@ -114,18 +113,14 @@ def general(
                 "(assumption A1)"
             )
         term = term + fem.Constant(mesh, 0.0) * problem.u
-    problem.add("potential", guard_powers(term))
-    if isinstance(potential, str):
-        return problem
-    return _with_any_potential(problem, potential)
-
-
-def _with_any_potential(problem: Semilinear, potential: Callable[[Expr], Expr]) -> Problem:
-    """A Python function may read numbers from u, or take its derivatives."""
-    trace_energy(potential, problem.u, problem.mesh)
-    if is_local(problem.potential(), problem.u):
-        return problem
-    return problem.as_plain_problem()
+    term = guard_powers(problem.read("potential", term))
+    if not isinstance(potential, str):  # it may read numbers from u, or take its derivatives
+        trace_energy(potential, problem.u, problem.mesh)
+        if not is_local(term, problem.u):
+            density = ufl.inner(ufl.grad(problem.u), ufl.grad(problem.u)) / 2 - term
+            problem.terms = (FormTerm(sum(problem.densities(), density) * ufl.dx(domain=mesh)),)
+            return problem
+    return problem.plus(GivenPotential(term))
 
 
 @takes(SharedOptions)
@@ -148,9 +143,10 @@ def gpe(
     refuse_unknown(options, SharedOptions)
     numbers = {"interaction": interaction, "rotation": rotation}
     numbers = {name: validation.finite(name, value) for name, value in numbers.items()}
-    kind = RotatingCondensate if rotation else Condensate
+    field = ComplexField() if rotation else Amplitude()
     description = _describe("gpe", {"trap": trap, **numbers, "mass": mass}, options)
-    problem = kind(mesh, description, mass=validation.positive("mass", mass), **options)
+    problem = Equation(mesh, description, field, mass=validation.positive("mass", mass), **options)
+    problem.constraints = Mass(float(mass), multiplier_per_potential=2.0)
     if rotation and mesh.geometry.dim == 1:
         raise InputError("rotation needs a domain in 2D or 3D: a rotating state is not radial")
     if true_dimension(mesh) == 2 and interaction * mass <= -_TOWNES_MASS:
@@ -158,11 +154,9 @@ def gpe(
             f"the condensate collapses: in 2D the energy has no minimum once interaction × mass "
             f"is -{_TOWNES_MASS:.6g} or less, and here it is {interaction * mass:g}"
         )
-    problem.add("a", trap, label="trap")
-    problem.terms |= {name: 2 * problem.terms[name] for name in {"a"} & set(problem.terms)}
-    for name, value in numbers.items():
-        problem.add(name, value)
-    return problem
+    problem = problem.plus_linear("trap", trap, factor=2)
+    problem = problem.plus(ContactInteraction(problem.read("interaction", interaction)))
+    return problem.plus(RotatingFrame(problem.read("rotation", rotation))) if rotation else problem
 
 
 def check_p(p: float, dimension: int, *, may_be_critical: bool = False) -> float:
@@ -178,7 +172,7 @@ def check_p(p: float, dimension: int, *, may_be_critical: bool = False) -> float
 
 
 def radial_power(mesh: Mesh, exponent: Expr) -> Expr:
-    """|x|^exponent, without pow for the common whole exponents."""
+    """Write |x|^exponent, without pow for the common whole exponents."""
     square = _radius_squared(mesh)
     whole = {0: ufl.as_ufl(1.0), 1: ufl.sqrt(square), 2: square}
     return by_case(exponent, tuple(whole), whole.__getitem__, square ** (exponent / 2))
@@ -189,16 +183,16 @@ def _radius_squared(mesh: Mesh) -> Expr:
     return sum((x[axis] * x[axis] for axis in range(1, len(x))), x[0] * x[0])
 
 
-def _power_problem(
+def _begin_power(
     equation: str, mesh: Mesh, p: float, parameters: dict[str, Any], options: Any
-) -> PowerProblem:
+) -> tuple[Equation, Expr]:
+    """Make the problem without its potential, and check and read p."""
     refuse_unknown(options, EquationOptions)
     validation.finite("p", p)
-    problem = PowerProblem(mesh, _describe(equation, parameters, options), **options)
-    dimension = 1 if problem.mass else mesh.topology.dim
+    problem = Equation(mesh, _describe(equation, parameters, options), **options)
+    dimension = 1 if problem.constraints.count else mesh.topology.dim
     may_be_critical = equation != "henon" or problem.description["dirichlet"] != "all"
-    problem.add("p", check_p(p, dimension, may_be_critical=may_be_critical))
-    return problem
+    return problem, problem.read("p", check_p(p, dimension, may_be_critical=may_be_critical))
 
 
 def _describe(equation: str, given: dict[str, Any], options: Mapping[str, Any]) -> dict[str, Any]:

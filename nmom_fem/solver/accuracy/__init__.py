@@ -1,1 +1,1 @@
-"""Estimating errors, telling rivals apart by them, and refining."""
+"""Estimate errors, rank solutions by them, and refine until they are small enough."""

@@ -1,24 +1,28 @@
 """Checks of an estimate, and of a solution's very existence, against what refinement does."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
+from nmom_fem.analysis.morse import FLAT
 from nmom_fem.analysis.resolution import count_nodes_across
-from nmom_fem.errors import InputError, TooLargeError
-from nmom_fem.mesh.refinement import refines_locally
-from nmom_fem.mesh.tagged import global_cells
-from nmom_fem.runtime.parallel import largest
-from nmom_fem.solver.accuracy.findings import (
-    Finding,
-    advance,
-    check_index,
+from nmom_fem.errors import InputError
+from nmom_fem.mesh.refinement import Refinement, refines_locally
+from nmom_fem.mesh.tagged import global_cells, owned_cells
+from nmom_fem.runtime.parallel import Array, largest
+from nmom_fem.solver.accuracy.refinement import (
+    Finer,
+    RefinementFailed,
     mark_largest,
+    refinements,
     split_cells,
 )
+from nmom_fem.solver.accuracy.verified import VerifiedSolution, check_index, solve_again
 from nmom_fem.solver.run import Run
+from nmom_fem.solver.settings import FINEST_ACCURACY
 
 _SAFETY = 1.5
 _MOST_STEPS = 300  # in a round
@@ -32,7 +36,7 @@ _LONGEST_SHRINKING = 10  # the factor on its height
 
 
 def calibrate(trail: Sequence[tuple[float, float]]) -> float:
-    """By how much the last raw estimate is too low, given each round's energy and estimate.
+    """Find by how much the last raw estimate is too low, from each round's energy and estimate.
 
     If the error is a fixed multiple of the estimate, it is the energy's change over the
     estimate's. That holds however slowly they converge.
@@ -46,122 +50,106 @@ def calibrate(trail: Sequence[tuple[float, float]]) -> float:
     return max(1.0, _SAFETY * max(clear or [change / max(drop, 0.02 * last)]))
 
 
-def _find_singular_cells(finding: Finding) -> np.ndarray | None:
-    """A few cells in which a finer rule or one degree more may show only a sliver of the error."""
-    estimate, estimator, level = finding.estimate, finding.estimator, finding.descent.level
-    assert estimate is not None and estimator is not None
-    if estimate.relative < 1e-12:
-        return None
-    suspects = []
-    if estimate.consistency > 0.02 * estimate.raw:
-        errors, sizes = estimate.rule_errors, estimate.rule_sizes
-        is_cut = estimate.cuts.by_cell > 0 if estimate.cuts else False
-        suspects.append(
-            (np.where((errors > _POOR_RULE * sizes) & ~np.array(is_cut), errors, 0), 0.005)
-        )
-    if level.problem.principal_form() is not None:
-        suspects.append((estimator.gains(estimate), 0.3))
-    patch = _PATCH[level.dimension]
-    for indicators, share in suspects:
-        top = np.sort(np.concatenate(level.comm.allgather(np.sort(indicators)[-patch:])))[-patch:]
-        is_few = share < 0.1 or global_cells(level.problem.mesh) > 10 * patch
-        if is_few and top.sum() > share * estimate.raw:
-            return indicators >= max(0.999 * top[0], 0.01 * top[-1])
-    return None
-
-
-def check_singularities(run: Run, finding: Finding) -> Finding:
+def check_singularities(run: Run, solution: VerifiedSolution) -> VerifiedSolution:
     """Where the error gathers at a point, refine a copy there and see how the energy moves."""
-    if finding.estimate is None:
-        return finding
+    if solution.estimate is None:
+        return solution
+    level = solution.descent.level
     with run.phase("error estimate"), ExitStack() as keep:
-        if (region := _find_singular_cells(finding)) is None:
-            return finding
-        trail = _refine_region(run, finding, region, keep)
+        if (region := _find_singular_cells(solution)) is None:
+            return solution
+        rounds = _PROBING_ROUNDS[level.dimension] * refines_locally(level.problem.mesh)
+        copies = _probe(run, solution, region, 0.02, rounds, keep)
+        trail = [(copy.energy, run.comm.allreduce(float(left.sum()))) for copy, left in copies]
     if len(trail) < 3 or trail[-1][1] > 0.98 * trail[1][1]:
         run.warn(
             "the error gathers at a singular point, where refinement did not confirm the "
             "estimate: it may be far too low"
         )
     if len(trail) < 3:
-        return finding
+        return solution
     (first, before), (last, left) = trail[0], trail[-1]
     observed = _SAFETY * abs(first - last) + calibrate(trail[1:]) * left
-    error = max(finding.estimate.error, finding.estimate.raw - before + observed)
-    return replace(finding, estimate=replace(finding.estimate, error=error))
+    return solution.with_error(max(solution.error, solution.estimate.raw - before + observed))
 
 
-def _refine_region(
-    run: Run, finding: Finding, region: np.ndarray, keep: ExitStack
-) -> list[tuple[float, float]]:
-    """Each round's energy, and the region's share of its estimate."""
-    level, trail = finding.descent.level, []
-    rounds = _PROBING_ROUNDS[level.dimension] * refines_locally(level.problem.mesh)
-    with suppress(TooLargeError):
-        while True:
-            level, indicators = finding.descent.level, finding.indicators() * region
-            trail.append((finding.energy, share := level.comm.allreduce(float(indicators.sum()))))
-            if len(trail) > rounds:
-                break
-            change = split_cells(run, level, mark_largest(level, indicators, 0.02 * share))
-            if not (
-                moved := advance(run, [finding], change, level.problem.degree, keep, _MOST_STEPS)
-            ):
-                break
-            finding, region = moved[0], region[change.ancestry.parents]
-    return trail
-
-
-def require_no_collapse(run: Run, finding: Finding) -> None:
+def require_no_collapse(run: Run, solution: VerifiedSolution) -> None:
     """Refuse a discrete solution that only the mesh keeps from shrinking to a point."""
-    descent, dimension = finding.descent, finding.descent.level.dimension
-    if finding.estimate is None and descent.is_resolved:
+    descent, dimension = solution.descent, solution.descent.level.dimension
+    if solution.estimate is None and descent.is_resolved:
         return
     if dimension > 1 and count_nodes_across(descent.manifold, descent.point) > _WIDE:
         return
-    first = height = _height(finding)
-    with run.phase("refinement"), ExitStack() as keep, suppress(TooLargeError):
-        for _ in range(_COLLAPSE_ROUNDS[dimension] if finding.estimate else 0):
-            level, indicators = finding.descent.level, finding.indicators()
-            spared = (0.2 if dimension > 1 else 0.03) * level.comm.allreduce(
-                float(indicators.sum())
-            )
-            marked = (
-                mark_largest(level, indicators, spared)
-                if refines_locally(level.problem.mesh)
-                else None
-            )
-            if not (
-                moved := advance(
-                    run,
-                    [finding],
-                    split_cells(run, level, marked),
-                    level.problem.degree,
-                    keep,
-                    _MOST_STEPS,
-                )
-            ):
+    heights, spared = [_height(solution)], 0.2 if dimension > 1 else 0.03
+    everywhere = np.ones(owned_cells(descent.level.problem.mesh), bool)
+    with run.phase("refinement"), ExitStack() as keep:
+        copies = _probe(run, solution, everywhere, spared, _COLLAPSE_ROUNDS[dimension], keep)
+        for finer, _ in islice(copies, 1, None) if solution.estimate else ():
+            heights.append(_height(finer))
+            if heights[-1] > _LONGEST_SHRINKING * heights[0]:
                 break
-            finding, before, height = moved[0], height, _height(moved[0])
-            if height > _LONGEST_SHRINKING * first:
-                break
-            if abs(height / before - 1) < _SETTLED[dimension] and _has_a_size(run, finding):
+            if abs(heights[-1] / heights[-2] - 1) < _SETTLED[dimension] and _has_a_size(run, finer):
                 return
     raise InputError(
         "the solution collapses: it shrinks to a cell as the mesh is refined, and its height "
-        f"went from {first:.4g} to {height:.4g} without settling. At and above the critical "
-        "power, or with too strong an attraction, the continuous problem has no such solution; "
-        "one that is merely narrow needs more cells"
+        f"went from {heights[0]:.4g} to {heights[-1]:.4g} without settling. At and above the "
+        "critical power, or with too strong an attraction, the continuous problem has no such "
+        "solution; one that is merely narrow needs more cells"
     )
 
 
-def _height(finding: Finding) -> float:
-    return largest(finding.descent.level.comm, np.abs(finding.descent.point.x))
+def _probe(
+    run: Run,
+    solution: VerifiedSolution,
+    region: np.ndarray,
+    spared: float,
+    rounds: int,
+    keep: ExitStack,
+) -> Iterator[tuple[VerifiedSolution, Array]]:
+    """Yield a solution, then copies refined within a region, with their indicators there."""
+    indicators = solution.indicators() * region
+
+    def choose() -> Finer:
+        level = solution.descent.level
+        return split_cells(run, level, mark_largest(level, indicators, spared))
+
+    def find_again(finer: Finer) -> list[VerifiedSolution]:
+        return solve_again(run, [solution], finer, keep, _MOST_STEPS)
+
+    yield solution, indicators
+    with suppress(RefinementFailed):
+        for found, finer in refinements(run, choose, find_again, rounds):
+            assert isinstance(finer.change, Refinement)
+            solution, region = found[0], region[finer.change.ancestry.parents]
+            yield solution, (indicators := solution.indicators() * region)
 
 
-def _has_a_size(run: Run, finding: Finding) -> bool:
-    """At the critical power a narrow peak may rest at any width, with a null mode to show it."""
-    spectrum = check_index(
-        run, replace(finding, descent=replace(finding.descent, seeks_saddle=True))
-    ).spectrum
-    return spectrum is not None and spectrum.softest > max(1e-4, 3 * (finding.relative_error or 0))
+def _find_singular_cells(solution: VerifiedSolution) -> np.ndarray | None:
+    """Find a few cells where a finer rule or one degree more may show only part of the error."""
+    estimate, estimator, level = solution.estimate, solution.estimator, solution.descent.level
+    assert estimate is not None and estimator is not None
+    if estimate.relative < FINEST_ACCURACY:
+        return None
+    patch, suspects = _PATCH[level.dimension], []  # indicators, and the share that is too much
+    if estimate.consistency > 0.02 * estimate.raw:
+        is_poor = estimate.rule_errors > _POOR_RULE * estimate.rule_sizes
+        is_poor &= estimate.cuts.by_cell == 0 if estimate.cuts else True
+        suspects.append((estimate.rule_errors * is_poor, 0.005))
+    if not level.problem.is_semilinear and global_cells(level.problem.mesh) > 10 * patch:
+        suspects.append((estimator.gains(estimate), 0.3))
+    for indicators, share in suspects:
+        top = np.sort(np.concatenate(level.comm.allgather(np.sort(indicators)[-patch:])))[-patch:]
+        if top.sum() > share * estimate.raw:
+            return indicators >= max(0.999 * top[0], 0.01 * top[-1])
+    return None
+
+
+def _height(solution: VerifiedSolution) -> float:
+    return largest(solution.descent.level.comm, np.abs(solution.descent.point.x))
+
+
+def _has_a_size(run: Run, solution: VerifiedSolution) -> bool:
+    """Tell whether it has no null mode, as a peak at the critical power that rests at any width."""
+    as_it_is = replace(solution, descent=replace(solution.descent, seeks_saddle=True))
+    spectrum = check_index(run, as_it_is).spectrum
+    return spectrum is not None and spectrum.softest > max(FLAT, 3 * (solution.relative_error or 0))

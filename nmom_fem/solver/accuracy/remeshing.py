@@ -19,16 +19,19 @@ from nmom_fem.mesh.refinement import is_lattice
 from nmom_fem.mesh.tagged import TaggedMesh
 from nmom_fem.problem.problem import Problem
 from nmom_fem.runtime.parallel import anywhere
-from nmom_fem.solver.accuracy.findings import Finding, advance
+from nmom_fem.solver.accuracy.refinement import Finer
+from nmom_fem.solver.accuracy.verified import VerifiedSolution, solve_again
 from nmom_fem.solver.run import Run
 
 _FINE_AIM = 1e-7  # below it, one degree more pays in 2D
 _CLEAR_GAIN = 30  # a smaller fall of the estimate between unrelated meshes confirms nothing
 
 
-def remesh(run: Run, findings: list[Finding], aim: float, keep: ExitStack) -> list[Finding]:
-    """As `advance`; empty if the mesh must stay, or the wider cells lose what it had shown."""
-    problem = findings[0].descent.level.problem
+def remesh(
+    run: Run, solutions: list[VerifiedSolution], aim: float, keep: ExitStack
+) -> list[VerifiedSolution]:
+    """Solve again on wider cells; empty if the mesh must stay, or they lose what it had shown."""
+    problem = solutions[0].descent.level.problem
     if not _may_remesh(problem):
         return []
     mesh, degree = problem.mesh, 5 if problem.mesh.topology.dim == 2 and aim < _FINE_AIM else 4
@@ -36,15 +39,15 @@ def remesh(run: Run, findings: list[Finding], aim: float, keep: ExitStack) -> li
     with ExitStack() as trial, suppress(NotPortableError, TooLargeError):
         require_room_for(mesh.comm, source, degree + 1, run.settings.memory_limit)
         change = Remeshing(mesh, build(mesh.comm, source, degree))
-        moved = advance(run, findings, change, degree, trial)
-        if len(moved) == len(findings) and all(map(_agree, findings, moved)):
+        moved = solve_again(run, solutions, Finer(change, degree), trial)
+        if len(moved) == len(solutions) and all(map(_agree, solutions, moved)):
             keep.enter_context(trial.pop_all())
-            return [_trim_trail(finding) for finding in moved]
+            return [_trim_trail(solution) for solution in moved]
     return []
 
 
 def _may_remesh(problem: Problem) -> bool:
-    """A user's own count of cells, or a coefficient that may jump on their sides, is respected."""
+    """Tell whether the mesh is the default, and no coefficient may jump on its cells' sides."""
     mesh, source = problem.mesh, problem.mesh.labels.source
     if not is_lattice(mesh) or mesh.topology.dim == 1 or problem.degree > 2:
         return False
@@ -53,15 +56,17 @@ def _may_remesh(problem: Problem) -> bool:
 
 
 def _was_moved(mesh: TaggedMesh) -> bool:
-    """A script may have changed the nodes in place, and with them the domain."""
+    """Tell whether a script has changed the nodes in place, and with them the domain."""
     original = build(mesh.comm, mesh.labels.source, geometry_element(mesh).degree)
     return anywhere(mesh.comm, not np.array_equal(original.geometry.x, mesh.geometry.x))
 
 
-def _agree(old: Finding, new: Finding) -> bool:
+def _agree(old: VerifiedSolution, new: VerifiedSolution) -> bool:
     return new.error < 2 * old.error and abs(new.energy - old.energy) < old.error + new.error
 
 
-def _trim_trail(finding: Finding) -> Finding:
-    (_, before), (_, after) = finding.trail[-2:]
-    return finding if before > _CLEAR_GAIN * after else replace(finding, trail=finding.trail[-1:])
+def _trim_trail(solution: VerifiedSolution) -> VerifiedSolution:
+    (_, before), (_, after) = solution.trail[-2:]
+    return (
+        solution if before > _CLEAR_GAIN * after else replace(solution, trail=solution.trail[-1:])
+    )

@@ -6,11 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from nmom_fem.analysis.assumptions import find_landscape
-from nmom_fem.discrete.level import Level
-from nmom_fem.manifolds.sphere import Sphere
-from nmom_fem.problem.named.condensate import RotatingCondensate
+from nmom_fem.levels.level import Level
+from nmom_fem.manifolds.sphere import feasible_set
 from nmom_fem.runtime.parallel import Array, total
-from nmom_fem.solver.descent import ROUGH, descend_from
+from nmom_fem.solver.descent import ROUGH, Plan, descend_from
 from nmom_fem.solver.starts.given import read_start
 from nmom_fem.solver.starts.proposed import Starts
 
@@ -32,9 +31,7 @@ class ImprintedStarts(Starts):
         return level if level.dimension == 2 else Starts.exploring_level(level)
 
     def __iter__(self) -> Iterator[Array]:
-        problem = self.level.problem
-        assert isinstance(problem, RotatingCondensate)
-        rotation, cloud = float(problem.terms["rotation"].value), self._average_cloud(problem)
+        rotation, cloud = self.level.problem.vorticity / 2, self._average_cloud()
         self._places = self.points[::2, 0] + 1j * self.points[::2, 1]
         # Over many vortices the flow is a solid body's, so each has the area π / W.
         self._spacing = math.sqrt(2 * math.pi / (math.sqrt(3) * abs(rotation)))
@@ -47,28 +44,29 @@ class ImprintedStarts(Starts):
         patterns = [sites for count in counts for sites in self._patterns(count)]
         while self.is_limited and len(patterns) < self.count:
             patterns.append(self._scatter(int(self.random.choice(counts))))
-        self.vouched = len(patterns)
+        self.well_starts = len(patterns)
         for sites in patterns[: self.count if self.is_limited else None]:
             field = cloud[::2].astype(complex)
-            for site in sites + 0.01 * self._spacing * self.random.normal(size=len(sites)) * (
-                len(sites) > 1
-            ):
+            jitter = 0.01 * self._spacing * self.random.normal(size=len(sites)) * (len(sites) > 1)
+            for site in sites + jitter:
                 offsets = self._places - site
                 offsets = offsets if rotation > 0 else offsets.conj()
                 field *= offsets / np.hypot(np.abs(offsets), 0.15 * self._spacing)
             yield field.view(float)
 
-    def _average_cloud(self, problem: RotatingCondensate) -> Array:
-        """As the real part of a state."""
-        with Level(problem.averaged(), self.level.choice) as level:
+    def _average_cloud(self) -> Array:
+        """Solve the averaged problem roughly, and make that the real part of a state."""
+        with Level(
+            self.level.problem.averaged(), self.level.choice, type(self.level.metric)
+        ) as level:
             start = find_landscape(level) ** 2
-            found = descend_from(self.run, Sphere(level), start, rough=ROUGH)
+            found = descend_from(self.run, feasible_set(level), start, Plan(ROUGH))
             self.run.forget_iterate()
             cloud = level.assembler.function(np.abs(found.point.x) if found else start)
         return read_start(self.manifold, self.level, cloud)
 
     def _weigh(self, cloud: Array) -> None:
-        """Its centre, its radius as that of a Thomas-Fermi cloud, and its two axes."""
+        """Measure its centre, its radius as that of a Thomas-Fermi cloud, and its two axes."""
         weights = (cloud * self.level.functional.l2.mass(cloud))[::2]
         z = self._places
         moments = [weights.sum(), weights @ z, weights @ np.abs(z) ** 2, weights @ z**2]

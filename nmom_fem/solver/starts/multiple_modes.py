@@ -6,19 +6,18 @@ from itertools import combinations
 
 import numpy as np
 
-from nmom_fem.discrete.level import Level
+from nmom_fem.levels.level import Level
 from nmom_fem.mesh.domains.shapes import MIRROR_AXIS
 from nmom_fem.mesh.measures import bounds, diameter
-from nmom_fem.problem.spaces import nodes
 from nmom_fem.runtime.parallel import Array, total
 
 
 def align_modes(level: Level, group: Array) -> Array:
-    """A basis that depends neither on the eigensolver nor on the ranks.
+    """Choose a basis that depends neither on the eigensolver nor on the ranks.
 
     Its first member has the mirror symmetry of a built-in mesh.
     """
-    mesh, (points, labels) = level.problem.mesh, nodes(level.problem.space)
+    mesh, (points, labels) = level.problem.mesh, level.assembler.nodes
     arms = (points - np.add(*bounds(mesh)) / 2) / diameter(mesh)
     slants = np.random.default_rng(0).normal(size=(len(group), 3))
     slants[0] = MIRROR_AXIS[2 if mesh.curving and mesh.geometry.dim == 2 else 3]
@@ -28,7 +27,7 @@ def align_modes(level: Level, group: Array) -> Array:
 
 
 def combine_modes(level: Level, group: Array, rotations: int) -> Iterator[Array]:
-    """Up to sign. `rotations` is the number of the problem's independent ones."""
+    """Yield directions in a group of modes, up to sign and to so many independent rotations."""
     if len(group) == 1 or (rotations and len(group) <= (3 if rotations == 3 else 2)):
         yield group[0]
         return

@@ -12,19 +12,18 @@ from itertools import islice
 import numpy as np
 
 from nmom_fem.analysis.assumptions import count_crossings, find_landscape, normalise_height
-from nmom_fem.discrete.level import Level
+from nmom_fem.analysis.symmetry.symmetries import is_even
 from nmom_fem.errors import InputError
+from nmom_fem.levels.level import Level
 from nmom_fem.manifolds.nehari import nehari_manifold
 from nmom_fem.manifolds.protocol import Manifold
 from nmom_fem.mesh.domains.catalogue import ROUND_DOMAINS
 from nmom_fem.mesh.domains.shapes import MIRROR_AXIS
-from nmom_fem.mesh.measures import bounds, cell_measures, diameter
-from nmom_fem.mesh.tagged import is_whole_space, radial_dimension
-from nmom_fem.problem.spaces import nodes
+from nmom_fem.mesh.measures import bounds, diameter
 from nmom_fem.runtime.parallel import Array, best_row, smallest
-from nmom_fem.solver.ladder import manifold_on
+from nmom_fem.solver.coarse_to_fine import manifold_on
 from nmom_fem.solver.run import Run
-from nmom_fem.solver.starts.rota import Rota
+from nmom_fem.solver.starts.schedule import StartSchedule
 from nmom_fem.solver.starts.wells import Well, find_wells, may_hold_start
 
 _TINY = 2_500  # unknowns: searching in full costs no more than on a cheaper level
@@ -37,60 +36,54 @@ _SOLVE_TOLERANCE = 1e-6
 
 
 class Starts:
-    """Iterating gives states, or None out of turn. The first `vouched` have wells of their own."""
+    """Yields starts, or None for one out of turn. The first `well_starts` lie in wells."""
 
     trial_steps: int | None = None  # if only the best few after so many steps should go on
     trust = 0.05  # the relative gap that the exploring level cannot be trusted to rank
     lists_distant = True  # whether to finish minima that are clearly higher, for the record
-    vouched = 0
+    well_starts = 0
 
     def __init__(self, run: Run, manifold: Manifold, count: int | None) -> None:
         self.run, self.manifold, self.level = run, manifold, manifold.level
-        self.comm, self.mesh, self.fields = (
-            manifold.comm,
-            self.level.problem.mesh,
-            self.level.problem.fields,
-        )
+        self.comm, self.mesh = manifold.comm, self.level.problem.mesh
+        self.components = self.level.problem.components
         self.random = np.random.default_rng(run.settings.seed)
-        self.points, self.labels = nodes(self.level.problem.space)
+        self.points, self.labels = self.level.assembler.nodes
         self.free = may_hold_start(self.level)
         self.centre, self._slant = sum(bounds(self.mesh)) / 2, self.random.uniform(0.2, 1, 3)
         # A very coarse mesh pins a peak to almost any node.
         is_tiny = self.level.free_dofs < 500 and self.level.dimension > 1
         usual = _STARTS_ON_TINY_MESHES if is_tiny else _USUAL_STARTS
-        self._recall = (run.rota if run.rota and count is None else Rota()).recall
-        self._is_level = self._recall("is level", self._has_level_coefficients)
-        if self.level.problem.has_one_minimum or (self._is_level and is_whole_space(self.mesh)):
+        self._recall = (run.schedule if run.schedule and count is None else StartSchedule()).recall
+        self._is_uniform = self._recall("is uniform", self._has_uniform_coefficients)
+        is_homogeneous = len(run.symmetries.translations) == self.mesh.geometry.dim
+        if self.level.problem.has_one_minimum or is_homogeneous:
             count = 1
         self.is_limited, self.count = count is not None, count or usual
-        room = (
-            diameter(self.mesh)
-            if radial_dimension(self.mesh)
-            else self.comm.allreduce(float(cell_measures(self.mesh).sum()))
-        )
+        room = self.level.problem.geometry.coordinates.unweighted_measure()
         self.width = 0.4 * (room / max(self.count, 8)) ** (1 / self.level.dimension)
 
     @staticmethod
     def exploring_level(level: Level) -> Level:
-        return level if level.dofs <= _TINY else (level.coarse or level.linear or level)
+        return level if level.dofs <= _TINY else level.cheapest
 
     def __iter__(self) -> Iterator[Array | None]:
         base = self.manifold.base
-        for bump in self.bumps(self.run.rota):
+        for bump in self.bumps(self.run.schedule):
             yield bump if base is None or bump is None else base.x + bump
 
-    def bumps(self, rota: Rota | None = None) -> Iterator[Array | None]:
+    def bumps(self, schedule: StartSchedule | None = None) -> Iterator[Array | None]:
         wells, first = self._recall("wells", self._choose_wells), self._first_weights()
         sites = self._fill_up([well.place for well in wells])
         # Where it could lie anywhere, a spike is centred. Elsewhere a start exactly on a line of
         # symmetry would stay on it, and could end at a saddle.
-        plans = [(sites[0], weights, not self._is_level) for weights in first]
+        plans = [(sites[0], weights, not self._is_uniform) for weights in first]
         plans += [(site, self._random_weights(), True) for site in sites[1:]]
-        self.vouched = len(first) - 1 + len(wells)
-        plans = plans[: max(self.count, self.vouched + 3 * (not self.is_limited))]
+        self.well_starts = len(first) - 1 + len(wells)
+        plans = plans[: max(self.count, self.well_starts + 3 * (not self.is_limited))]
         for number, (site, weights, is_nudged) in enumerate(plans):
-            nudge, is_due = is_nudged * self._nudge(), rota is None or rota.picks(number)
-            yield self._bump(site, weights, nudge) if is_due or number < self.vouched else None
+            nudge, is_due = is_nudged * self._nudge(), schedule is None or schedule.picks(number)
+            yield self._bump(site, weights, nudge) if is_due or number < self.well_starts else None
         if self.run.may_collapse:
             yield self.signs[0] * normalise_height(self.level, self.landscape)
 
@@ -102,32 +95,25 @@ class Starts:
     def axis(self) -> Array | None:
         """For a rotation-invariant problem on a built-in mesh, the one ray worth searching."""
         name, dimension = self.mesh.labels.source.get("domain"), self.mesh.geometry.dim
-        if name in ROUND_DOMAINS and len(self.run.invariance.rotations) == {2: 1, 3: 3}.get(
-            dimension
-        ):
-            return MIRROR_AXIS[dimension]
-        return None
+        if name not in ROUND_DOMAINS or not self.run.symmetries.is_isotropic:
+            return None
+        return MIRROR_AXIS[dimension]
 
     @cached_property
     def signs(self) -> list[int]:
-        """Those for which a bump may lead to a ground state of its own."""
-        functional = self.level.functional
-        if functional.power is not None:
-            return [1]
+        """The signs for which a bump may lead to a ground state of its own."""
         x = normalise_height(self.level, self.landscape)
-        with np.errstate(all="ignore"):
-            is_even = self.manifold.base is None and functional.energy(x) == functional.energy(-x)
-        signs = [1] if is_even else [1, -1]
+        signs = [1] if self.manifold.base is None and is_even(self.level, x) else [1, -1]
         return signs if self.manifold.morse_index == 0 else check_rays(self.manifold, x, signs)
 
-    def _has_level_coefficients(self) -> bool:
-        return len(self.run.invariance.free_axes) == self.mesh.geometry.dim
+    def _has_uniform_coefficients(self) -> bool:
+        return len(self.run.symmetries.uniform_axes) == self.mesh.geometry.dim
 
     def _choose_wells(self) -> list[Well]:
         chosen: list[Well] = []
-        sharp = manifold_on(self.manifold, self.level.linear) if self.level.dofs > 200 else None
-        found = find_wells(self.manifold, self._slant, self._is_level)
-        found += find_wells(sharp, self._slant, False) if sharp and self.count > 1 else []
+        linear = manifold_on(self.manifold, self.level.linear) if self.level.dofs > 200 else None
+        found = find_wells(self.manifold, self._slant, self._is_uniform)
+        found += find_wells(linear, self._slant, False) if linear and self.count > 1 else []
         limit = self.count if self.is_limited else _MOST_WELLS
         for well in sorted(found, key=lambda well: round(well.cost, 9)):
             if well.cost > _PROMISING and len(chosen) >= (self.count + 1) // 2:
@@ -140,7 +126,7 @@ class Starts:
         return chosen
 
     def _are_apart(self, first: Well, second: Well) -> bool:
-        distance = self.run.invariance.orbit_distance(first.place, second.place)
+        distance = self.run.symmetries.orbit_distance(first.place, second.place)
         return distance > min(first.width, second.width, self.width / 2)
 
     def _warn_of_more(self, limit: int) -> None:
@@ -169,13 +155,16 @@ class Starts:
         return sites
 
     def _first_weights(self) -> list[Array]:
-        """At the best site: all components together, each nearly alone, and the other sign."""
-        weights = [np.ones(self.fields), *(np.eye(self.fields) + 0.05 if self.fields > 1 else [])]
+        """Weigh the components at the best site: together, each nearly alone, and negated."""
+        weights = [
+            np.ones(self.components),
+            *(np.eye(self.components) + 0.05 if self.components > 1 else []),
+        ]
         return [self.signs[0] * each for each in weights] + [s * weights[0] for s in self.signs[1:]]
 
     def _random_weights(self) -> Array:
-        signs = self.random.choice([-1, 1] if self.fields > 1 else self.signs, self.fields)
-        return signs * self.random.uniform(0.1, 1, self.fields)
+        signs = self.random.choice([-1, 1] if self.components > 1 else self.signs, self.components)
+        return signs * self.random.uniform(0.1, 1, self.components)
 
     def _nudge(self) -> Array:
         nudge = self.random.uniform(-0.1, 0.1, 3)
@@ -183,7 +172,7 @@ class Starts:
 
     @cached_property
     def _judge(self) -> Manifold:
-        """Where a single bump has its energy."""
+        """The manifold on which a single bump has its energy."""
         return self.manifold
 
     def _bump(self, site: Array, weights: Array, nudge: Array) -> Array:
@@ -214,7 +203,7 @@ class NodalStarts(Starts):
             normal = self.random.normal(size=3) if self.axis is None else self.axis
             yield self.landscape * ((self.points - self.centre) @ normal)
         bumps = [x for x in islice(self.bumps(), self.count - planes + 1) if x is not None]
-        self.vouched = 0
+        self.well_starts = 0
         for index in range(1, len(bumps)):
             first, second = bumps[0 if index % 2 else index - 1], bumps[index]
             yield np.abs(first) - np.abs(second)
@@ -225,7 +214,7 @@ class NodalStarts(Starts):
 
 
 def check_rays(manifold: Manifold, direction: Array, signs: list[int]) -> list[int]:
-    """The signs along which E has one maximum. If it has none, another direction still may."""
+    """Select the signs along which E has one maximum; all, if it has none in this direction."""
     if manifold.functional.power is not None or manifold.morse_index == 0:
         return signs
     crossings = {sign: count_crossings(manifold, sign * direction) for sign in signs}

@@ -9,15 +9,13 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-import scipy
 
 from nmom_fem.analysis.assumptions import find_landscape, normalise_height
-from nmom_fem.discrete.level import Level
+from nmom_fem.levels.level import Level
 from nmom_fem.manifolds.protocol import Manifold
 from nmom_fem.mesh.cellwise import components
-from nmom_fem.mesh.measures import Wall, bounds, diameter, find_wall
-from nmom_fem.mesh.tagged import is_whole_space, owned_cells, radial_dimension, true_dimension
-from nmom_fem.problem.spaces import nodes
+from nmom_fem.mesh.measures import bounds, diameter
+from nmom_fem.mesh.tagged import owned_cells
 from nmom_fem.runtime.parallel import Array, best_row, dot, largest, smallest
 
 _ROOM = 1e-3  # how much the distance from the walls counts: enough to centre a flat stretch
@@ -33,14 +31,14 @@ class Well:
     width: float
 
 
-def find_wells(manifold: Manifold, slant: Array, is_level: bool) -> list[Well]:
-    """Cheapest first, and the same on every rank. Neighbours may stand for one well.
+def find_wells(manifold: Manifold, slant: Array, is_uniform: bool) -> list[Well]:
+    """List the wells, cheapest first, alike on every rank. Neighbours may stand for one well.
 
-    With `is_level`, the coefficients are constant, and the roomiest place comes first.
+    With `is_uniform`, the coefficients are constant, and the roomiest place comes first.
     """
     level, landscape = manifold.level, find_landscape(manifold.level)
-    points, wall = nodes(level.problem.space)[0], find_wall(level.problem.mesh)
-    room, is_allowed = _measure_room(level, points, wall, slant), may_hold_start(level)
+    points, dimension = level.assembler.nodes[0], level.problem.geometry.coordinates.dimension
+    room, is_allowed = _measure_room(level, points, slant), may_hold_start(level)
     peak = manifold.toward(landscape)
     offset = manifold.offset(peak) if peak else normalise_height(level, landscape)
     with np.errstate(all="ignore"):
@@ -52,11 +50,11 @@ def find_wells(manifold: Manifold, slant: Array, is_level: bool) -> list[Well]:
         plain = level.functional.l2.mass(np.abs(normalise_height(level, offset)) ** power)
         factors = [level.riesz.solve(np.nan_to_num(load), 1e-6) / level.riesz.solve(plain, 1e-6)]
         factors += [load / plain] * (level.problem.degree == 1)
-        stiffness, dimension = _stiffness(level), true_dimension(level.problem.mesh)
+        stiffness = _stiffness(level)
         widths = np.sqrt(stiffness * landscape)
         exponent = max((power + 1) / (power - 1) - dimension / 2, 0.2)
         common = dimension / 2 * np.log(stiffness) - exponent * np.log(landscape)
-        common -= _ROOM * room + _savings(level, points, wall, widths, stiffness)
+        common -= _ROOM * room + _savings(level, points, widths, stiffness)
         costs = [common - 2 / (power - 1) * np.log(factor) for factor in factors]
     wells = []
     for cost in costs:
@@ -65,7 +63,7 @@ def find_wells(manifold: Manifold, slant: Array, is_level: bool) -> list[Well]:
         table = np.concatenate(level.comm.allgather(rows[_is_lowest(level, cost)]))
         wells += [Well(row[0], row[2:], row[1]) for row in table]
     wells.sort(key=lambda well: round(well.cost, 9))
-    if is_level:
+    if is_uniform:
         # Beside a wall, cells that are wider than the spike make the costs uneven.
         _, row = best_row(level.comm, np.where(is_allowed, room, -np.inf), rows)
         wells = [Well(-1.0, row[2:], row[1]), *wells] if row[0] < _UNEVEN else wells
@@ -73,49 +71,38 @@ def find_wells(manifold: Manifold, slant: Array, is_level: bool) -> list[Well]:
 
 
 def _load(manifold: Manifold, offset: Array) -> Array:
-    """The part of the residual that the metric does not explain."""
+    """Find the part of the residual that the metric does not explain."""
     base = manifold.base
     residual = manifold.functional.residual(offset + (base.x if base else 0))
     return manifold.riesz.inner(offset) - residual
 
 
 def _stiffness(level: Level) -> Array:
-    """The coefficient k of the principal part, at each node."""
-    principal = None if level.problem.is_quasilinear else level.problem.principal_form()
-    if principal is None:
+    """Find the coefficient k of the principal part, at each node."""
+    problem, diagonal = level.problem, level.assembler.diagonal
+    if problem.is_semilinear or problem.is_quasilinear:
         return np.ones(level.assembler.size)
-    return level.assembler.diagonal(principal) / level.assembler.diagonal(
-        level.problem.laplace_form()
-    )
+    return diagonal(level.metric.principal_form()) / diagonal(problem.laplace_form())
 
 
 def may_hold_start(level: Level) -> np.ndarray:
-    """The free nodes; on a whole space, only those in and around its well meshed core."""
-    is_free = level.assembler.constrained(np.ones(level.assembler.size)) > 0
-    if (core := level.problem.mesh.labels.source.get("core")) is None:
-        return is_free
-    places = np.abs(nodes(level.problem.space)[0][:, : len(core)])
-    return is_free & (places <= 1.5 * np.array(core)).all(axis=1)
+    """Tell which nodes are free, and lie where the mesh could hold a peak."""
+    extent, assembler = level.problem.geometry.extent, level.assembler
+    return (assembler.ones() > 0) & extent.is_well_meshed(assembler.nodes[0])
 
 
-def _measure_room(level: Level, points: Array, wall: Wall, slant: Array) -> Array:
-    """Each node's distance from the walls, over the diameter."""
-    mesh = level.problem.mesh
-    room, centres = _TILT * (points - np.add(*bounds(mesh)) / 2) @ slant, wall.centres
-    walls = np.concatenate(mesh.comm.allgather(centres[:: 1 + len(centres) // 2000]))
-    if is_whole_space(mesh):
-        room -= np.linalg.norm(points, axis=1)
-    elif len(walls):
-        room += scipy.spatial.cKDTree(walls).query(points)[0]
-    return room / diameter(mesh)
+def _measure_room(level: Level, points: Array, slant: Array) -> Array:
+    """Measure each node's distance from the walls, over the diameter."""
+    mesh, depth = level.problem.mesh, level.problem.geometry.extent.depth(points)
+    return (depth + _TILT * (points - np.add(*bounds(mesh)) / 2) @ slant) / diameter(mesh)
 
 
-def _savings(level: Level, points: Array, wall: Wall, widths: Array, stiffness: Array) -> Array:
-    """The logarithm of the factor by which the walls make a spike cheaper."""
+def _savings(level: Level, points: Array, widths: Array, stiffness: Array) -> Array:
+    """Find the logarithm of the factor by which the walls make a spike cheaper."""
     problem, mesh = level.problem, level.problem.mesh
-    savings = np.zeros(len(widths))
-    if radial := radial_dimension(mesh):  # off the origin a spike is a whole shell
-        savings -= (radial - 1) * np.log1p(points[:, 0] / widths)
+    wall, hidden = problem.geometry.extent.wall(), problem.geometry.coordinates.hidden_dimensions
+    # Away from r = 0, a spike on a reduced mesh stands for a whole shell.
+    savings = -hidden * np.log1p(np.abs(points[:, 0]) / widths)
     is_held = np.isin(np.arange(len(level.problem.u.x.array)), problem.held)
     dofs, shares = [], []
     for part in components(problem.space):
@@ -137,7 +124,7 @@ def _savings(level: Level, points: Array, wall: Wall, widths: Array, stiffness: 
 
 
 def _is_lowest(level: Level, cost: Array) -> np.ndarray:
-    """Which nodes have no cheaper one in any of their cells."""
+    """Tell which nodes have no cheaper one in any of their cells."""
     cells = owned_cells(level.problem.mesh)
     dofs = np.hstack([part.dofs[:cells] for part in components(level.problem.space)])
     around = level.assembler.function(cost).x.array[dofs]

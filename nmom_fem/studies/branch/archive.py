@@ -1,45 +1,64 @@
 """A diagram's folder: written as it grows, and read to go on after a kill."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from nmom_fem.optimize.objective import Objective
 from nmom_fem.plots.saving import write_picture
 from nmom_fem.runtime.parallel import on_root
-from nmom_fem.solver.run import Run
 from nmom_fem.solver.starts.given import read_start
 from nmom_fem.storage import folder
-from nmom_fem.storage.journal import Journal
+from nmom_fem.storage.journal import Journal, Layout, Record
 from nmom_fem.storage.paraview import write_series
 from nmom_fem.storage.tables import write_csv
 from nmom_fem.studies.branch.diagram import Branch, BranchPoint, Diagram, Event, Solution
-from nmom_fem.studies.branch.family import Family, Node
+from nmom_fem.studies.branch.family import ExtendedState
+from nmom_fem.studies.branch.recording import Recorder
 from nmom_fem.studies.branch.sizes import describe
-from nmom_fem.studies.branch.tracing import Tracer
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+LAYOUT = Layout("branches", "branches", r"branch-\d+(\.xdmf|/(point|event)-\d{4,})")
+
+
+_FOR_RESUMING = ("after", "crossing", "is_explored")  # keys of an event that its table leaves out
+
+
 class Archive:
-    def __init__(self, journal: Journal, diagram: Diagram, family: Family, run: Run) -> None:
-        self.journal, self.diagram, self.family, self.run = journal, diagram, family, run
+    """Writes a recorder's diagram into a journal's folder, and reads it back."""
+
+    def __init__(self, journal: Journal, recorder: Recorder) -> None:
+        self.journal, self.recorder, self.run = journal, recorder, recorder.run
+        self.diagram, self.family = recorder.diagram, recorder.family
         self._written: set[Path] = set()
 
-    def save(self, finished: bool = False, now: bool = False) -> None:
-        journal, diagram = self.journal, self.diagram
-        if (out := journal.out) is None:
+    def keep(self, steps: Iterable[None]) -> None:
+        """Run the steps that make the diagram, and write each new point and event at once."""
+
+        def written() -> Iterator[None]:
+            for _ in steps:
+                self._write_members()
+                yield
+
+        self.journal.keep(written(), self._snapshot)
+
+    def _snapshot(self, out: Path) -> Record:
+        self._write_members()
+        on_root(self.journal.comm, lambda: _write_tables(out, self.diagram))
+        return self.diagram.record()
+
+    def _write_members(self) -> None:
+        if (out := self.journal.out) is None:
             return
-        for number, branch in enumerate(diagram.branches):
+        for number, branch in enumerate(self.diagram.branches):
             for kind, members in (("point", branch.points), ("event", branch.events)):
                 for index, member in enumerate(members):
                     if (path := _member(out, number, kind, index)) not in self._written:
                         self._write(path, member)
-        if finished or now or journal.is_due():
-            with journal.saving():
-                on_root(journal.comm, lambda: _write_tables(out, diagram))
-                record = diagram.record()
-                journal.save(record.pop("branches"), finished=finished, **record)
 
     def draw(self) -> None:
         def figure() -> "Figure":
@@ -47,25 +66,21 @@ class Archive:
 
             return branches_figure(self.diagram.record(), self.diagram.title)
 
-        self.journal.write_picture(
-            "branches.png", lambda path: write_picture(self.journal.comm, path, figure)
-        )
+        self.journal.write_picture(lambda path: write_picture(self.journal.comm, path, figure))
 
     def _write(self, path: Path, member: Solution) -> None:
-        """As a result of its own, for `load` and `--restart`."""
-        manifold = self.family.at(member.node.value)
-        point, level = manifold.point(member.node.x), manifold.level
+        """Write a point or an event as a result of its own, for `load` and `--restart`."""
+        manifold = self.family.at(member.state.value)
+        point, level = manifold.point(member.state.x), manifold.level
         assert point is not None
         row = {
             "iteration": 0,
             "energy": point.energy,
             "seconds": 0.0,
-            "gradient_norm": manifold.preconditioned_gradient(point).norm,
+            "gradient_norm": Objective(manifold).gradient(point).norm,
         }
-        facts = describe(self.family, member.node) | {
-            "morse_index": getattr(member, "morse_index", None)
-        }
-        value = facts.pop("value")
+        facts = describe(self.family, member.state)
+        value, facts["morse_index"] = facts.pop("value"), getattr(member, "morse_index", None)
         result = self.run.result(
             level, point, [row], converged=True, status="converged", negative_modes=None, **facts
         )
@@ -75,7 +90,7 @@ class Archive:
         )
         self._written.add(path)
 
-    def restore(self, tracer: Tracer) -> None:
+    def restore(self) -> None:
         source = self.journal.source
 
         def read(kind: Any, number: int, index: int, record: dict[str, Any]) -> Any:
@@ -83,9 +98,12 @@ class Archive:
             path = _member(source, number, "point" if kind is BranchPoint else "event", index)
             stored = folder.read_state(path, self.journal.comm, prefer_checkpoint=False)
             manifold = self.family.at(stored.record["value"])
-            node = Node(read_start(manifold, manifold.level, stored.u), stored.record["value"])
+            state = ExtendedState(
+                read_start(manifold, manifold.level, stored.u), stored.record["value"]
+            )
             self._written.add(path)
-            return kind(**record, node=node, u=tracer.recorder.function(node))
+            known = {"signature": self.recorder.signature(state)} if kind is Event else {}
+            return kind(**record, **known, state=state, u=self.recorder.function(state))
 
         for number, record in enumerate(self.journal.earlier):
             points = [read(BranchPoint, number, *each) for each in enumerate(record["points"])]
@@ -103,11 +121,7 @@ def _write_tables(out: Path, diagram: Diagram) -> None:
         for index, point in enumerate(branch.points):
             rows.append({"branch": number, "kind": "point", "number": index} | point.record())
             for count, event in enumerate(branch.events):
-                shown = {
-                    k: v
-                    for k, v in event.record().items()
-                    if k not in ("after", "crossing", "is_explored")
-                }
+                shown = {k: v for k, v in event.record().items() if k not in _FOR_RESUMING}
                 rows += [{"branch": number, "number": count} | shown] * (event.after == index)
         # The parameter turns back at a fold, so the time is the point's number.
         frames = [

@@ -1,159 +1,158 @@
-"""Newton's method on a branch, across it: the state and the parameter are found together."""
+"""Newton's method across a branch: the state and the parameter are found together."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nmom_fem.discrete.krylov import solve_by_gmres
+from nmom_fem.discrete.assembly import NEARLY_ZERO
 from nmom_fem.errors import InputError
-from nmom_fem.manifolds.protocol import Point
-from nmom_fem.runtime.parallel import Array, Linear, dot, total
-from nmom_fem.studies.branch.family import DiscretisationError, Family, Node
+from nmom_fem.manifolds.protocol import Point, error_unit
+from nmom_fem.manifolds.sphere import feasible_set
+from nmom_fem.optimize.loop import minimise
+from nmom_fem.optimize.newton import KrylovSpace, Newton
+from nmom_fem.optimize.objective import Model, Objective
+from nmom_fem.optimize.stopping import Stopping
+from nmom_fem.runtime.parallel import Array, dot
+from nmom_fem.studies.branch.family import DiscretisationError, ExtendedState, Family
 
-_TOLERANCE, _ROUNDING = 1e-9, 1e-7  # of the residual, relative to the state's size
-_MOST_STEPS = 10
-_STEADY_SLOPE = 1e-3  # after a residual this small, the derivative by the parameter is kept
-_DIFFERENCE = 1e-6  # of the parameter's range
-_MOST_KRYLOV_STEPS = 200
+STOPPING = Stopping(tol=1e-9, max_iterations=10)
+_DIFFERENCE = 1e-6  # of the parameter's range; the tangent is good to as much
 
 
 @dataclass(frozen=True)
 class Correction:
-    node: Node
-    tangent: Node  # of unit length, on the side of the direction that was given
+    state: ExtendedState
+    tangent: ExtendedState  # of unit length, on the side of the direction that was given
     steps: int
 
 
 class Corrector:
-    """Lengths weigh the state's H-norm by `size`, and the parameter by its range."""
+    """Measures lengths, with the state's H-norm over `size` and the parameter over its range."""
 
     def __init__(self, family: Family, size: float) -> None:
         self.family, self.size = family, size
 
-    def product(self, first: Node, second: Node) -> float:
+    def product(self, first: ExtendedState, second: ExtendedState) -> float:
         states = self.family.product(first.x, second.x) / self.size**2
         return states + first.value * second.value / self.family.width**2
 
-    def length(self, node: Node) -> float:
-        return math.sqrt(abs(self.product(node, node)))
+    def length(self, direction: ExtendedState) -> float:
+        return math.sqrt(abs(self.product(direction, direction)))
 
-    def unit(self, direction: Node) -> Node:
+    def unit(self, direction: ExtendedState) -> ExtendedState:
         return direction.times(1 / self.length(direction))
 
+    def without_noise(self, x: Array) -> Array:
+        """Take a state for zero if it is no larger than the error of a tangent."""
+        return x if self.family.norm(x) > _DIFFERENCE * self.size else 0 * x
+
     def correct(
-        self, guess: Node, direction: Node, frozen: Sequence[Array] = (), reach: float = math.inf
+        self,
+        guess: ExtendedState,
+        direction: ExtendedState,
+        frozen: Sequence[Array] = (),
+        reach: float = math.inf,
     ) -> Correction | None:
-        """The solution on the plane through `guess` that is normal to `direction`.
+        """Find the solution on the plane through `guess` that is normal to `direction`.
 
         Its parts along the `frozen` modes stay as they are, and so do their equations. None if
         Newton's method falters, or strays beyond `reach`.
         """
         try:
             with np.errstate(all="ignore"):
-                return self._iterate(guess, self.unit(direction), list(frozen), reach)
+                return _Bordered(self, guess, self.unit(direction), reach).solve(list(frozen))
         except DiscretisationError:
             raise
-        except InputError:  # the parameter has left the values that the problem takes
+        except (InputError, _Strayed):  # the former for a value that the problem does not take
             return None
 
-    def _iterate(
-        self, guess: Node, normal: Node, frozen: list[Array], reach: float
-    ) -> Correction | None:
-        family, node, previous = self.family, guess, math.inf
-        is_value_fixed = family.norm(normal.x) == 0
-        for steps in range(_MOST_STEPS + 1):
-            # First, as the equation at the node itself must be the last one asked for.
-            beside = self._beside(node) if previous > _STEADY_SLOPE else None
-            manifold = family.at(node.value)
-            if (point := manifold.point(node.x)) is None:
-                return None
-            if beside is not None:
-                slope = (beside[0] - point.residual) / beside[1]
-                slope[np.abs(slope) < 1e-60] = 0  # keeps the zero solution exactly 0
-            system = _Bordered(self, point, slope, normal, frozen + manifold.retracted_along(point))
-            error = system.dual_norm(point.residual) / (family.norm(point.x) + 1e-2 * self.size)
-            is_done = error <= _TOLERANCE or _ROUNDING >= error > previous / 2
-            if not is_done and not (
-                error < previous * (2 if steps == 1 else 0.8) and steps < _MOST_STEPS
-            ):
-                return None
-            with manifold.hessian(point) as hessian:
-                operator = manifold.perturbations(point).restrict(hessian)
-                if is_done:
-                    tangent = system.solve(operator, np.zeros_like(point.x), 1.0, 1e-6)
-                    solution = Node(point.x.copy(), node.value)
-                    return Correction(solution, self.unit(tangent), steps) if tangent else None
-                forcing = min(1e-2, max(error, 0.03 * _TOLERANCE / error))
-                if (step := system.solve(operator, -point.residual, 0.0, forcing)) is None:
-                    return None
-            node, previous = node.plus(1, step), error
-            node = Node(node.x, guess.value) if is_value_fixed else node
-            if not self.length(node.plus(-1, guess)) <= reach:
-                return None
-        return None
 
-    def _beside(self, node: Node) -> tuple[Array, float]:
-        """The residual at a value shifted toward the middle of the range, and the shift."""
-        family = self.family
-        shift = math.copysign(_DIFFERENCE * family.width, sum(family.span) / 2 - node.value)
-        point = family.at(node.value + shift).point(node.x)
-        return (np.full_like(node.x, np.nan) if point is None else point.residual), shift
+class _Strayed(Exception):
+    """An iterate is out of reach of the guess, or has no energy."""
 
 
-class _Bordered:
-    """E″ dx + slope dλ = f, with the product of (dx, dλ) and `normal` given."""
+@dataclass(frozen=True, kw_only=True)
+class _BorderedPoint(Point):
+    value: float
+    slope: Array  # of the residual, by the parameter
+
+
+class _Bordered(Objective):
+    """The equation, with the parameter as one more unknown and the plane as one more row.
+
+    Its vectors have the parameter, scaled to the H-norm, as the last entry of rank 0.
+    """
 
     def __init__(
-        self, corrector: Corrector, point: Point, slope: Array, normal: Node, frozen: list[Array]
+        self, corrector: Corrector, guess: ExtendedState, normal: ExtendedState, reach: float
     ) -> None:
-        self._corrector, self._level = corrector, corrector.family.anchor
-        self._comm, self._riesz, self._slope = self._level.comm, self._level.riesz, slope
-        self._row = (
-            self._riesz.inner(normal.x) / corrector.size**2,
-            normal.value / corrector.family.width**2,
-        )
-        self._modes = np.reshape(frozen, (len(frozen), len(point.x)))
-        images = np.reshape([self._riesz.inner(mode) for mode in frozen], self._modes.shape)
-        gram = total(self._comm, self._modes @ images.T)
-        self._duals = np.linalg.pinv(gram, 1e-8, hermitian=True) @ images if frozen else images
+        super().__init__(feasible_set(corrector.family.anchor))
+        self._corrector, self._family = corrector, corrector.family
+        self._guess, self._reach, self._unit = guess, reach, self._family.width / corrector.size
+        row = self._join(self.manifold.riesz.inner(normal.x), normal.value / self._unit)
+        self._row, self._is_value_fixed = row / corrector.size, self._family.norm(normal.x) == 0
 
-    def _free(self, x: Array) -> Array:
-        return x - total(self._comm, self._duals @ x) @ self._modes if len(self._modes) else x
+    def solve(self, frozen: list[Array]) -> Correction | None:
+        self.hold(start := self._pose(self._guess), frozen)
+        newton = Newton(self, largest_radius=math.inf)
+        outcome = minimise(self, self.pinned(start), (newton, newton.accept), STOPPING)
+        if not (outcome.is_usable and isinstance(point := outcome.point, _BorderedPoint)):
+            return None
+        with self.model(point) as model:
+            along = KrylovSpace(self.comm, model, self._join(0 * point.x, 1.0), _DIFFERENCE)
+        tangent, _, missed = along.solve()
+        if not missed < math.sqrt(_DIFFERENCE):
+            return None
+        state = ExtendedState(point.x.copy(), point.value)
+        return Correction(state, self._corrector.unit(self._split(tangent)), outcome.iterations)
 
-    def _free_covector(self, f: Array) -> Array:
-        return f - total(self._comm, self._modes @ f) @ self._duals if len(self._modes) else f
+    def retract(self, point: Point, step: Array) -> Point:
+        assert isinstance(point, _BorderedPoint)
+        change = self._split(step)
+        value = point.value if self._is_value_fixed else point.value + change.value
+        state = ExtendedState(point.x + change.x, value)
+        if not self._corrector.length(state.plus(-1, self._guess)) <= self._reach:
+            raise _Strayed
+        return self.pinned(self._pose(state))
 
-    def _precondition(self, f: Array) -> Array:
-        return self._free(self._riesz.precondition(self._free_covector(f)))
-
-    def dual_norm(self, f: Array) -> float:
-        return math.sqrt(abs(dot(self._comm, self._free_covector(f), self._precondition(f))))
-
-    def solve(self, hessian: Linear, load: Array, product: float, tolerance: float) -> Node | None:
-        """By GMRES, on vectors that hold the parameter as the last entry of rank 0."""
-        comm, size, width = self._comm, len(load), self._corrector.family.width
-        # A unit of arclength is about as long in the Euclidean norm, in the state or the parameter.
-        unit = self._corrector.size * self._corrector.family.euclidean_per_h
-
-        def split(vector: Array) -> Node:
-            return Node(
-                self._free(vector[:size]), comm.bcast(float(vector[size:].sum())) * width / unit
-            )
-
-        def join(x: Array, last: float) -> Array:
-            return np.append(x, [last * unit] * (comm.rank == 0))
+    @contextmanager
+    def model(self, point: Point) -> Iterator[Model]:
+        assert isinstance(point, _BorderedPoint)
+        self.manifold, size = self._family.at(point.value), len(point.x)
 
         def apply(vector: Array) -> Array:
-            node = split(vector)
-            image = self._precondition(hessian(node.x) + node.value * self._slope)
-            return join(
-                image + vector[:size] - node.x,
-                dot(comm, self._row[0], node.x) + self._row[1] * node.value,
+            change = self._split(vector)
+            image = inner.hessian(change.x) + change.value * point.slope
+            return self._join(image, dot(self.comm, self._row, vector))
+
+        with super().model(point) as inner:
+            yield Model(
+                self._join(point.residual, 0.0),
+                apply,
+                lambda load: np.append(inner.precondition(load[:size]), load[size:]),
             )
 
-        solution = solve_by_gmres(
-            comm, apply, join(self._precondition(load), product), tolerance, _MOST_KRYLOV_STEPS
+    def _pose(self, state: ExtendedState) -> _BorderedPoint:
+        """Evaluate a state beside its value, toward the middle of the range, and then at it."""
+        family = self._family
+        shift = math.copysign(_DIFFERENCE * family.width, sum(family.span) / 2 - state.value)
+        beside, point = (family.at(state.value + each).point(state.x) for each in (shift, 0))
+        if beside is None or point is None:
+            raise _Strayed
+        slope = (beside.residual - point.residual) / shift
+        slope[np.abs(slope) < math.sqrt(NEARLY_ZERO)] = 0  # keeps the zero solution exactly 0
+        # The tolerance is relative to the state, unless that is far below the branch's size.
+        norm = error_unit(family.norm(point.x), self._corrector.size)
+        return _BorderedPoint(**vars(replace(point, norm=norm)), value=state.value, slope=slope)
+
+    def _join(self, x: Array, last: float) -> Array:
+        return np.append(x, [last] * (self.comm.rank == 0))
+
+    def _split(self, vector: Array) -> ExtendedState:
+        size = self.manifold.level.assembler.size
+        return ExtendedState(
+            vector[:size], self._unit * self.comm.bcast(float(vector[size:].sum()))
         )
-        return None if solution is None else split(solution)

@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any
 from dolfinx import fem
 
 from nmom_fem import validation
+from nmom_fem.analysis.symmetry.copies import Signature
 from nmom_fem.plots.saving import new_axes
 from nmom_fem.storage.tables import html_table
-from nmom_fem.studies.branch.family import Node
+from nmom_fem.studies.branch.family import ExtendedState
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
 
 @dataclass(kw_only=True, eq=False)
 class Solution:
-    """It can be given to `solve` as `initial`."""
+    """A solution on a branch. It can be given to `solve` as `initial`."""
 
     value: float
     energy: float
@@ -24,7 +25,7 @@ class Solution:
     min_value: float
     mass: float
     u: fem.Function = field(repr=False)
-    node: Node = field(repr=False)  # on the branch's own mesh
+    state: ExtendedState = field(repr=False)  # on the branch's own mesh
 
     def record(self) -> dict[str, Any]:
         return {each.name: getattr(self, each.name) for each in fields(self) if each.repr}
@@ -32,12 +33,14 @@ class Solution:
 
 @dataclass(kw_only=True, eq=False)
 class BranchPoint(Solution):
+    """A point of a branch. It can be given to `solve` as `initial`."""
+
     morse_index: int
 
 
 @dataclass(kw_only=True, eq=False)
 class Event(Solution):
-    """`value`, `energy` and the heights come from the finest mesh that was used."""
+    """A fold or a bifurcation. Its numbers come from the finest mesh that was used."""
 
     kind: str  # fold or bifurcation
     multiplicity: int
@@ -45,10 +48,17 @@ class Event(Solution):
     after: int  # the number of the point before it
     crossing: int  # how many eigenvalues lie below those that vanish
     is_explored: bool = False  # whether its other branches have been traced
+    signature: Signature = field(repr=False)
+
+    def covers(self, number: int) -> bool:
+        """Tell whether the eigenvalue with that number vanishes here."""
+        return 0 <= number - self.crossing < self.multiplicity
 
 
 @dataclass(eq=False)
 class Branch:
+    """A curve of solutions, with its events and the reason why it ends."""
+
     parent: int | None
     origin: int | None = None  # the parent's event at which it begins
     ended: str | None = None
@@ -75,7 +85,7 @@ class Diagram:
     rank: int = field(default=0, repr=False)
 
     def record(self) -> dict[str, Any]:
-        """The content of branches.json."""
+        """Give the content of branches.json."""
         branches = [branch.record() for branch in self.branches]
         return {
             "parameter": self.parameter,

@@ -1,46 +1,36 @@
 """How large a solution on a branch is: for the diagram, and for the length of a step."""
 
-import math
 from typing import Any
 
 import numpy as np
 
-from nmom_fem.analysis.extrema import extrema
-from nmom_fem.analysis.vortices import find_density
+from nmom_fem.discrete.assembly import NEARLY_ZERO
+from nmom_fem.discrete.extrema import extrema
 from nmom_fem.runtime.parallel import Array, dot
-from nmom_fem.studies.branch.family import Family, Node
+from nmom_fem.solver.evidence import describe_sizes
+from nmom_fem.studies.branch.family import ExtendedState, Family
 
 
-def describe(family: Family, node: Node) -> dict[str, Any]:
-    """The fields that points and events share."""
-    manifold = family.at(node.value)
-    point, level = manifold.point(node.x), manifold.level
+def describe(family: Family, state: ExtendedState) -> dict[str, Any]:
+    """Measure the fields that points and events share."""
+    manifold = family.at(state.value)
+    point, level = manifold.point(state.x), manifold.level
     assert point is not None
-    extremes = extrema(find_density(point.u) if level.problem.is_complex else point.u)
-    heights = extremes.max_value, extremes.min_value
-    if level.problem.is_complex:
-        heights = math.sqrt(heights[0]), math.sqrt(max(heights[1], 0))
-    mass = level.functional.l2.squared_norm(level.assembler.lifted(point.x))
-    energy = 0.0 if abs(point.energy) < 1e-150 else point.energy
-    return {
-        "value": float(node.value),
-        "energy": energy,
-        "max_value": heights[0],
-        "min_value": heights[1],
-        "mass": mass,
-    }
+    sizes = describe_sizes(level, point, extrema(level.problem.field.profile(point.u)))
+    energy = 0.0 if abs(point.energy) < NEARLY_ZERO**1.5 else point.energy  # of the zero solution
+    return {"value": float(state.value), "energy": energy, **sizes}
 
 
-def measure_size(family: Family, node: Node, direction: Array) -> float:
-    """The H-norm of a change along which the equation stops being linear, or else of the state."""
-    functional, comm = family.at(node.value).functional, family.anchor.comm
-    own, unit = family.norm(node.x), direction / family.norm(direction)
-    at_rest, size = functional.residual(node.x), own or 1.0
+def measure_size(family: Family, state: ExtendedState, direction: Array) -> float:
+    """Find the H-norm of a change over which the equation stops being linear, or the state's."""
+    functional, comm = family.at(state.value).functional, family.anchor.comm
+    own, unit = family.norm(state.x), direction / family.norm(direction)
+    at_rest, size = functional.residual(state.x), own or 1.0
 
     def bend(size: float) -> float:
         with np.errstate(all="ignore"):
             rises = [
-                dot(comm, functional.residual(node.x + s * size * unit) - at_rest, unit) / s
+                dot(comm, functional.residual(state.x + s * size * unit) - at_rest, unit) / s
                 for s in (1, -1, 1e-3)
             ]
         return max(abs(rise - rises[2]) for rise in rises[:2]) / size

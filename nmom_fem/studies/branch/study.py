@@ -1,8 +1,7 @@
 """The `branch` command: the first branch, then those that leave it, generation by generation."""
 
 import warnings
-from collections.abc import Callable, Iterable
-from contextlib import nullcontext
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Unpack
 
@@ -10,25 +9,23 @@ import numpy as np
 
 from nmom_fem import validation
 from nmom_fem.analysis.assumptions import find_landscape
-from nmom_fem.analysis.symmetry.invariance import Invariance
-from nmom_fem.discrete.level import Level
-from nmom_fem.errors import InputError, NotConvergedWarning, Stopped
+from nmom_fem.analysis.symmetry.symmetries import Symmetries
+from nmom_fem.errors import InputError, NotConvergedWarning
 from nmom_fem.keywords import refuse_unknown, takes
+from nmom_fem.levels.level import Level
 from nmom_fem.mesh.change import Remeshing
-from nmom_fem.mesh.tagged import is_whole_space
 from nmom_fem.problem.problem import Problem
-from nmom_fem.runtime import signals
-from nmom_fem.solver.pipeline import find_ground_state, require_problem
+from nmom_fem.solver.accuracy.refinement import Finer
+from nmom_fem.solver.pipeline import find_ground_state, fit_extent, require_problem
 from nmom_fem.solver.run import Run
 from nmom_fem.solver.settings import BranchOptions, read_settings
-from nmom_fem.solver.setup.box import fit_box
 from nmom_fem.solver.starts.given import read_start
 from nmom_fem.storage.journal import Folders, Journal
-from nmom_fem.studies.branch.archive import Archive
+from nmom_fem.studies.branch.archive import LAYOUT, Archive
 from nmom_fem.studies.branch.corrector import Corrector
 from nmom_fem.studies.branch.diagram import Branch, Diagram
-from nmom_fem.studies.branch.events import Station
-from nmom_fem.studies.branch.family import Family, Node
+from nmom_fem.studies.branch.events import ContinuationPoint
+from nmom_fem.studies.branch.family import ExtendedState, Family
 from nmom_fem.studies.branch.sizes import measure_size
 from nmom_fem.studies.branch.switching import Switch
 from nmom_fem.studies.branch.tracing import Tracer
@@ -77,25 +74,14 @@ def find_branches(
     comm = first.mesh.comm
     definition = {"parameter": parameter, "span": ends, "depth": depth, "max_value": max_value}
     definition |= fingerprint(problem_at(ends[0]), settings)
-    journal = Journal(
-        comm, "branches", definition, Folders(settings.out, settings.restart, settings.force)
-    )
+    folders = Folders(settings.out, settings.restart, settings.force)
+    journal = Journal(comm, LAYOUT, definition, folders)
     diagram = Diagram(parameter, title_without(first, parameter), rank=comm.rank)
-    with (
-        signals.deferred() if journal.out else nullcontext(),
-        Run(comm, replace(settings, out=None, restart=None)) as run,
-    ):
-        family = _open_family(run, problem_at, ends)
-        archive = Archive(journal, diagram, family, run)
-        tracer = Tracer(run, family, diagram, max_value, archive.save)
-        archive.restore(tracer)
-        try:
-            _trace_all(tracer, depth)
-        except Stopped:
-            archive.save(now=True)
-            raise
-        _judge(diagram, run)
-        archive.save(finished=True)
+    with Run(comm, replace(settings, out=None, restart=None)) as run:
+        tracer = Tracer(run, _open_family(run, problem_at, ends), diagram, max_value)
+        archive = Archive(journal, tracer.recorder)
+        archive.restore()
+        archive.keep(_trace_all(tracer, depth))
         archive.draw()
     return diagram
 
@@ -110,22 +96,14 @@ def _check_span(span: Iterable[float], parameter: str) -> tuple[float, float]:
 def _open_family(
     run: Run, problem_at: Callable[[float], Problem], span: tuple[float, float]
 ) -> Family:
-    family, first = Family(problem_at, span, run.choice), problem_at(span[0]).prepared()
-    if is_whole_space(first.mesh) and not _is_zero(run.settings.initial):
-        fitted = fit_box(run, first)
-        family = (
-            family
-            if fitted is first
-            else family.changed(Remeshing(first.mesh, fitted.mesh), first.degree)
-        )
-    run.resources.enter_context(family)
-    generic = run.resources.enter_context(
-        Level(family.problem(span[0] + _GENERIC * (span[1] - span[0])))
-    )
-    run.invariance = Invariance(generic)
-    # Now, as `problem_at` may reuse its Constants for other values.
-    run.invariance.rotations, run.invariance.free_axes  # noqa: B018
-    family.move_anchor(span[0])
+    first = problem_at(span[0]).prepared()
+    fitted = first if _is_zero(run.settings.initial) else fit_extent(run, first)
+    changes = () if fitted is first else (Finer(Remeshing(first.mesh, fitted.mesh), first.degree),)
+    family = run.resources.enter_context(Family(problem_at, span, run.choice, changes))
+    generic = family.problem(span[0] + _GENERIC * (span[1] - span[0]))
+    run.symmetries = Symmetries(run.resources.enter_context(Level(generic)))
+    run.symmetries.find_now()
+    family.anchor_at(family.problem(span[0]))
     run.warn(*first.mesh.labels.notes)
     return family
 
@@ -136,87 +114,93 @@ def _is_zero(initial: object) -> bool:
     return isinstance(initial, int | float) and initial == 0
 
 
-def _trace_all(tracer: Tracer, depth: int) -> None:
+def _trace_all(tracer: Tracer, depth: int) -> Iterator[None]:
+    """Trace what the diagram still lacks, and judge it."""
     branches = tracer.diagram.branches
     if not branches:
-        _begin(tracer)
+        yield from _begin(tracer)
     elif branches[-1].ended is None:
-        _go_on(tracer, branches[-1])
+        yield from _go_on(tracer, branches[-1])
     for number, parent in enumerate(branches):  # the list grows on the way
-        for origin, event in enumerate(
-            parent.events if _generation(branches, parent) < depth else []
-        ):
-            if event.kind == "bifurcation" and not event.is_explored:
-                switch = Switch(tracer, parent, event)
-                for corrector, station in switch:
-                    if len(branches) == _MOST_BRANCHES:
-                        tracer.run.warn(f"only the first {_MOST_BRANCHES} branches were traced")
-                        return
-                    branches.append(Branch(number, origin))
-                    tracer.recorder.add_point(branches[-1], station)
-                    tracer.trace(branches[-1], corrector, station)
-                if not switch.reached:
-                    tracer.run.warn(
-                        f"no other branch was found at the bifurcation at {event.value:.6g} "
-                        f"on branch {number}"
-                    )
-                event.is_explored = True
+        for origin, event in enumerate(parent.events):
+            is_open = event.kind == "bifurcation" and not event.is_explored
+            if is_open and _generation(branches, parent) < depth:
+                yield from _switch(tracer, number, origin)
+    _judge(tracer.diagram, tracer.run)
+
+
+def _switch(tracer: Tracer, number: int, origin: int) -> Iterator[None]:
+    """Trace the new branches at one event."""
+    branches, event = tracer.diagram.branches, tracer.diagram.branches[number].events[origin]
+    switch = Switch(tracer.recorder, branches[number], event)
+    for corrector, first in switch:
+        if len(branches) == _MOST_BRANCHES:
+            tracer.run.warn(f"only the first {_MOST_BRANCHES} branches were traced")
+            return
+        yield from _add_branch(tracer, Branch(number, origin), corrector, first)
+    if not switch.reached:
+        tracer.run.warn(
+            f"no other branch was found at the bifurcation at {event.value:.6g} on branch {number}"
+        )
+    event.is_explored = True
+
+
+def _add_branch(
+    tracer: Tracer, branch: Branch, corrector: Corrector, first: ContinuationPoint
+) -> Iterator[None]:
+    tracer.diagram.branches.append(branch)
+    tracer.recorder.add_point(branch, first)
+    return tracer.trace(branch, corrector, first)
 
 
 def _generation(branches: list[Branch], branch: Branch) -> int:
     return 0 if branch.parent is None else 1 + _generation(branches, branches[branch.parent])
 
 
-def _begin(tracer: Tracer) -> None:
+def _begin(tracer: Tracer) -> Iterator[None]:
     run, family = tracer.run, tracer.family
     (start, stop), x = family.span, np.zeros(family.anchor.assembler.size)
     if not _is_zero(run.settings.initial):
-        result = find_ground_state(
-            family.problem_at(start), replace(run.settings, accuracy=None, quiet=True)
-        )
+        settings = replace(run.settings, accuracy=None, quiet=True)
+        result = find_ground_state(family.problem_at(start), settings)
         if not result.converged:
             raise InputError(f"the first solve, at {start:g}, ended as {result.status}")
-        run.warn(
-            *(
-                f"at the start: {warning}"
-                for warning in result.warnings
-                if warning not in run.warnings
-            )
-        )
+        run.warn(*(f"at the start: {each}" for each in result.warnings if each not in run.warnings))
         manifold = family.at(start)
         x = read_start(manifold, manifold.level, result)
-    branch = Branch(None)
-    corrector, station = _settle(tracer, Node(x, start), Node(0 * x, stop - start))
-    tracer.diagram.branches.append(branch)
-    tracer.recorder.add_point(branch, station)
-    tracer.trace(branch, corrector, station)
+    first = _settle(tracer, ExtendedState(x, start), ExtendedState(0 * x, stop - start))
+    return _add_branch(tracer, Branch(None), *first)
 
 
-def _go_on(tracer: Tracer, branch: Branch) -> None:
-    (start, stop), last = tracer.family.span, branch.points[-1].node
+def _go_on(tracer: Tracer, branch: Branch) -> Iterator[None]:
+    (start, stop), last = tracer.family.span, branch.points[-1].state
     # Events beyond the last point that was saved will be met again.
     branch.events = [event for event in branch.events if event.after < len(branch.points) - 1]
-    direction = Node(0 * last.x, stop - start)
+    direction = ExtendedState(0 * last.x, stop - start)
     if len(branch.points) > 1:
-        direction = last.plus(-1, branch.points[-2].node)
+        direction = last.plus(-1, branch.points[-2].state)
     elif branch.parent is not None and branch.origin is not None:
-        direction = last.plus(-1, tracer.diagram.branches[branch.parent].events[branch.origin].node)
-    tracer.trace(branch, *_settle(tracer, last, direction))
-
-
-def _settle(tracer: Tracer, node: Node, direction: Node) -> tuple[Corrector, Station]:
-    """A solution's tangent and stability, and a measure of length that suits it."""
-    family = tracer.family
-    family.move_anchor(node)
-    corrector = Corrector(family, measure_size(family, node, find_landscape(family.anchor)))
-    near = tracer.recorder.examine(node)
-    found = corrector.correct(node, direction, near.orbit) if near else None
-    if found is None or (stability := tracer.recorder.examine(found.node, near)) is None:
-        raise InputError(
-            f"no branch leads on from the point at {node.value:g}: it is no solution, or lies on a "
-            "fold or a bifurcation; start at another value"
+        direction = last.plus(
+            -1, tracer.diagram.branches[branch.parent].events[branch.origin].state
         )
-    return corrector, Station(found.node, found.tangent, stability)
+    return tracer.trace(branch, *_settle(tracer, last, direction))
+
+
+def _settle(
+    tracer: Tracer, state: ExtendedState, direction: ExtendedState
+) -> tuple[Corrector, ContinuationPoint]:
+    """Find a solution's tangent and stability, and a measure of length for it."""
+    family = tracer.family
+    family.move_anchor(state)
+    corrector = Corrector(family, measure_size(family, state, find_landscape(family.anchor)))
+    near = tracer.recorder.examine(state)
+    found = corrector.correct(state, direction, near.orbit) if near else None
+    if found is None or (stability := tracer.recorder.examine(found.state, near or 1)) is None:
+        raise InputError(
+            f"no branch leads on from the point at {state.value:g}: it is no solution, or lies on "
+            "a fold or a bifurcation; start at another value"
+        )
+    return corrector, ContinuationPoint(found.state, found.tangent, stability)
 
 
 def _judge(diagram: Diagram, run: Run) -> None:

@@ -1,24 +1,20 @@
 """Pseudo-arclength continuation of one branch."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from nmom_fem.analysis.error.truncation import Tail
-from nmom_fem.analysis.resolution import resolves_peak
-from nmom_fem.mesh.tagged import is_whole_space
+from nmom_fem.analysis.resolution import is_resolved
 from nmom_fem.runtime.parallel import total
 from nmom_fem.solver.run import Run
 from nmom_fem.studies.branch.corrector import Corrector
 from nmom_fem.studies.branch.diagram import Branch, Diagram
-from nmom_fem.studies.branch.events import (
-    Station,
-    is_along,
-)
-from nmom_fem.studies.branch.family import WATCHED, Family, Node, Stability
+from nmom_fem.studies.branch.events import ContinuationPoint, is_along
+from nmom_fem.studies.branch.family import ExtendedState, Family
 from nmom_fem.studies.branch.recording import End, Recorder
+from nmom_fem.studies.branch.stability import WATCHED, Stability
 
 _FIRST_STEP, _LONGEST_STEP, _SHORTEST_STEP = 0.04, 0.1, 1e-5  # in arclength
 _TURN, _DRIFT = 0.3, 0.25  # at most, in a step: the tangent's angle, and an eigenvalue near 0
@@ -28,63 +24,53 @@ _UNBOUNDED = 1e6  # times the state's first size
 
 
 class Tracer:
-    """`keep` is called after each step, with the diagram as it should be saved."""
+    """Follows branches, and enters them in a diagram through its `recorder`."""
 
-    def __init__(
-        self,
-        run: Run,
-        family: Family,
-        diagram: Diagram,
-        max_value: float | None,
-        keep: Callable[[], None],
-    ) -> None:
-        self.run, self.family, self.diagram = run, family, diagram
-        self.max_value, self.keep = max_value, keep
+    def __init__(self, run: Run, family: Family, diagram: Diagram, max_value: float | None) -> None:
+        self.run, self.family, self.diagram, self.max_value = run, family, diagram, max_value
         self.recorder = Recorder(run, family, diagram)
 
-    def trace(self, branch: Branch, corrector: Corrector, station: Station) -> None:
-        """From its last point, which is `station`, to its end."""
+    def trace(
+        self, branch: Branch, corrector: Corrector, last: ContinuationPoint
+    ) -> Iterator[None]:
+        """Go from a branch's last point to its end, and yield wherever the diagram can be saved."""
         step, first_size = _FIRST_STEP, corrector.size
         try:
             while True:
-                self.keep()
-                self._check_limits(branch, station, first_size)
-                self.family.move_anchor(station.node)
-                corrector.size = max(first_size, self.family.norm(station.node.x))
-                station = replace(station, tangent=corrector.unit(station.tangent))
-                station, step = self._advance(branch, corrector, station, step)
-                self.recorder.add_point(branch, station)
+                yield
+                self._check_limits(branch, last, first_size)
+                self.family.move_anchor(last.state)
+                corrector.size = max(first_size, self.family.norm(last.state.x))
+                last = replace(last, tangent=corrector.unit(last.tangent))
+                last, step = self._advance(branch, corrector, last, step)
+                self.recorder.add_point(branch, last)
         except End as end:
             branch.ended, branch.failed = str(end), end.failed
         self.run.progress.say(f"branch {self.diagram.branches.index(branch)} ends: {branch.ended}")
-        self.keep()
+        yield
 
-    def _check_limits(self, branch: Branch, station: Station, first_size: float) -> None:
-        last, (low, high) = branch.points[-1], sorted(self.family.span)
-        if (last.value <= low and station.tangent.value < 0) or (
-            last.value >= high and station.tangent.value > 0
-        ):
+    def _check_limits(self, branch: Branch, here: ContinuationPoint, first_size: float) -> None:
+        last, (low, high), heading = branch.points[-1], sorted(self.family.span), here.tangent.value
+        if (last.value <= low and heading < 0) or (last.value >= high and heading > 0):
             raise End(f"{self.diagram.parameter} reached {last.value:g}, the end of its range")
         if self.max_value is not None and max(last.max_value, -last.min_value) > self.max_value:
             raise End(f"max |u| passed {self.max_value:g}")
         manifold = self.family.at(last.value)
-        point = manifold.point(station.node.x)
+        point = manifold.point(here.state.x)
         assert point is not None
         if self.family.norm(point.x) > _UNBOUNDED * first_size:
             raise End("the solution grows without bound")
-        if manifold.level.assembler.lift is None and not resolves_peak(manifold, point):
+        if not is_resolved(manifold, point):
             raise End("the mesh no longer resolves the peak")
-        if is_whole_space(manifold.level.problem.mesh) and last.mass:
-            tail = Tail(manifold, point)
-            if (tail.reach(1e-3) > 0.8 * tail.box).any():
-                raise End("the solution has outgrown the box; give a larger size")
+        if not manifold.level.problem.geometry.extent.has_room_for(point.u):
+            raise End("the solution has outgrown the box; give a larger size")
         if len(branch.points) >= _MOST_POINTS:
             raise End(f"it has {_MOST_POINTS} points, the most for one branch", failed=True)
 
     def _advance(
-        self, branch: Branch, corrector: Corrector, old: Station, step: float
-    ) -> tuple[Station, float]:
-        """The next station, after recording the events before it; and the step to take from it."""
+        self, branch: Branch, corrector: Corrector, old: ContinuationPoint, step: float
+    ) -> tuple[ContinuationPoint, float]:
+        """Find the next point and the step to take from it, and record the events before it."""
         hops = 0
         while step >= _SHORTEST_STEP:
             self.run.poll()
@@ -102,29 +88,25 @@ class Tracer:
         raise End("Newton's method fails, however short the step", failed=True)
 
     def _try_step(
-        self, corrector: Corrector, old: Station, step: float
-    ) -> tuple[Station | None, float]:
-        """With its strain, which is above 1 if the step was too long to be trusted."""
-        guess, normal, (low, high) = (
-            old.node.plus(step, old.tangent),
-            old.tangent,
-            sorted(self.family.span),
-        )
+        self, corrector: Corrector, old: ContinuationPoint, step: float
+    ) -> tuple[ContinuationPoint | None, float]:
+        """Take one step, and give its strain, which is above 1 if it was too long to be trusted."""
+        guess, (low, high) = old.state.plus(step, old.tangent), sorted(self.family.span)
         guess = guess if old.bend is None else guess.plus(step**2 / 2, old.bend)
-        frozen = old.stability.orbit
-        found = (
-            corrector.correct(guess, normal, frozen, 0.5 * step)
-            if low <= guess.value <= high
-            else None
-        )
-        beyond = found.node if found else guess
+        frozen, found = old.stability.orbit, None
+        if low <= guess.value <= high:
+            found = corrector.correct(guess, old.tangent, frozen, 0.5 * step)
+        beyond = found.state if found else guess
         if not low <= beyond.value <= high:
             end = min(max(beyond.value, low), high)
-            share = (end - old.node.value) / (beyond.value - old.node.value)
-            guess = Node(old.node.x + share * (beyond.x - old.node.x), end)
-            normal = Node(np.zeros_like(guess.x), math.copysign(1, beyond.value - end))
+            share = (end - old.state.value) / (beyond.value - old.state.value)
+            guess = ExtendedState(old.state.x + share * (beyond.x - old.state.x), end)
+            normal = ExtendedState(np.zeros_like(guess.x), math.copysign(1, beyond.value - end))
             found = corrector.correct(guess, normal, frozen, 0.5 * step) if share > 0 else None
-        if found is None or (stability := self.recorder.examine(found.node, old.stability)) is None:
+        if (
+            found is None
+            or (stability := self.recorder.examine(found.state, old.stability)) is None
+        ):
             return None, math.inf
         turn = math.acos(np.clip(corrector.product(old.tangent, found.tangent), -1, 1))
         values = list(zip(old.stability.values, stability.values, strict=False))
@@ -135,10 +117,10 @@ class Tracer:
         if self._has_swapped_modes(old.stability, stability):
             strain = max(strain, 2 if step > 1e-3 else 0)
         bend = found.tangent.plus(-1, old.tangent).times(1 / step)
-        return Station(found.node, found.tangent, stability, bend), strain
+        return ContinuationPoint(found.state, found.tangent, stability, bend), strain
 
     def _has_swapped_modes(self, old: Stability, new: Stability) -> bool:
-        """Whether two eigenvalues have crossed 0 in opposite ways, which the index hides."""
+        """Tell whether two eigenvalues have crossed 0 in opposite ways, which the index hides."""
         fewer, more = sorted(
             ([w for w in s.vectors[: s.crossed] if w is not None] for s in (old, new)), key=len
         )
@@ -148,8 +130,10 @@ class Tracer:
         overlaps = total(self.run.comm, np.array(fewer) @ images.T)
         return bool(np.linalg.svd(overlaps, compute_uv=False).min() < 0.5)
 
-    def _is_too_close(self, corrector: Corrector, old: Station, new: Station) -> bool:
-        if new.node.value in self.family.span:
+    def _is_too_close(
+        self, corrector: Corrector, old: ContinuationPoint, new: ContinuationPoint
+    ) -> bool:
+        if new.state.value in self.family.span:
             return False
         modes = zip(new.stability.values, old.stability.values, new.stability.vectors, strict=False)
         return any(

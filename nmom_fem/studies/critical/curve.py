@@ -1,10 +1,11 @@
 """The critical l of the Hénon equation for many p, shared among the ranks, with its fit."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import asdict, dataclass, field
 from functools import partial
 from numbers import Real
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,21 +13,21 @@ from mpi4py import MPI
 from scipy.optimize import least_squares
 
 from nmom_fem import validation
+from nmom_fem.discrete.spaces import HIGHEST_DEGREE
 from nmom_fem.errors import InputError, Stopped
 from nmom_fem.plots.saving import new_axes, write_picture
 from nmom_fem.problem.named.equations import check_p
 from nmom_fem.problem.reduced import DIMENSIONS
-from nmom_fem.problem.spaces import HIGHEST_DEGREE
 from nmom_fem.runtime import signals
 from nmom_fem.runtime.atomic import PathLike
 from nmom_fem.runtime.parallel import Array, on_root, shared_failure
 from nmom_fem.runtime.progress import Progress
-from nmom_fem.storage.journal import Folders, Journal, Record
+from nmom_fem.storage.journal import Folders, Journal, Layout, Record
 from nmom_fem.storage.tables import write_csv
 from nmom_fem.studies.critical.threshold import (
     ByBisection,
     ByEigenvalue,
-    Discretisation,
+    MeshSize,
     NotFoundError,
 )
 
@@ -43,7 +44,7 @@ _DEFAULTS = {
 
 @dataclass(frozen=True)
 class CriticalCurve:
-    """Each point has `p`, `l`, `error_estimate` (relative), `converged` and `status`."""
+    """l* against p. A point has `p`, `l`, `error_estimate` (relative), `converged` and `status`."""
 
     points: list[Record]
     fit: Record | None
@@ -82,7 +83,7 @@ def critical(
     quiet: bool = True,
     comm: MPI.Comm = MPI.COMM_WORLD,
 ) -> CriticalCurve:
-    """The l beyond which the ground state of -Δu = |x|^l u^p is not symmetric. Collective.
+    """Find the l beyond which the ground state of -Δu = |x|^l u^p is not symmetric. Collective.
 
     domain: "interval", "disk", "ball" or "square".
     p: One power, or several.
@@ -102,49 +103,47 @@ def critical(
     if not powers or not 1e-8 <= validation.finite("resolution", resolution) < 1:
         raise InputError("critical needs at least one p, and a resolution from 1e-8 to below 1")
     definition = asdict(mesh) | {"method": method, "p": powers, "resolution": resolution}
-    journal = Journal(comm, "critical", definition, Folders(out, restart, force))
+    journal = Journal(comm, Layout("critical", "points"), definition, Folders(out, restart, force))
+    points = list(journal.earlier)
+
+    def snapshot(folder: Path) -> Record:
+        on_root(comm, lambda: write_csv(folder / "critical.csv", points))
+        return {
+            "points": points,
+            "fit": _fit(domain, points) if len(points) == len(powers) else None,
+        }
+
     with ExitStack() as stack:
-        if out is not None:
-            stack.enter_context(signals.deferred())
         with shared_failure(comm):
-            locate = (
-                ByEigenvalue(mesh, stack)
-                if method == "eigenvalue"
-                else ByBisection(mesh, resolution)
-            )
-        points = _all_points(journal, locate, powers, Progress(comm, quiet))
-        curve = CriticalCurve(points, _fit(domain, points), comm.rank)
-        if (folder := journal.out) is not None:
-            on_root(comm, lambda: write_csv(folder / "critical.csv", points))
-        journal.save(points, finished=True, fit=curve.fit)
-        if any(point["converged"] for point in points):
-            draw = partial(_draw, domain, curve)
-            journal.write_picture("critical.png", lambda path: write_picture(comm, path, draw))
+            is_bisection = method == "bisection"
+            locate = ByBisection(mesh, resolution) if is_bisection else ByEigenvalue(mesh, stack)
+        journal.keep(_add_points(comm, points, locate, powers, Progress(comm, quiet)), snapshot)
+    curve = CriticalCurve(points, _fit(domain, points), comm.rank)
+    if any(point["converged"] for point in points):
+        journal.write_picture(lambda path: write_picture(comm, path, partial(_draw, domain, curve)))
     return curve
 
 
-def _discretisation(
-    domain: str, method: str, cells: int | None, degree: int | None
-) -> Discretisation:
+def _discretisation(domain: str, method: str, cells: int | None, degree: int | None) -> MeshSize:
     defaults = _DEFAULTS[validation.one_of("the method of critical", method, _DEFAULTS)]
     usual_cells, usual_degree = defaults[
         validation.one_of("the domain of critical", domain, defaults)
     ]
-    return Discretisation(
+    return MeshSize(
         domain,
         validation.whole("cells", usual_cells if cells is None else cells, 4, 2000),
         validation.whole("degree", usual_degree if degree is None else degree, 1, HIGHEST_DEGREE),
     )
 
 
-def _all_points(
-    journal: Journal,
+def _add_points(
+    comm: MPI.Comm,
+    points: list[Record],
     locate: Callable[[float], tuple[float, float]],
     powers: list[float],
     progress: Progress,
-) -> list[Record]:
-    """In rounds of one point a rank."""
-    comm, points = journal.comm, list(journal.earlier)
+) -> Iterator[None]:
+    """Add the missing points, one for each rank at a time, and yield after each round."""
     while len(points) < len(powers):
         with shared_failure(comm):
             if stop := signals.pending():
@@ -154,10 +153,7 @@ def _all_points(
             points.append(point)
             found = f"l = {point['l']:.10g}" if point["converged"] else f"failed: {point['status']}"
             progress.say(f"[{len(points)}/{len(powers)}] p = {point['p']:.10g}: {found}")
-        journal.save(points)
-        if (folder := journal.out) is not None:
-            on_root(comm, lambda: write_csv(folder / "critical.csv", points))
-    return points
+        yield
 
 
 def _point(locate: Callable[[float], tuple[float, float]], p: float) -> Record:
@@ -188,7 +184,7 @@ def _evaluate_fit(fit: Record, p: Array) -> Array:
 
 
 def _fit(domain: str, points: list[Record]) -> Record | None:
-    """Least squares for the paper's formula: the interval's, or elsewhere the disk's."""
+    """Fit the paper's formula by least squares: the interval's, or elsewhere the disk's."""
     if len({point["p"] for point in points if point["converged"]}) < 2:
         return None
     p, values = _list_found(points)

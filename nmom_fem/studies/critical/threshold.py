@@ -7,27 +7,28 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
+from dolfinx import fem
 from mpi4py import MPI
 from scipy.optimize import brentq
 
-from nmom_fem.discrete.eigen import Pencil, lowest_eigenpairs
-from nmom_fem.discrete.functional import PowerFunctional
-from nmom_fem.discrete.level import Level
+from nmom_fem.levels.eigen import Pencil, lowest_eigenpairs
+from nmom_fem.levels.functional import Functional
+from nmom_fem.levels.level import Level
 from nmom_fem.manifolds.nehari import nehari_manifold
 from nmom_fem.mesh.domains.builtin import build, require_room_for
 from nmom_fem.mesh.domains.catalogue import describe
 from nmom_fem.optimize.composition import compose
 from nmom_fem.optimize.loop import minimise
 from nmom_fem.optimize.method_choice import Method
+from nmom_fem.optimize.objective import Objective
 from nmom_fem.optimize.stopping import Stopping
 from nmom_fem.problem.named.equations import henon
-from nmom_fem.problem.reduced import ReducedHenon, reduced_mesh
-from nmom_fem.problem.spaces import nodes
+from nmom_fem.problem.reduced import reduced_henon, reduced_mesh
 from nmom_fem.solver.pipeline import find_ground_state
 from nmom_fem.solver.settings import Settings
 from nmom_fem.solver.starts.given import PAPER_STARTS
 
-_SHARP = Stopping(tol=1e-10, max_iterations=2000)
+_PRECISE = Stopping(tol=1e-10, max_iterations=2000)
 # On a strongly graded mesh rounding may stop the gradient short of this; the error then says so.
 _REDUCED = Stopping(tol=1e-9, max_iterations=200)
 _USABLE_GRADIENT = 1e-6
@@ -46,8 +47,8 @@ class NotFoundError(Exception):
 
 
 @dataclass(frozen=True)
-class Discretisation:
-    """The finer of the two that every point is computed on; the other has half the cells."""
+class MeshSize:
+    """The finer of the two meshes that every point is computed on; the other has half the cells."""
 
     domain: str
     cells: int
@@ -59,13 +60,13 @@ class Discretisation:
 
 
 class ByEigenvalue:
-    """Where the symmetric solution's leading odd eigenvalue crosses 1."""
+    """Finds where the symmetric solution's leading odd eigenvalue crosses 1."""
 
-    def __init__(self, mesh: Discretisation, stack: ExitStack) -> None:
+    def __init__(self, mesh: MeshSize, stack: ExitStack) -> None:
         self._modes = [_OddMode(mesh, cells, stack) for cells in mesh.both_cells]
 
     def __call__(self, p: float) -> tuple[float, float]:
-        """The critical l and its absolute error."""
+        """Find the critical l and its absolute error."""
         coarse, fine = (cache(mode.excess_for(p)) for mode in self._modes)
         low, high = _bracket(lambda value: coarse(value) > 0, 0.0, 1 / (p - 1))
         first = brentq(coarse, low, high, xtol=1e-13, rtol=1e-10)
@@ -80,30 +81,34 @@ class ByEigenvalue:
 
 
 class _OddMode:
-    """The matrices and factors serve every p and l."""
+    """The leading odd eigenvalue on one mesh, whose matrices and factors serve every p and l."""
 
-    def __init__(self, discretisation: Discretisation, cells: int, stack: ExitStack) -> None:
+    def __init__(self, discretisation: MeshSize, cells: int, stack: ExitStack) -> None:
         domain, degree = discretisation.domain, discretisation.degree
         mesh = reduced_mesh(domain, cells)
-        self._problems = [ReducedHenon(mesh, domain, degree, odd=odd) for odd in (False, True)]
-        self._even, self._odd = (stack.enter_context(Level(each)) for each in self._problems)
-        self._points = nodes(self._even.problem.space)[0]
+        self._p, self._l = fem.Constant(mesh, 3.0), fem.Constant(mesh, 0.0)
+        self._even, self._odd = (
+            stack.enter_context(
+                Level(reduced_henon(mesh, domain, degree, self._p, self._l, odd=odd))
+            )
+            for odd in (False, True)
+        )
+        self._points = self._even.assembler.nodes[0]
         self.error = math.inf  # of the latest eigenvalue
 
     def excess_for(self, p: float) -> Callable[[float], float]:
-        """l ↦ m - 1. Warm starts stay within one p, so the order of points does not matter."""
+        """Make l ↦ m - 1. Warm starts stay within one p, so the order of points does not matter."""
         self._x = self._even.assembler.constrained(np.prod(1 - self._points**2, axis=1))
         self._mode = self._odd.assembler.constrained(self._x * self._points[:, 0])
         return lambda value: self._eigenvalue(p, value) - 1
 
     def _eigenvalue(self, p: float, weight_exponent: float) -> float:
-        for problem, level in zip(self._problems, (self._even, self._odd), strict=True):
-            problem.set(p, weight_exponent)
-            assert isinstance(level.functional, PowerFunctional)
-            level.functional.read_constants()
-        manifold = nehari_manifold(self._even)
-        start = manifold.point(self._x)
-        outcome = start and minimise(manifold, start, compose(Method(), manifold), _REDUCED)
+        self._p.value, self._l.value = p, weight_exponent
+        for level in (self._even, self._odd):  # a functional reads its Constants once
+            level.functional = Functional(level.problem, level.assembler, level.riesz.inner)
+        objective = Objective(nehari_manifold(self._even))
+        start = objective.manifold.point(self._x)
+        outcome = start and minimise(objective, start, compose(Method(), objective), _REDUCED)
         if not (outcome and outcome.gradient_norm < _USABLE_GRADIENT * outcome.point.norm):
             raise NotFoundError(f"the symmetric solution was not found at l = {weight_exponent:g}")
         self._x = outcome.point.x
@@ -121,7 +126,7 @@ class _OddMode:
 class ByBisection:
     """The paper's way: solve on the whole domain from a lopsided start, and bisect on μ."""
 
-    def __init__(self, mesh: Discretisation, resolution: float) -> None:
+    def __init__(self, mesh: MeshSize, resolution: float) -> None:
         self._mesh, self._resolution = mesh, resolution
         sources = [describe(mesh.domain, cells) for cells in mesh.both_cells]
         require_room_for(MPI.COMM_SELF, sources[-1], mesh.degree)
@@ -135,7 +140,7 @@ class ByBisection:
 
     def _test(self, p: float, which: int) -> Callable[[float], bool]:
         domain = self._mesh.domain
-        settings = Settings(stopping=_SHARP, initial=_LOPSIDED_STARTS[domain], verify=False)
+        settings = Settings(stopping=_PRECISE, initial=_LOPSIDED_STARTS[domain], verify=False)
 
         def is_broken(value: float) -> bool:
             problem = henon(self._meshes[which], p, value, degree=self._mesh.degree)
@@ -156,7 +161,7 @@ class ByBisection:
 
 
 def _bracket(is_broken: Callable[[float], bool], guess: float, step: float) -> tuple[float, float]:
-    """Neighbouring values of l, the first symmetric and the second not."""
+    """Find neighbouring values of l, the first symmetric and the second not."""
     low = high = guess
     while is_broken(low):
         if low == 0:

@@ -3,37 +3,35 @@
 import warnings
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Unpack
 
 from nmom_fem import validation
-from nmom_fem.discrete.level import Transfer
+from nmom_fem.analysis.symmetry.copies import look_alike
 from nmom_fem.errors import InputError, NotConvergedWarning
 from nmom_fem.keywords import takes
+from nmom_fem.levels.transfer import Transfer
 from nmom_fem.manifolds.protocol import Manifold
 from nmom_fem.plots.saving import write_gallery
 from nmom_fem.problem.problem import Problem
 from nmom_fem.solver.accuracy.adaptation import adapt
-from nmom_fem.solver.accuracy.findings import Finding, check_index, estimate_error
+from nmom_fem.solver.accuracy.candidates import Ranking, verify
 from nmom_fem.solver.accuracy.observation import check_singularities, require_no_collapse
-from nmom_fem.solver.accuracy.rivals import Standings, verify
-from nmom_fem.solver.descent import ROUGH, Descent
+from nmom_fem.solver.accuracy.verified import VerifiedSolution, check_index, estimate_error
+from nmom_fem.solver.choice import choose_search
+from nmom_fem.solver.coarse_to_fine import carry, manifold_on
+from nmom_fem.solver.descent import ROUGH, Descent, Plan
 from nmom_fem.solver.evidence import report
-from nmom_fem.solver.ladder import carry, manifold_on
-from nmom_fem.solver.pipeline import require_problem
+from nmom_fem.solver.pipeline import fit_extent, require_problem
 from nmom_fem.solver.result import Result
 from nmom_fem.solver.run import Run
-from nmom_fem.solver.search import find_minima
 from nmom_fem.solver.settings import Settings, StatesOptions, read_settings
-from nmom_fem.solver.setup.box import fit_box
-from nmom_fem.solver.setup.choice import open_manifold
-from nmom_fem.storage.journal import Folders, Journal
-from nmom_fem.studies.states.exploration import Exploration, Signature, take_signature
+from nmom_fem.storage.journal import Folders, Journal, Layout, Record
+from nmom_fem.studies.states.exploration import FAIR_ERROR, NEWTON_STEPS, Exploration
 
 _MOST_STATES = 50
-_MOST_STEPS = 30  # of Newton's method on the full mesh
 _ROUGH_EXCESS = 0.1  # of its scale: how far above its final energy a rough one may lie
 _NODES_A_STATE = {1: 30, 2: 130, 3: 600}
-_FAIR = 3e-3  # the ground state's relative error on a mesh that is fit for exploring
 _AFFORDABLE = 8_000  # unknowns, for exploring a mesh that cannot be made smaller
 
 
@@ -45,7 +43,7 @@ class States:
 
 @takes(StatesOptions)
 def states(problem: Problem, count: int, **options: Unpack[StatesOptions]) -> list[Result]:
-    """Distinct solutions, lowest first. Collective.
+    """Find distinct solutions, lowest first. Collective.
 
     Copies under sign or symmetry count once. Fewer than `count` gives a NotConvergedWarning.
     This is a search: it cannot prove that no solution lies between two that it returns.
@@ -61,48 +59,44 @@ def states(problem: Problem, count: int, **options: Unpack[StatesOptions]) -> li
 
 def find_states(problem: Problem, count: int, settings: Settings) -> States:
     validation.whole("count", count, 1, _MOST_STATES)
-    if (
-        settings.sign_changing
-        or settings.stable
-        or settings.initial is not None
-        or settings.restart is not None
-    ):
+    has_start = settings.initial is not None or settings.restart is not None
+    if has_start or settings.sign_changing or settings.stable:
         raise InputError(
             "states chooses its own starts: it takes no initial, restart, sign_changing or stable"
         )
     comm = require_problem(problem, settings).mesh.comm
-    journal = Journal(comm, "states", {"count": count}, Folders(settings.out, force=settings.force))
+    folders = Folders(settings.out, force=settings.force)
+    journal = Journal(comm, Layout("states", "results", r"state-\d+"), {"count": count}, folders)
     with Run(comm, replace(settings, out=None)) as run:
-        problem = fit_box(run, problem.prepared(), widen=count)
-        manifold = open_manifold(run, problem)
-        minima = find_minima(run, manifold)
+        search = choose_search(run, fit_extent(run, problem.prepared(), count))
+        minima = search.find_minima()
         collection = _Collection(run, verify(run, minima), count)
-        collection.explore(manifold, minima)
+        collection.explore(search.manifold, minima)
         results = [replace(r, settings=r.settings | {"count": count}) for r in collection.results()]
-    if journal.out is not None:
+
+    def snapshot(out: Path) -> Record:
         for number, result in enumerate(results, 1):
-            result.write(journal.out / f"state-{number}", force=settings.force)
-        journal.save([result.record() for result in results], finished=True)
+            result.write(out / f"state-{number}", force=settings.force)
+        return {"results": [result.record() for result in results]}
+
+    journal.keep([], snapshot)
+    if results:
         functions, titles = [result.u for result in results], list(map(_caption, results))
-        if results:
-            journal.write_picture(
-                "states.png",
-                lambda path: write_gallery(
-                    path, functions, titles, complex_valued=problem.is_complex
-                ),
-            )
+        journal.write_picture(
+            lambda path: write_gallery(path, functions, titles, field=problem.field)
+        )
     return States(results, collection.explain_shortfall(len(results)))
 
 
 class _Collection:
     """Converged solutions, each once."""
 
-    def __init__(self, run: Run, standings: Standings, count: int) -> None:
-        self.run, self.ground, self.count = run, standings.best, count
-        self.members: list[tuple[Signature, Finding]] = []
+    def __init__(self, run: Run, ranking: Ranking, count: int) -> None:
+        self.run, self.ground, self.count = run, ranking.best, count
+        self.members: list[VerifiedSolution] = []
         self._guesses = self._lost = self._inaccurate = 0
-        for finding in (standings.best, *standings.listed):
-            self._offer(finding)
+        for solution in (ranking.best, *ranking.listed):
+            self._offer(solution)
 
     def explore(self, manifold: Manifold, minima: list[Descent]) -> None:
         if self.count == 1 or not self.members:
@@ -116,76 +110,73 @@ class _Collection:
         self._guesses = exploration.tried
         for descent in rough:
             if len(self.members) >= self.count:
-                last = self.members[self.count - 1][0]
+                last = self.members[self.count - 1].descent
                 if descent.energy > last.energy + _ROUGH_EXCESS * last.scale:
                     break
             with self.run.phase("iteration"):
-                finished = carry(self.run, descent, manifold, most_steps=_MOST_STEPS)
-            self._lost += not (finished and self._offer(Finding(finished)))
+                finished = carry(self.run, descent, manifold, Plan(most_steps=NEWTON_STEPS))
+            self._lost += not (finished and self._offer(VerifiedSolution(finished)))
 
     def _exploring_manifold(self, manifold: Manifold) -> tuple[Manifold, float]:
-        """On the smallest mesh that gets the ground state nearly right, with its error there."""
+        """Find the smallest mesh that gets the ground state nearly right, and its error there."""
         level, ground = manifold.level, self.ground
-        own_error = ground.error / ground.descent.scale or 1e-4
-        nodes = _NODES_A_STATE[level.dimension] * max(self.count, 8) * level.problem.fields
+        own_error = ground.blur()
+        nodes = _NODES_A_STATE[level.dimension] * max(self.count, 8) * level.problem.components
         while nodes < min(level.dofs / 1.5, 4 * _AFFORDABLE):
             small = manifold_on(
                 manifold,
-                level.shrunk(nodes // level.problem.fields, 4 if level.dimension < 3 else 2),
+                level.shrunk(nodes // level.problem.components, 4 if level.dimension < 3 else 2),
             )
-            copy = small and carry(self.run, ground.descent, small, rough=ROUGH)
+            copy = small and carry(self.run, ground.descent, small, Plan(ROUGH))
             if small and copy:
                 error = own_error + abs(copy.energy - ground.energy) / copy.scale
-                if error < own_error + _FAIR * (10 if level.dimension == 3 else 0.1):
+                if error < own_error + FAIR_ERROR * (10 if level.dimension == 3 else 0.1):
                     return small, error
             nodes *= 2
         linear = manifold_on(manifold, level.linear) if level.dofs > _AFFORDABLE else None
-        return (linear, _FAIR) if linear else (manifold, own_error)
+        return (linear, FAIR_ERROR) if linear else (manifold, own_error)
 
-    def _offer(self, finding: Finding) -> bool:
-        """False if the solve failed."""
-        run, descent = self.run, finding.descent
+    def _offer(self, solution: VerifiedSolution) -> bool:
+        """Verify a solution and add it, unless it is known; False if its solve failed."""
+        run, descent = self.run, solution.descent
         if not descent.outcome.converged:
             return False
-        if finding.estimate is None and run.settings.verify:
-            finding = estimate_error(run, self.ground.estimator, finding)
-        signature = take_signature(descent)
-        if any(_are_copies((signature, finding), member) for member in self.members):
+        if solution.estimate is None and run.settings.verify:
+            solution = estimate_error(run, self.ground.estimator, solution)
+        if any(_look_alike(solution, member) for member in self.members):
             return True
         if run.may_collapse and descent.seeks_saddle:
             try:
-                require_no_collapse(run, finding)
+                require_no_collapse(run, solution)
             except InputError:
                 return False
-        if run.settings.verify and finding.spectrum is None:
-            finding = check_index(run, finding)
-        run.progress.say(f"found a solution: E = {finding.energy:.7g}")
-        self.members = sorted(
-            [*self.members, (signature, finding)], key=lambda member: member[0].energy
-        )
+        if run.settings.verify:
+            solution = check_index(run, solution)
+        run.progress.say(f"found a solution: E = {solution.energy:.7g}")
+        self.members = sorted([*self.members, solution], key=lambda member: member.energy)
         return True
 
     def results(self) -> list[Result]:
-        run, accurate = self.run, list[tuple[Signature, Finding]]()
+        run, accurate = self.run, list[VerifiedSolution]()
         if run.settings.accuracy is None:
-            chosen = [finding for _, finding in self.members[: self.count]]
+            chosen = self.members[: self.count]
             return [
                 report(run, f if f is self.ground else check_singularities(run, f)) for f in chosen
             ]
         results: list[Result] = []
-        for _, finding in self.members:
+        for solution in self.members:
             # One that may still prove lower than the last is refined too.
             if (
                 len(results) >= self.count
-                and finding.energy - finding.error > results[self.count - 1].energy
+                and solution.energy - solution.error > results[self.count - 1].energy
             ):
                 break
             with ExitStack() as keep:
-                finding = adapt(run, Standings(finding), keep).best
-                member, result = (take_signature(finding.descent), finding), report(run, finding)
+                solution = adapt(run, Ranking(solution), keep).best
+                result, _ = report(run, solution), solution.descent.signature  # while it is open
             self._inaccurate += not result.converged
-            if result.converged and not any(_are_copies(member, each) for each in accurate):
-                accurate.append(member)
+            if result.converged and not any(_look_alike(solution, each) for each in accurate):
+                accurate.append(solution)
                 results = sorted([*results, result], key=lambda result: result.energy)
         return results[: self.count]
 
@@ -213,9 +204,9 @@ class _Collection:
         return f"found only {found} of the {self.count} states asked for: {reason}"
 
 
-def _are_copies(first: tuple[Signature, Finding], second: tuple[Signature, Finding]) -> bool:
-    errors = [finding.error / signature.scale or 1e-3 for signature, finding in (first, second)]
-    return first[0].matches(second[0], max(errors))
+def _look_alike(first: VerifiedSolution, second: VerifiedSolution) -> bool:
+    signatures = first.descent.signature, second.descent.signature
+    return look_alike(*signatures, min(max(first.blur(), second.blur()), _ROUGH_EXCESS / 2))
 
 
 def _caption(result: Result) -> str:

@@ -1,0 +1,204 @@
+"""Which motions and changes of sign leave a whole problem unchanged."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import cached_property
+
+import numpy as np
+import scipy
+from dolfinx import fem
+from dolfinx.mesh import MeshTags
+
+from nmom_fem.discrete.assembly import Assembler
+from nmom_fem.discrete.spaces import is_lagrange, nodes
+from nmom_fem.errors import InputError
+from nmom_fem.levels.functional import Functional
+from nmom_fem.levels.level import Level
+from nmom_fem.manifolds.protocol import ENERGY_NOISE
+from nmom_fem.mesh.cellwise import physical_points
+from nmom_fem.mesh.change import NotPortableError, SameCells
+from nmom_fem.mesh.measures import bounds, diameter
+from nmom_fem.mesh.points.locate import Locator
+from nmom_fem.mesh.reference import midpoint
+from nmom_fem.mesh.tagged import (
+    TaggedMesh,
+    cell_facets,
+    owned_cells,
+)
+from nmom_fem.problem.geometry.motions import (
+    TEST_ANGLE,
+    Motion,
+    Outline,
+    Rotation,
+)
+from nmom_fem.problem.problem import Problem
+from nmom_fem.runtime.parallel import Array, anywhere, dot, largest
+
+_EXACT = 1e-10  # for formulas
+_INTERPOLATED = 5e-3  # for Functions, which the mesh itself makes uneven
+_TEST_SHIFT = 0.0137  # of the diameter, and so of no likely period
+
+
+def is_even(level: Level, x: Array, component: int | None = None) -> bool:
+    """Tell whether the energy of x stays as it is when one component, or all, changes sign."""
+    if level.functional.power is not None and (component is None or level.problem.components == 1):
+        return True
+    flipped = -x if component is None else np.where(level.assembler.nodes[1] == component, -x, x)
+    with np.errstate(all="ignore"):
+        change = level.functional.energy(flipped) - level.functional.energy(x)
+    return abs(change) <= ENERGY_NOISE * dot(level.comm, x, level.riesz.inner(x))
+
+
+class Symmetries:
+    """The rigid motions that keep a problem, each tested once, on a cheap level. Collective."""
+
+    def __init__(self, level: Level) -> None:
+        self._full, self._geometry = level, level.problem.geometry
+        self._known: dict[bytes, bool] = {}
+
+    @cached_property
+    def rotations(self) -> list[Rotation]:
+        candidates = self._geometry.coordinates.rotations()
+        return [each for each in candidates if self._keeps_physics(each.by(TEST_ANGLE))]
+
+    @property
+    def is_isotropic(self) -> bool:
+        """Whether every rotation about some centre keeps the problem."""
+        return 0 < len(self.rotations) == math.comb(self._full.problem.mesh.geometry.dim, 2)
+
+    def allows_shift(self, direction: Array) -> bool:
+        """Tell whether the coefficients are the same along a unit vector, whatever the walls."""
+        shift = _TEST_SHIFT * diameter(self._full.problem.mesh) * direction
+        return self._keeps_physics(lambda x: x + shift, with_walls=False)
+
+    @cached_property
+    def uniform_axes(self) -> list[Array]:
+        """The axes along which the coefficients are the same."""
+        return list(filter(self.allows_shift, self._geometry.coordinates.translations()))
+
+    @cached_property
+    def translations(self) -> list[Array]:
+        """The axes along which a shift keeps both the coefficients and the domain."""
+        axes = self._geometry.extent.translations(self._geometry.coordinates.translations())
+        return list(filter(self.allows_shift, axes))
+
+    @cached_property
+    def has_hidden_translations(self) -> bool:
+        """Whether shifts keep the problem, in the space that a reduced mesh stands for."""
+        problem, axes = self._problem, self._geometry.extent.translations([np.eye(3)[0]])
+        with suppress(NotPortableError):
+            for axis in axes:  # a mesh without its labels has no weight
+                with Level(
+                    problem.on(SameCells(TaggedMesh(problem.mesh)), problem.degree)
+                ) as plain:
+                    return Symmetries(plain).allows_shift(axis)
+        return False
+
+    def find_now(self) -> None:
+        """Test the continuous symmetries now, before the problem's Constants change."""
+        _ = self.rotations, self.uniform_axes, self.has_hidden_translations
+
+    def motions_between(self, start: Array, end: Array, reach: float) -> Iterator[Motion]:
+        """Yield the symmetries that take one point to within `reach` of another."""
+        for motion in self._outline.point_group:
+            is_near = np.linalg.norm(motion(start[None]) - end) <= reach
+            if is_near and self._outline.is_kept(motion) and self._keeps_physics(motion):
+                yield motion
+
+    def orbit_distance(self, start: Array, end: Array) -> float:
+        """Find the least distance from `end` to which the rotations take `start`."""
+        if not self.rotations:
+            return float(np.linalg.norm(end - start))
+        first, arms = self.rotations[0], np.array([start, end]) - self.rotations[0].centre
+        along = arms @ first.axis if len(self.rotations) == 1 else np.zeros(2)
+        across = np.sqrt(np.maximum((arms**2).sum(axis=1) - along**2, 0))
+        return float(np.hypot(np.ptp(along), np.ptp(across)))
+
+    @cached_property
+    def _problem(self) -> Problem:
+        return self._full.cheapest.problem
+
+    @cached_property
+    def _outline(self) -> Outline:
+        return Outline(self._problem.mesh)
+
+    def _keeps_physics(self, motion: Motion, with_walls: bool = True) -> bool:
+        key = np.round(motion(np.eye(4, 3)), 12).tobytes()
+        if key not in self._known:
+            self._known[key] = (
+                self._keeps_formulas(motion)
+                and self._keeps_functions(motion)
+                and (not with_walls or self._keeps_walls(motion))
+            )
+        return self._known[key]
+
+    def _keeps_formulas(self, motion: Motion) -> bool:
+        """Tell whether the residual stays as it is when the mesh is moved under u."""
+        try:
+            still = self._residual_at_rest
+            with _moved(self._problem, motion):
+                change = self._residual() - still
+        except (InputError, NotPortableError):
+            return False
+        comm, size = self._full.comm, largest(self._full.comm, np.abs(still))
+        return not anywhere(comm, not (np.abs(change) <= _EXACT * size).all())
+
+    @cached_property
+    def _residual_at_rest(self) -> Array:
+        (lower, upper), (points, labels) = bounds(self._problem.mesh), nodes(self._problem.space)
+        slant = (points - lower) @ [1.0, -0.6, 0.3] / np.linalg.norm(upper - lower)
+        self._probe = np.exp(slant / (1 + labels))
+        return self._residual()
+
+    def _residual(self) -> Array:
+        problem = self._problem.on(SameCells(self._problem.mesh), self._problem.degree)
+        assembler = Assembler(problem)
+        return Functional(problem, assembler).residual(assembler.constrained(self._probe.copy()))
+
+    def _keeps_functions(self, motion: Motion) -> bool:
+        """Compare functions and cell tags in place, since they would move with the mesh."""
+        problem, mesh = self._problem, self._problem.mesh
+        data = [f for f in problem.functions() if is_lagrange(f.function_space)]
+        for tags in _tags_of(problem, "cell"):
+            data.append(fem.Function(fem.functionspace(mesh, ("DG", 0))))
+            data[-1].x.array[data[-1].function_space.dofmap.list[tags.indices, 0]] = tags.values
+        if not data:
+            return True
+        points = physical_points(mesh, midpoint(mesh.basix_cell())[None])[: owned_cells(mesh), 0]
+        locator = Locator(mesh)
+        here, there = (locator.evaluate_inside(data, x) for x in (points, motion(points)))
+        allowed = [_INTERPOLATED * largest(mesh.comm, np.abs(column)) for column in here.T]
+        return not anywhere(mesh.comm, (np.abs(here - there) > allowed).any())
+
+    def _keeps_walls(self, motion: Motion) -> bool:
+        problem, mesh = self._problem, self._problem.mesh
+        wall = problem.geometry.extent.wall()
+        facets = cell_facets(mesh)[wall.cells, wall.sides]
+        marks = [np.isin(facets, held) for held in problem.held_facets]
+        for integral in problem.energy_form().integrals_by_type("exterior_facet"):
+            if isinstance(tags := integral.subdomain_data(), MeshTags):
+                marks.append(
+                    np.isin(facets, tags.indices[np.isin(tags.values, integral.subdomain_id())])
+                )
+        rows = np.concatenate(mesh.comm.allgather(np.column_stack([wall.centres, *marks])))
+        if len(rows) == 0:
+            return True
+        _, nearest = scipy.spatial.cKDTree(rows[:, :3]).query(motion(rows[:, :3]))
+        return bool((rows[nearest, 3:] == rows[:, 3:]).all())
+
+
+def _tags_of(problem: Problem, kind: str) -> list[MeshTags]:
+    data = [each.subdomain_data() for each in problem.energy_form().integrals_by_type(kind)]
+    return [tags for tags in data if isinstance(tags, MeshTags)][:1]
+
+
+@contextmanager
+def _moved(problem: Problem, motion: Motion) -> Iterator[None]:
+    x = problem.mesh.geometry.x
+    original = x.copy()
+    try:
+        x[:] = motion(original)
+        yield
+    finally:
+        x[:] = original

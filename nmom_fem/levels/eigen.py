@@ -1,0 +1,146 @@
+"""The lowest eigenvalues of H w = λ A w, by block LOBPCG.
+
+SLEPc's LOBPCG breaks down when its basis degenerates, as on graded meshes and in clusters, and
+it measures residuals in the Euclidean norm, from which smooth errors hide. This one drops
+dependent directions, and measures in the preconditioner's norm.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+
+from nmom_fem.levels.level import Level
+from nmom_fem.runtime.parallel import Array, Linear, total
+
+MOST_EIGENVALUES = 128
+_MOST_ITERATIONS = 400
+_DEPENDENT = 1e-11  # the least eigenvalue of a basis's Gram matrix: lower is faster, but noisier
+
+
+type Tolerance = Callable[[Array], Array | float]  # the residual that each value may have
+
+
+@dataclass(frozen=True)
+class Eigenpairs:
+    """Ascending values, with vectors orthonormal in A. Empty if they did not converge."""
+
+    values: list[float]
+    vectors: list[Array]
+
+
+@dataclass(frozen=True)
+class Pencil:
+    """H, A and a preconditioner, all on one subspace. H should be A plus a compact part."""
+
+    level: Level
+    operator: Linear
+    metric: Linear
+    precondition: Linear
+
+    @classmethod
+    def of(cls, level: Level, operator: Linear) -> "Pencil":
+        return cls(level, operator, level.riesz.inner, level.riesz.precondition)
+
+
+def precise_near_zero(values: Array, most: float = 1e-2) -> Array:
+    """Allow residuals that leave the values near 0 good to ten digits."""
+    return np.clip(0.1 * np.abs(values), 3e-6, most)
+
+
+def lowest_eigenpairs(
+    pencil: Pencil,
+    count: int,
+    tolerance: Tolerance,
+    guesses: Sequence[Array] = (),
+    spare: int = 2,
+) -> Eigenpairs:
+    """Find the lowest pairs. A value's error is about the square of its tolerance.
+
+    `spare` vectors keep a cluster at the end of the block from slowing it.
+    """
+    comm, size = pencil.level.comm, count + spare
+    block = _with_images(pencil, [*guesses, *_random_starts(pencil, size - len(guesses))])
+    rows, last = len(block[0]), 0
+    for iteration in range(_MOST_ITERATIONS):
+        values, weights = _ritz(comm, block, size)
+        if len(values) == 0:
+            break
+        steps = weights[:, rows:] @ block[:, rows:]
+        block = steps + weights[:, :rows] @ block[:, :rows]
+        rows = len(values)
+        residuals = block[2] - values[:, None] * block[1]
+        corrections = np.array([pencil.precondition(residual) for residual in residuals])
+        norms = np.sqrt(np.abs(total(comm, np.einsum("kn,kn->k", residuals, corrections))))
+        # Rough vectors all have values near 1, with small residuals.
+        is_open = norms > tolerance(values) * np.clip(np.abs(1 - values), 0.1, None)
+        # The spectrum gathers at 1. By now any lower value has shown itself.
+        is_open &= (iteration < 20) | (values < 0.8) | (norms > 0.03)
+        if not is_open[:count].any():
+            return Eigenpairs(values[:count].tolist(), list(block[0, :count]))
+        parts = [block, _with_images(pencil, list(corrections[is_open]))]
+        if iteration - last >= 20:  # the images drift by rounding
+            parts[0], last = _with_images(pencil, list(block[0])), iteration
+        elif iteration:
+            parts.append(steps[:, is_open])
+        block = np.concatenate(parts, axis=1)
+    return Eigenpairs([], [])
+
+
+def eigenpairs_until(
+    pencil: Pencil,
+    is_enough: Callable[[Eigenpairs], bool],
+    count: int,
+    tolerance: Tolerance,
+    guesses: Sequence[Array] = (),
+    spare: int = 2,
+) -> Eigenpairs:
+    """Find ever more of the lowest pairs, from `count` on, until they are enough or all there are.
+
+    Empty if they do not converge, or if even `MOST_EIGENVALUES` of them are all negative.
+    """
+    while True:
+        pairs = lowest_eigenpairs(pencil, count, tolerance, guesses, spare)
+        if len(pairs.values) < count or is_enough(pairs):
+            return pairs
+        if count >= MOST_EIGENVALUES:
+            return pairs if pairs.values[-1] >= 0 else Eigenpairs([], [])
+        count, guesses, spare = min(count + max(2, count // 2), MOST_EIGENVALUES), pairs.vectors, 2
+
+
+def _random_starts(pencil: Pencil, count: int) -> list[Array]:
+    """Draw smoothed noise, and its part that H - A does not neglect."""
+    level, starts = pencil.level, []
+    random, diagonal = np.random.default_rng(level.comm.rank), level.riesz.inner.diagonal()
+    for _ in range(count):
+        noise = np.sqrt(np.abs(diagonal)) * random.standard_normal(len(diagonal))
+        starts.append(w := pencil.precondition(level.assembler.constrained(noise)))
+        for _ in range(2):
+            w = pencil.precondition(pencil.metric(w) - pencil.operator(w))
+        starts.append(w)
+    return starts
+
+
+def _with_images(pencil: Pencil, vectors: list[Array]) -> Array:
+    """Stack vectors with their images under A and H: (3, vectors, unknowns)."""
+    block = np.empty((3, len(vectors), pencil.level.assembler.size))
+    for row, vector in enumerate(vectors):
+        block[0, row], block[1, row] = vector, pencil.metric(vector)
+        block[2, row] = pencil.operator(vector)
+    return block
+
+
+def _ritz(comm: MPI.Comm, block: Array, size: int) -> tuple[Array, Array]:
+    """Find the lowest values in the block's span, and their vectors' weights."""
+    gram, projected = total(comm, block[0] @ block[1:].mT)
+    if not np.isfinite(gram + projected).all():
+        return np.empty(0), np.empty(0)
+    lengths = np.diag(gram)
+    scales = np.divide(1, np.sqrt(np.abs(lengths)), out=np.zeros(len(gram)), where=lengths > 1e-280)
+    spread, axes = np.linalg.eigh(scales[:, None] * (gram + gram.T) / 2 * scales)
+    kept = spread > _DEPENDENT * spread[-1]
+    basis = scales[:, None] * axes[:, kept] / np.sqrt(spread[kept])
+    values, vectors = np.linalg.eigh(basis.T @ (projected + projected.T) / 2 @ basis)
+    # Ranks must agree to the bit, on any processors.
+    return comm.bcast((values[:size], (basis @ vectors[:, :size]).T))

@@ -1,0 +1,81 @@
+"""A problem's energy and its derivatives, as functions of a state: the sum of its terms."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cached_property, reduce
+from operator import iadd
+
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+
+from nmom_fem.discrete.assembly import Assembler
+from nmom_fem.discrete.quadrature import CellQuadrature
+from nmom_fem.problem.problem import Problem
+from nmom_fem.problem.terms.quadratic import QuadraticPart
+from nmom_fem.runtime.forms.jit import compile_form
+from nmom_fem.runtime.parallel import Array, Linear
+
+
+class Functional:
+    """The sum of a problem's terms. `quadratic` is the matrix of the quadratic ones, if at hand."""
+
+    def __init__(
+        self, problem: Problem, assembler: Assembler, quadratic: Linear | None = None
+    ) -> None:
+        self.problem, self.assembler, self.l2 = problem, assembler, CellQuadrature(assembler)
+        # p, if all but the quadratic terms scale as |u|^(p+1).
+        self.power = problem.find_power() if assembler.lift is None else None
+        others = [(term, term.assemble(problem, self.l2)) for term in problem.other_terms]
+        self._forcing = [assembled for term, assembled in others if not term.has_stiffness]
+        self._linear = [assembled for term, assembled in others if term.has_stiffness]
+        if problem.quadratic_terms:
+            self._linear.insert(0, QuadraticPart(problem, self.l2, quadratic))
+        self._terms = self._linear + self._forcing
+
+    def energy(self, x: Array) -> float:
+        return sum(term.energy(x) for term in self._terms)
+
+    def residual(self, x: Array) -> Array:
+        return _add(term.residual(x) for term in self._terms)
+
+    def energy_and_residual(self, x: Array) -> tuple[float, Array]:
+        energies, residuals = zip(*(t.energy_and_residual(x) for t in self._terms), strict=True)
+        return sum(energies), _add(residuals)
+
+    def forcing(self, x: Array) -> Array:
+        """Assemble the residual of the terms that the linear part leaves out."""
+        return _add(term.residual(x) for term in self._forcing) if self._forcing else 0 * x
+
+    def may_focus(self) -> bool:
+        """Tell whether any term beyond -Δ + a may lower the energy."""
+        return not self.problem.is_semilinear or any(term.may_focus() for term in self._forcing)
+
+    def energy_by_cell(self, x: Array) -> Array:
+        """Split among the owned cells the part of the energy that quadrature may get wrong."""
+        return np.zeros(len(self.l2.weights)) + sum(term.energy_by_cell(x) for term in self._terms)
+
+    @contextmanager
+    def hessian(self, x: Array, only_linear_part: bool = False) -> Iterator[Linear]:
+        with ExitStack() as stack:
+            terms = self._linear if only_linear_part else self._terms
+            hessians = [stack.enter_context(term.hessian(x)) for term in terms]
+            yield lambda w: _add(hessian(w) for hessian in hessians)
+
+    def hessian_action(self, x: Array, w: Array) -> Array:
+        """Apply the Hessian once, which is quicker than making the operator."""
+        return _add(term.hessian_action(x, w) for term in self._terms)
+
+    def sparse_hessian(self, x: Array) -> PETSc.Mat:
+        """Assemble the Hessian of the local terms, for a preconditioner."""
+        self.assembler.set_state(x)
+        return self.assembler.matrix(self._hessian, diagonal=0.0)
+
+    @cached_property
+    def _hessian(self) -> fem.Form:
+        return compile_form(self.problem.hessian_form())
+
+
+def _add(vectors: Iterable[Array]) -> Array:
+    """Sum vectors into the first."""
+    return reduce(iadd, vectors)

@@ -1,0 +1,106 @@
+"""A metric assembled: the matrix A with its solver, and the state at which it is taken."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+from petsc4py import PETSc
+
+from nmom_fem.discrete.assembly import Assembler, Bilinear
+from nmom_fem.discrete.riesz import RieszMap
+from nmom_fem.mesh.measures import diameter
+from nmom_fem.problem.metrics import Metric
+from nmom_fem.runtime.parallel import Array, Linear, dot, dots
+
+_STALE = 0.07  # a state's relative change that pays for taking the metric anew
+
+
+@dataclass(frozen=True)
+class Followed:
+    """The state at which a metric is taken, with its typical stiffness and squared wavenumber."""
+
+    x: Array
+    multiplier: float
+    stiffness: float
+    rate: float
+
+
+class InnerProduct:
+    """Assembles its matrix on first use, and again after it has followed a state."""
+
+    def __init__(
+        self, metric: Metric, assembler: Assembler, solver_for: Callable[[PETSc.Mat], RieszMap]
+    ) -> None:
+        self.metric, self._assembler, self._solver_for = metric, assembler, solver_for
+        self.followed: Followed | None = None
+        self._borrowed: RieszMap | None = None
+        self._riesz: RieszMap | None = None
+        self._lift_image: Array | None = None
+
+    @property
+    def riesz(self) -> RieszMap:
+        if self._riesz is None:
+            self._riesz = self._borrowed or self._solver_for(self._assembler.matrix(self._form))
+        return self._riesz
+
+    def borrow(self, riesz: RieszMap) -> None:
+        """Use the matrix of another level with the same unknowns, and never follow a state."""
+        self._borrowed = riesz
+
+    def norm(self, x: Array) -> float:
+        """Measure a state with its boundary values."""
+        comm, lift = self._assembler.comm, self._assembler.lift
+        square = dot(comm, x, self.riesz.inner(x))
+        if lift is not None:
+            self._lift_image = self.action(lift) if self._lift_image is None else self._lift_image
+            square += dot(comm, 2 * x + lift, self._lift_image)
+        return math.sqrt(max(square, 0.0))
+
+    def is_stale(self, x: Array, image: Array) -> bool:
+        """Tell whether x, with `image` = A x, is far from the state that was last followed."""
+        if self.followed is None:
+            return True
+        change = x - self.followed.x
+        moved, size = dots(self._assembler.comm, (change, self.riesz.inner(change)), (x, image))
+        return moved > _STALE**2 * size
+
+    def follow(self, x: Array, multiplier: float, mass: Linear) -> bool:
+        """Take the metric at this state; False if it stays as it was."""
+        if self._borrowed:
+            return False
+        comm, whole = self._assembler.comm, self._assembler.lifted(x)
+        slopes, squares = dots(comm, (whole, self._laplace(whole)), (x, mass(x)))
+        if not slopes * squares > 0:
+            return False
+        rate = slopes / squares if multiplier else diameter(self.metric.problem.mesh) ** -2
+        u, stiffness = self._assembler.function(whole), 1.0
+        if not self.metric.is_laplacian:
+            self.metric.follow(u, multiplier, stiffness, rate)
+            stiffness = dot(comm, whole, self._principal(whole)) / slopes
+        self.metric.follow(u, multiplier, stiffness, rate)
+        self.followed = Followed(x, multiplier, stiffness, rate)
+        self.close()
+        return True
+
+    def close(self) -> None:
+        if self._riesz is not None and not self._borrowed:
+            self._riesz.close()
+        self._riesz = self._lift_image = None
+
+    @cached_property
+    def action(self) -> Linear:
+        """The product with the metric's form, on and to all unknowns, with no matrix."""
+        return self._assembler.action(self.metric.form)
+
+    @cached_property
+    def _form(self) -> Bilinear:
+        return self._assembler.prepare(self.metric.form)
+
+    @cached_property
+    def _principal(self) -> Linear:
+        return self._assembler.action(self.metric.principal_form())
+
+    @cached_property
+    def _laplace(self) -> Linear:
+        return self._assembler.action(self.metric.problem.laplace_form())

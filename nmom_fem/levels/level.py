@@ -1,0 +1,201 @@
+"""One discretisation of a problem, assembled, with the coarser ones below it."""
+
+import weakref
+from contextlib import ExitStack, closing, suppress
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Self
+
+import numpy as np
+import ufl
+from petsc4py import PETSc
+
+from nmom_fem.discrete import multigrid, spreading
+from nmom_fem.discrete.assembly import Assembler, Operator
+from nmom_fem.discrete.riesz import Configure, RieszMap, SolverChoice, choose_factor
+from nmom_fem.discrete.spaces import global_size
+from nmom_fem.levels.functional import Functional
+from nmom_fem.levels.inner_product import InnerProduct
+from nmom_fem.mesh.change import MeshChange, NotPortableError, Remeshing, SameCells
+from nmom_fem.mesh.domains.builtin import build
+from nmom_fem.mesh.refinement import is_lattice
+from nmom_fem.problem.metrics import Metric, UserMetric
+from nmom_fem.problem.problem import Problem
+from nmom_fem.runtime.parallel import Array, Linear, anywhere, dots, may_be_alone
+
+LARGE = 50_000  # unknowns, beyond which it pays to begin on a coarser level
+_COARSE_UNKNOWNS = {1: 500, 2: 4_000, 3: 4_000}  # of a cheap stand-in, by dimension
+_MIDDLE_SHARE = {2: 30, 3: 8}  # a larger one costs less itself, and leaves more steps to do
+
+
+class Level:
+    """Builds everything on first use, and frees it as its `with` block ends."""
+
+    is_linear_of: Problem | None = None  # the problem whose level has this one as its `linear`
+
+    def __init__(
+        self, problem: Problem, choice: SolverChoice | None = None, metric: type[Metric] = Metric
+    ) -> None:
+        self.problem, self.choice, self.metric = problem, choice or SolverChoice(), metric(problem)
+        self.comm, self.dimension = problem.mesh.comm, problem.mesh.topology.dim
+        self.assembler, self.dofs = Assembler(problem), global_size(problem.space)
+        self.free_dofs = self.dofs - self.comm.allreduce(len(self.assembler.held))
+        self.resources = ExitStack()
+        solver_for = partial(Level.solver_for, weakref.proxy(self))  # a cycle would keep the mesh
+        self.inner_product = self._keep(InnerProduct(self.metric, self.assembler, solver_for))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, _kind: object, error: BaseException | None, _trace: object) -> None:
+        if not may_be_alone(self.comm, error):
+            self.resources.close()
+            PETSc.garbage_cleanup(self.comm)
+
+    # Operators
+
+    @property
+    def riesz(self) -> RieszMap:
+        return self.inner_product.riesz
+
+    @property
+    def metric_is_quadratic_part(self) -> bool:
+        return type(self.metric) is Metric and self.problem.is_semilinear
+
+    @cached_property
+    def functional(self) -> Functional:
+        return Functional(self.problem, self.assembler, self._quadratic)
+
+    @cached_property
+    def _quadratic(self) -> Linear | None:
+        """The matrix of the quadratic terms, which is often the metric's own."""
+        if not self.problem.quadratic_terms:
+            return None
+        if self.metric_is_quadratic_part:
+            return self.riesz.inner
+        return self.operator(self.problem.quadratic_form())
+
+    @cached_property
+    def linear_coefficient(self) -> Array:
+        return self.problem.linear_coefficient()
+
+    @cached_property
+    def mass(self) -> Operator:
+        return self.operator(self.problem.mass_form())
+
+    @cached_property
+    def l2_riesz(self) -> RieszMap:
+        """The L² product, for the paper's residual test."""
+        matrix = self.assembler.matrix(self.problem.mass_form())
+        configure = self.factor or (lambda _: {"pc_type": "jacobi"})
+        return self._keep(RieszMap(matrix, configure, SolverChoice()))
+
+    def operator(self, form: ufl.Form) -> Operator:
+        return self._keep(Operator(self.assembler.matrix(form, diagonal=0.0)))
+
+    def borrow(self, other: "Level") -> None:
+        """Use the metric of an open level with the same unknowns, and its -Δ + a if it is ours."""
+        self.inner_product.borrow(other.riesz)
+        if self.problem.is_semilinear and self.problem.vorticity == other.problem.vorticity == 0:
+            is_same = np.array_equal(self.linear_coefficient, other.linear_coefficient)
+            if not anywhere(self.comm, not is_same):
+                self._quadratic = other._quadratic
+
+    def follow(self, x: Array, multiplier: float) -> None:
+        """Take the metric at this state, on the level that multigrid goes down to as well."""
+        has_moved = self.inner_product.follow(x, multiplier, self.functional.l2.mass)
+        if has_moved and self.factor is None and self.linear is not None:
+            u = self.assembler.function(self.assembler.lifted(x))
+            u = SameCells(self.problem.mesh).function(u, self.linear.problem.space)
+            self.linear.follow(self.linear.assembler.values(u), multiplier)
+
+    # Other levels
+
+    def changed(self, change: MeshChange, degree: int) -> "Level":
+        """Make the level of the same problem on another mesh or degree; the caller closes it."""
+        return Level(self.problem.on(change, degree), self.choice, type(self.metric))
+
+    @cached_property
+    def with_user_metric(self) -> "Level | None":
+        """The level with the user's inner product, unless there is none or it is this one's."""
+        if self.problem.user_metric is None or isinstance(self.metric, UserMetric):
+            return None
+        level = self.resources.enter_context(Level(self.problem, self.choice, UserMetric))
+        if self.metric.can_follow:
+            return level
+        x = self.assembler.constrained(np.random.default_rng(0).random(self.assembler.size))
+        ours = self.riesz.inner(x)
+        gap = self.assembler.constrained(level.inner_product.action(x)) - ours
+        difference, size = dots(self.comm, (gap, gap), (ours, ours))
+        return None if difference <= 1e-26 * size else level
+
+    @cached_property
+    def linear(self) -> "Level | None":
+        """The level of degree 1 on the same mesh."""
+        lower = self._below(SameCells(self.problem.mesh), 1) if self.problem.degree > 1 else None
+        if lower is not None:
+            lower.is_linear_of = self.problem
+        return lower
+
+    @cached_property
+    def coarse(self) -> "Level | None":
+        """A small mesh of the same built-in domain, where that is much cheaper than `linear`."""
+        target = _COARSE_UNKNOWNS[self.dimension]
+        vertices = self.problem.mesh.topology.index_map(0).size_global
+        return self.shrunk(target) if vertices >= 4 * target else None
+
+    @property
+    def cheapest(self) -> "Level":
+        return self.coarse or self.linear or self
+
+    @cached_property
+    def middle(self) -> "Level | None":
+        """The last step up to here: a coarser box, which is quick to leave, or `linear`."""
+        if not spreading.lies_on_grid(self.problem.space):
+            return self.linear
+        nodes = min(self.dofs // _MIDDLE_SHARE[self.dimension], spreading.LARGEST_SOURCE // 2)
+        return self.shrunk(nodes) or self.linear
+
+    def shrunk(self, nodes: int, degree: int = 2) -> "Level | None":
+        """Mesh the same built-in domain with only about so many nodes of that degree."""
+        mesh = self.problem.mesh
+        shrink = (nodes / mesh.topology.index_map(0).size_global) ** (1 / self.dimension) / degree
+        if not is_lattice(mesh) or shrink >= 1:
+            return None
+        cells = 2 * max(1, round(mesh.labels.source["cells"] * shrink / 2))
+        small = build(self.comm, mesh.labels.source | {"cells": cells}, max(2, degree))
+        return self._below(Remeshing(mesh, small), degree)
+
+    def _below(self, change: MeshChange, degree: int) -> "Level | None":
+        with suppress(NotPortableError):
+            level = self.resources.enter_context(self.changed(change, degree))
+            level.choice = replace(self.choice, many_accurate_solves=False)
+            return level if level.free_dofs else None
+        return None
+
+    # The linear solver
+
+    @cached_property
+    def prolongation(self) -> Operator:
+        assert self.linear is not None
+        return self._keep(Operator(multigrid.prolongation(self.linear.assembler, self.assembler)))
+
+    @property
+    def factor(self) -> Configure | None:
+        """The direct solver that suits this level, if one does."""
+        is_hard = self.problem.degree > 3 or self.problem.field.has_soft_modes
+        return choose_factor(self.dofs, self.dimension, is_hard or self.choice.many_accurate_solves)
+
+    def solver_for(self, matrix: PETSc.Mat) -> RieszMap:
+        return RieszMap(matrix, self.factor or self._use_multigrid, self.choice)
+
+    def _use_multigrid(self, pc: PETSc.PC) -> dict[str, object]:
+        if (linear := self.linear) is None:
+            return multigrid.use_coarser_spaces(pc, self.assembler, self.metric.is_laplacian)
+        linear.riesz.ksp.setUp()  # before our own defaults are in PETSc's database
+        return multigrid.use_lower_degree(
+            pc, self.problem.degree, lambda: linear.riesz, self.prolongation.matrix
+        )
+
+    def _keep[T: (RieszMap, Operator, InnerProduct)](self, resource: T) -> T:
+        return self.resources.enter_context(closing(resource))

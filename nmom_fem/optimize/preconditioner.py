@@ -1,0 +1,78 @@
+"""The preconditioner of a descent: the metric's own, or near soft modes a factor of the Hessian."""
+
+from petsc4py import PETSc
+
+from nmom_fem.discrete.riesz import RieszMap
+from nmom_fem.manifolds.protocol import Manifold, Point
+from nmom_fem.runtime.parallel import Array
+
+# A descent this long has met soft modes, as of a vortex lattice. A factor of the Hessian, taken
+# so often, costs about as much as the steps between.
+_REFACTOR_EVERY = 20
+_FIRST_SHIFT, _LEAST_SHIFT = 0.02, 2e-4  # of the metric, added to make the Hessian positive
+
+
+def metric_follows(manifold: Manifold) -> bool:
+    """Tell whether the metric is taken anew as the state changes."""
+    level = manifold.level
+    return level.metric.can_follow and (manifold.morse_index == 0 or level.problem.is_quasilinear)
+
+
+class Preconditioner:
+    """Suits the metric to the iterates, and applies a rough inverse of the Hessian."""
+
+    def __init__(self, manifold: Manifold) -> None:
+        self._manifold, self._level = manifold, manifold.level
+        self._follows, self._shift = metric_follows(manifold), _FIRST_SHIFT
+        is_direct = self._level.factor is not None and not self._level.choice.options
+        self._can_factor = manifold.is_bounded and self._follows and is_direct
+        self._is_soft = self._can_factor and self._level.problem.field.has_soft_modes
+        self.factor: RieszMap | None = None
+
+    def __call__(self, covector: Array) -> Array:
+        return (self.factor or self._level.riesz).precondition(covector)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether it is the inverse of the metric."""
+        return self.factor is None and self._level.riesz.is_direct
+
+    def refresh(self, point: Point, steps: int) -> bool:
+        """Suit it to a point so many steps into a descent; False if it was suited."""
+        inner_product = self._level.inner_product
+        # Beside a factor of the Hessian the metric is only a norm, and need not be near.
+        may_follow = self._follows and not (self._is_soft and inner_product.followed)
+        if has_followed := may_follow and inner_product.is_stale(point.x, point.image):
+            self._level.follow(point.x, point.multiplier)
+            self.close()
+        is_due = steps % _REFACTOR_EVERY == 0 and (self._can_factor if steps else self._is_soft)
+        if is_due:
+            self._factor_hessian(point, max(self._shift / 4, _LEAST_SHIFT))
+        return has_followed or is_due
+
+    def focus(self, point: Point) -> None:
+        """Suit it and the metric to this very point, for its eigenvalues."""
+        if self._follows:
+            self._level.follow(point.x, point.multiplier)
+        if self._is_soft:
+            self._factor_hessian(point, _LEAST_SHIFT)
+
+    def close(self) -> None:
+        if self.factor is not None:
+            self.factor.close()
+        self.factor = None
+
+    def _factor_hessian(self, point: Point, shift: float) -> None:
+        """Add ever more of the metric, until the factor is positive or would gain nothing."""
+        level, hessian = self._level, self._manifold.functional.sparse_hessian(point.x)
+        hessian.axpy(-point.multiplier, level.mass.matrix, PETSc.Mat.Structure.SUBSET)
+        self.close()
+        while shift < 1 and self.factor is None:
+            shifted = hessian.copy()
+            shifted.axpy(shift, level.riesz.inner.matrix, PETSc.Mat.Structure.SUBSET)
+            self.factor = level.solver_for(shifted)
+            if self.factor.has_negative_pivot():
+                self.close()
+                shift *= 4
+        hessian.destroy()
+        self._shift = shift

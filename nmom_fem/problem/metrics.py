@@ -1,0 +1,119 @@
+"""The H-inner product of a problem, as a UFL form.
+
+It is the linear part where that is positive definite. Otherwise it is the convex part of the
+Hessian at some state, which it follows as the iteration goes on.
+"""
+
+from functools import cached_property
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from nmom_fem.discrete.assembly import NEARLY_ZERO, nearly_zero
+from nmom_fem.discrete.pointwise import Pointwise
+from nmom_fem.discrete.sampling import as_quadrature_function, fill, quadrature_points
+from nmom_fem.mesh.cellwise import components
+from nmom_fem.mesh.measures import diameter
+from nmom_fem.problem.forms import scaled, summed
+from nmom_fem.problem.problem import Problem
+from nmom_fem.problem.terms.form import principal_part
+
+# Of the typical stiffness, where a degenerate one vanishes: more steadies, less is truer.
+_STIFFNESS_FLOOR = 1e-4
+
+
+class Metric:
+    """The linear part: the quadratic terms, and the Hessian at 0 of any other with gradients."""
+
+    can_follow = False
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+
+    @property
+    def is_laplacian(self) -> bool:
+        """Whether its terms with two gradients are those of -Δ."""
+        return self.problem.is_semilinear
+
+    @cached_property
+    def form(self) -> ufl.Form:
+        problem = self.problem
+        return summed([problem.quadratic_form(), self._at_state(problem.stiffness_form())])
+
+    def principal_form(self) -> ufl.Form:
+        """State the energy's terms with two gradients, for a problem that is not semilinear."""
+        return self._at_state(principal_part(self.problem.stiffness_form()))
+
+    def follow(self, u: fem.Function, multiplier: float, stiffness: float, rate: float) -> None:
+        """Take the metric at u, whose typical stiffness and squared wavenumber are given."""
+
+    def _at_state(self, form: ufl.Form | None) -> ufl.Form | None:
+        if form is None or self.problem.u not in form.coefficients():
+            return form
+        return ufl.replace(ufl.algorithms.expand_derivatives(form), {self.problem.u: self._state})
+
+    @cached_property
+    def _state(self) -> fem.Function:
+        state = self.problem.u.copy()
+        state.x.array[:] = nearly_zero(len(state.x.array))
+        return state
+
+
+class UserMetric(Metric):
+    """The `inner` that the user gave."""
+
+    is_laplacian = False
+
+    @cached_property
+    def form(self) -> ufl.Form:
+        return self.problem.weighted(self.problem.with_quadrature(self.problem.user_metric))
+
+
+class ConvexMetric(Metric):
+    """The terms' convex forms, with the positive part of their reactions and a floor under both."""
+
+    can_follow = True
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        # Until there is a state to follow, the Laplacian stands in for a stiffness that needs one.
+        self._has_state, self._floor = (fem.Constant(problem.mesh, v) for v in (0.0, 1.0))
+
+    @cached_property
+    def form(self) -> ufl.Form:
+        problem, forms = self.problem, []
+        for term in problem.terms:
+            form = self._at_state(term.convex_form(problem))
+            forms.append(self._if_followed(form) if term.has_stiffness else form)
+        forms.append(self._reaction * ufl.inner(problem.trial, problem.test) * problem.dx)
+        floor = None if problem.is_semilinear else scaled(problem.laplace_form(), self._floor)
+        return summed([problem.weighted(*forms), floor])
+
+    def follow(self, u: fem.Function, multiplier: float, stiffness: float, rate: float) -> None:
+        problem, reaction = self.problem, self.problem.linear_coefficient() - multiplier
+        if (bend := summed(term.reaction(problem) for term in problem.other_terms)) is not None:
+            points = quadrature_points(problem.mesh, problem.quadrature_degree)
+            values = [
+                part.at(u.x.array, points) + NEARLY_ZERO for part in components(problem.space)
+            ]
+            reaction += Pointwise([bend], problem.mesh, points, problem.u)(slice(None), values)[0]
+        fill(self._reaction, np.minimum(np.fmax(reaction, 0), 1e30) + stiffness * rate)
+        self._state.x.array[:] = np.where(u.x.array == 0, self._state.x.array, u.x.array)
+        self._has_state.value = 1.0
+        self._floor.value = _STIFFNESS_FLOOR * stiffness * problem.is_quasilinear
+
+    @cached_property
+    def _reaction(self) -> fem.Function:
+        problem = self.problem
+        values = np.maximum(problem.linear_coefficient(), 0) + diameter(problem.mesh) ** -2
+        return as_quadrature_function(values, problem.mesh, problem.quadrature_degree)
+
+    def _if_followed(self, form: ufl.Form) -> ufl.Form:
+        """Switch a form off until there is a state: at 0 it may not be finite."""
+        return ufl.Form(
+            [
+                each.reconstruct(ufl.conditional(self._has_state > 0, each.integrand(), 0.0))
+                for each in form.integrals()
+            ]
+        )

@@ -1,0 +1,74 @@
+"""The problem that a named equation fills with its terms."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from ufl.core.expr import Expr
+
+from nmom_fem import validation
+from nmom_fem.discrete import boundary, spaces
+from nmom_fem.errors import InputError
+from nmom_fem.mesh.change import SameCells
+from nmom_fem.mesh.domains.builtin import following_wall
+from nmom_fem.mesh.tagged import global_cells
+from nmom_fem.problem.coefficients import Coefficient, as_ufl, describe_coefficient
+from nmom_fem.problem.fields import Field
+from nmom_fem.problem.formula.translation import check_constants
+from nmom_fem.problem.problem import Problem
+from nmom_fem.problem.terms.quadratic import Kinetic, LinearPotential
+from nmom_fem.runtime.memory import require_room
+from nmom_fem.runtime.parallel import anywhere
+
+
+class Equation(Problem):
+    """A problem that makes its own space, and so may curve the wall to suit its degree."""
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        description: dict[str, Any],
+        field: Field | None = None,
+        *,
+        degree: int = 2,
+        dirichlet: boundary.Where = "all",
+        boundary_value: Coefficient | None = None,
+        mass: float | None = None,
+        constants: Mapping[str, float] | None = None,
+    ) -> None:
+        if not isinstance(mesh, Mesh):
+            raise InputError(f"the mesh must be a dolfinx Mesh, not {type(mesh).__name__}")
+        spaces.require_double_precision(mesh)
+        degree = validation.whole("degree", degree, 1, spaces.HIGHEST_DEGREE)
+        require_room(mesh.comm, mesh.topology.cell_name(), global_cells(mesh), degree)
+        self.field, self.terms = field or Field(), (Kinetic(),)
+        self._define(spaces.lagrange_space(mesh, degree, self.field.shape), mass, description)
+        self._hold_named(dirichlet)
+        self.constants = check_constants(constants)
+        if self.constants:
+            self.description["constants"] = self.constants
+        if boundary_value is not None:
+            self.boundary_value = self._read_unless_zero("boundary_value", boundary_value)
+        if self.boundary_value is not None:
+            self.description["boundary_value"] = describe_coefficient(boundary_value)
+            if not anywhere(mesh.comm, len(self.held) > 0):
+                raise InputError("there is a boundary value, but no Dirichlet boundary to take it")
+
+    def read(self, name: str, value: Coefficient) -> Expr:
+        """Turn a coefficient into UFL; errors call it `name`."""
+        return as_ufl(value, self.mesh, name, self.quadrature_degree, self.constants)
+
+    def plus_linear(self, name: str, value: Coefficient, factor: int = 1) -> Self:
+        """Add ½ ∫ a |u|², where a is `factor` times a coefficient that may be the number 0."""
+        a = self._read_unless_zero(name, value)
+        return self if a is None else self.plus(LinearPotential(factor * a))
+
+    def _read_unless_zero(self, name: str, value: Coefficient) -> Expr | None:
+        term = self.read(name, value)
+        is_zero = term is not value and isinstance(term, fem.Constant) and term.value == 0
+        return None if is_zero else term
+
+    def prepared(self) -> Self:
+        mesh, problem = following_wall(self.mesh, self.degree), self.with_present_data()
+        return problem if mesh is self.mesh else problem.on(SameCells(mesh), self.degree)

@@ -1,0 +1,83 @@
+"""The warnings that a solution's evidence calls for."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from nmom_fem.analysis.morse import FLAT, Spectrum
+from nmom_fem.analysis.resolution import is_resolved
+from nmom_fem.solver.accuracy.adaptation import FIT_THE_JUMP
+from nmom_fem.solver.accuracy.verified import VerifiedSolution
+from nmom_fem.solver.run import Run
+
+
+def list_caveats(run: Run, solution: VerifiedSolution, full: Spectrum | None) -> list[str]:
+    """List the warnings about a solution, whose spectrum with the angular modes is `full`."""
+    caveats = []
+    if solution.descent.outcome.converged:
+        caveats += [*_about_mesh(solution), *_about_index(run, solution, full)]
+    if spectrum := solution.spectrum:
+        caveats += _about_flat_directions(run, solution, spectrum)
+    if unused := run.choice.unused():
+        caveats.append(
+            f"PETSc did not use the option(s) {', '.join(unused)}: misspelt, or for another solver "
+            f"than {solution.descent.level.riesz.description}"
+        )
+    return caveats
+
+
+def warn_of_candidates(run: Run, candidates: list[VerifiedSolution]) -> None:
+    """Name the minima that a finer mesh may show to be lower than the best."""
+    if not candidates:
+        return
+    nearest = min(candidates, key=lambda each: each.energy - each.error)
+    signature, axes = nearest.descent.signature, nearest.descent.level.problem.mesh.geometry.dim
+    centre = np.round(signature.centre[:axes] / signature.width, 2) * signature.width + 0
+    place = ", ".join(f"{x:.3g}" for x in centre)
+    run.warn(
+        f"the search cannot tell this minimum from {len(candidates)} other(s) within the errors, "
+        f"such as one with energy {nearest.energy:.8g} about ({place}): on a finer mesh another "
+        f"may be the lowest; use {'a finer ' if run.settings.accuracy else ''}--accuracy"
+    )
+
+
+def _about_mesh(solution: VerifiedSolution) -> Iterator[str]:
+    descent, estimate = solution.descent, solution.estimate
+    if not is_resolved(descent.manifold, descent.point, estimate.error if estimate else None):
+        yield (
+            "the mesh does not resolve the peak, so the energy and its error estimate are rough; "
+            "use --accuracy, more cells or a higher degree"
+        )
+    if estimate and estimate.cuts and estimate.cuts.error > 0.01 * estimate.raw:
+        yield (
+            "a coefficient jumps inside cells, so the energy converges slowly and its error "
+            f"estimate is rough; {FIT_THE_JUMP}"
+        )
+
+
+def _about_index(run: Run, solution: VerifiedSolution, full: Spectrum | None) -> Iterator[str]:
+    descent, spectrum = solution.descent, solution.spectrum
+    if spectrum is None or full is None:
+        if run.settings.verify:
+            yield "the eigensolver did not converge, so the Morse index is unknown"
+        return
+    if not descent.seeks_saddle and spectrum.index < (expected := descent.manifold.morse_index):
+        yield f"the Morse index is {spectrum.index}, where {expected} was expected"
+    softest = min((abs(mode.value) for mode in full.modes if not mode.is_null), default=1)
+    is_doubtful = softest < 3 * solution.error / descent.scale
+    if is_doubtful and is_resolved(descent.manifold, descent.point, solution.error):
+        yield (
+            "an eigenvalue is within the discretisation error of 1, as near a bifurcation: the "
+            "Morse index and the symmetry may change on a finer mesh"
+        )
+
+
+def _about_flat_directions(run: Run, solution: VerifiedSolution, spectrum: Spectrum) -> list[str]:
+    problem = solution.descent.level.problem
+    if spectrum.slides and len(spectrum.slides) > len(run.symmetries.translations):
+        return [
+            "the peak feels no wall, and can slide at no cost: the nullity counts those "
+            "directions, and its place is no result"
+        ]
+    is_flat = spectrum.softest < FLAT and not problem.field.has_soft_modes
+    return list(problem.geometry.extent.flat_direction_warnings) if is_flat else []

@@ -1,0 +1,77 @@
+"""Climb from cheap levels to the full one, carrying the state and its soft modes."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+
+from nmom_fem.errors import InputError
+from nmom_fem.levels.level import LARGE, Level
+from nmom_fem.levels.transfer import Transfer
+from nmom_fem.manifolds.protocol import Manifold
+from nmom_fem.optimize.stopping import Stopping
+from nmom_fem.runtime.parallel import Array
+from nmom_fem.solver.descent import FAIR, ROUGH, Descent, Plan, descend_from, resume
+from nmom_fem.solver.run import Run
+
+_SMALL_MESH_NODES = {1: 1_000, 2: 4_000, 3: 10_000}
+# To the full tolerance: lingering near a saddle is cheap here, and dear on the full mesh.
+_ON_SMALL_MESH = Plan(Stopping(max_iterations=ROUGH.max_iterations), learns=True)
+_ON_THE_WAY = Plan(FAIR, learns=True)
+
+
+def manifold_on(manifold: Manifold, level: Level | None) -> Manifold | None:
+    """Move a manifold; None if there is no such level, or it is too coarse to have the manifold."""
+    if level is manifold.level:
+        return manifold
+    with suppress(InputError):
+        return None if level is None else manifold.on(Transfer(manifold.level, level))
+    return None
+
+
+def descend_below(
+    run: Run, manifold: Manifold, start_on: Callable[[Level], Array]
+) -> Descent | None:
+    """Descend on cheaper levels, as far as they resolve the state; None if they do not pay."""
+    level, best = manifold.level, None
+    if level.dofs < LARGE or run.settings.follows_paper:
+        return None
+    small = level.shrunk(min(_SMALL_MESH_NODES[level.dimension], level.dofs // 8))
+    with run.phase("coarse start"):
+        lower = manifold_on(manifold, small), _step_between(small, manifold)
+        for below, plan in zip(lower, (_ON_SMALL_MESH, _ON_THE_WAY), strict=True):
+            if below is None:
+                continue
+            with suppress(InputError):  # a narrow start may vanish on a cheaper level
+                if best is None:
+                    found = descend_from(run, below, start_on(below.level), plan)
+                else:
+                    found = carry(run, best, below, plan)
+                best = found if found and found.is_resolved else best
+    return best
+
+
+def _step_between(lower: Level | None, manifold: Manifold) -> Manifold | None:
+    middle = manifold.level.middle
+    is_step = middle is not None and (lower is None or middle.dofs > 1.5 * lower.dofs)
+    return manifold_on(manifold, middle) if is_step else None
+
+
+def carry_up(run: Run, descent: Descent, manifold: Manifold, plan: Plan) -> Descent | None:
+    """Finish on `manifold` what was roughly done on its level or on a cheaper one."""
+    level = manifold.level
+    if descent.level is level:
+        return resume(run, descent, plan)
+    is_far = level.dofs >= LARGE and descent.level.dofs < level.dofs / 16
+    if is_far and (middle := _step_between(descent.level, manifold)):
+        moved = carry(run, descent, middle, _ON_THE_WAY)
+        descent = moved if moved and moved.is_resolved else descent
+    return carry(run, descent, manifold, plan)
+
+
+def carry(run: Run, descent: Descent, manifold: Manifold, plan: Plan) -> Descent | None:
+    """Go on with a descent on another level."""
+    transfer = Transfer(descent.level, manifold.level)
+    x, modes = transfer.state_and_vectors(descent.point.x, list(descent.soft_modes))
+    plan = replace(plan, seeks_saddle=descent.seeks_saddle, soft_modes=modes)
+    moved = descend_from(run, manifold, x, plan)
+    return moved and replace(moved, number=descent.number)

@@ -1,1 +1,0 @@
-"""From a problem to the manifold on which it is solved."""
