@@ -33,7 +33,7 @@ def step(text: str) -> float | str:
 def numbers(text: str) -> float | list[float]:
     """One number, a list `2,3,5`, or `START:STOP:COUNT` with both ends."""
     if ":" not in text:
-        return [number(part) for part in text.split(",")] if "," in text else number(text)
+        return lengths(text) if "," in text else number(text)
     parts = text.split(":")
     if len(parts) != 3 or not parts[2].strip().isdecimal():
         raise ArgumentTypeError(f"{text!r} is not START:STOP:COUNT with a whole COUNT")

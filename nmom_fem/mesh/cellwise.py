@@ -25,9 +25,13 @@ class Component:
         """Values, (cells, points), at the same reference points of each cell."""
         return array[self.dofs[cells]] @ basis(self.element, points).T
 
+    def basis_gradients(self, points: Array) -> Array:
+        """The basis functions' gradients in the reference cell: (axes, points, functions)."""
+        return np.asarray(self.element.tabulate(1, points))[1:, :, :, 0]
+
     def gradients(self, mesh: Mesh, array: Array, points: Array, cells: Cells) -> Array:
         """(cells, points, 3), along the mesh."""
-        table = np.asarray(self.element.tabulate(1, points))[1:, :, :, 0]
+        table = self.basis_gradients(points)
         weights = array[self.dofs[cells]]
         duals = _dual_basis(tangents_at(mesh, points[:1] if is_affine(mesh) else points, cells))
         gradients = sum(dual * (weights @ each.T) for dual, each in zip(duals, table, strict=True))
@@ -95,7 +99,7 @@ def distinct_nodes(mesh: Mesh, part: Component) -> tuple[NDArray[np.intp], Array
 def tangents_at(mesh: Mesh, points: Array, cells: Cells) -> Array:
     """The images of the reference cell's axes: (axes, 3, cells, points)."""
     shape = geometry(mesh)
-    table = np.asarray(shape.element.tabulate(1, points))[1:, :, :, 0]
+    table = shape.basis_gradients(points)
     nodes = np.ascontiguousarray(np.moveaxis(mesh.geometry.x[shape.dofs[cells]], 2, 0))
     return np.array([nodes @ each.T for each in table])
 

@@ -11,7 +11,7 @@ from dolfinx.mesh import Mesh
 
 from nmom_fem.mesh.cellwise import geometry, is_affine, physical_points, tangents_at
 from nmom_fem.mesh.reference import batches
-from nmom_fem.mesh.tagged import TaggedMesh, cell_facets, owned_cells, radial_dimension, wall_facets
+from nmom_fem.mesh.tagged import TaggedMesh, cell_sides, owned_cells, radial_dimension, wall_facets
 from nmom_fem.runtime.parallel import Array, total
 
 
@@ -20,9 +20,7 @@ class Jacobians:
 
     def __init__(self, mesh: Mesh, points: Array) -> None:
         shape = geometry(mesh)
-        self._slopes = shape.element.tabulate(1, points[:1] if is_affine(mesh) else points)[
-            1:, ..., 0
-        ]
+        self._slopes = shape.basis_gradients(points[:1] if is_affine(mesh) else points)
         self._dofs, self._x = shape.dofs, mesh.geometry.x.reshape(-1)
         self._axes = np.arange(mesh.geometry.dim)[:, None, None]
         self.width = 12 * self._slopes.shape[1] + 3 * self._slopes.shape[2]  # numbers a cell
@@ -123,15 +121,9 @@ class Wall:
 
 def find_wall(mesh: TaggedMesh) -> Wall:
     cell, dimension = mesh.basix_cell(), mesh.topology.dim
-    facets, outer = cell_facets(mesh), wall_facets(mesh)
-    is_wall = np.zeros(facets.max(initial=-1) + 1, bool)
-    is_wall[outer] = True
-    cells, sides = np.nonzero(is_wall.take(facets))
-    centres, normals, areas = (
-        np.empty((len(cells), 3)),
-        np.empty((len(cells), 3)),
-        np.ones(len(cells)),
-    )
+    cells, sides = cell_sides(mesh, wall_facets(mesh))
+    centres, normals = np.empty((2, len(cells), 3))
+    areas = np.ones(len(cells))
     for side, vertices in enumerate(basix.topology(cell)[dimension - 1]):
         rows, corners = np.flatnonzero(sides == side), basix.geometry(cell)[vertices]
         middle = corners.mean(axis=0)[None]

@@ -11,12 +11,11 @@ from numpy.typing import NDArray
 
 from nmom_fem.errors import InputError
 from nmom_fem.mesh.cellwise import geometry, physical_points
-from nmom_fem.mesh.reference import batches, is_simplex, midpoint
-from nmom_fem.mesh.tagged import owned_cells
-from nmom_fem.runtime.parallel import Array, anywhere, best_row
+from nmom_fem.mesh.reference import ROUNDING, batches, is_simplex, midpoint
+from nmom_fem.mesh.tagged import cell_facets, owned_cells
+from nmom_fem.runtime.parallel import Array, Integers, anywhere, best_row
 
 _THINNEST = 1e-12  # a cell's thickness over its length
-_ROUNDING = 16 * np.finfo(np.float64).eps  # a cell's thickness over its distance from the origin
 _REVERSAL = 1e-6  # a corner of exactly 180 degrees may come out negative by this share
 
 
@@ -57,7 +56,7 @@ def _inspect(mesh: Mesh) -> tuple[NDArray[np.bool_], NDArray[np.bool_], Array]:
     samples = midpoint(cell)[None]
     if degree > 1 or not is_simplex(cell):
         samples = basix.create_lattice(cell, 2 * degree - 1, basix.LatticeType.equispaced, True)
-    slopes = shape.element.tabulate(1, samples.astype(shape.element.dtype))[1:, :, :, 0]
+    slopes = shape.basis_gradients(samples.astype(shape.element.dtype))
     flat, tangled, signs = np.empty(count, bool), np.empty(count, bool), np.empty(count)
     for rows in batches(count, 3 * (slopes[..., 0].size + slopes.shape[2])):
         nodes = mesh.geometry.x.take(shape.dofs[rows], axis=0).T.astype(np.float64, order="C")
@@ -66,7 +65,7 @@ def _inspect(mesh: Mesh) -> tuple[NDArray[np.bool_], NDArray[np.bool_], Array]:
         volume, widest_face = _measures(slopes[:, None] @ (offsets / size))
         direction = volume.sum(axis=1)
         along = np.einsum("kpn,kn->pn", volume, direction)
-        thinnest = _THINNEST * size + _ROUNDING * np.abs(nodes).max(axis=(0, 1))
+        thinnest = _THINNEST * size + ROUNDING * np.abs(nodes).max(axis=(0, 1))
         flat[rows] = (_length(volume) * size <= thinnest * widest_face).all(axis=0)
         reverses = along.min(axis=0) <= -_REVERSAL * along.max(axis=0)
         tangled[rows] = reverses & ~flat[rows]
@@ -93,9 +92,7 @@ def _folded(mesh: Mesh, signs: Array) -> NDArray[np.bool_]:
     """Which cells have a facet with another cell on the same side of it."""
     topology, cell, count = mesh.topology, mesh.basix_cell(), len(signs)
     dimension, local_facets = topology.dim, basix.topology(cell)[-2]
-    topology.create_entities(dimension - 1)
-    topology.create_connectivity(dimension, dimension - 1)
-    facets = topology.connectivity(dimension, dimension - 1).array.reshape(-1, len(local_facets))
+    facets = cell_facets(mesh)
     vertices = topology.connectivity(dimension, 0).array.reshape(-1, len(basix.geometry(cell)))
     known = topology.index_map(0)
     nodes = np.concatenate([np.arange(*known.local_range), known.ghosts])[vertices[:count]]
@@ -108,7 +105,7 @@ def _folded(mesh: Mesh, signs: Array) -> NDArray[np.bool_]:
     return (cells_there.array[slots] > 1).any(axis=1)
 
 
-def _side(cell: basix.CellType, corners: list[int], numbers: NDArray[np.int64]) -> Array:
+def _side(cell: basix.CellType, corners: list[int], numbers: Integers) -> Array:
     """On which side of a facet the reference cell lies, seen from the facet's lowest vertices."""
     from_centre = basix.geometry(cell)[corners] - midpoint(cell)
     dimension = from_centre.shape[1]

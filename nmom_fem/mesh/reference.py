@@ -2,15 +2,16 @@
 
 from collections.abc import Callable, Iterator
 from functools import cache
-from itertools import product
+from itertools import permutations, product
 
 import basix
 import numpy as np
 from basix.finite_element import FiniteElement
 
-from nmom_fem.runtime.parallel import Array
+from nmom_fem.runtime.parallel import Array, Integers
 
-_BATCH_NUMBERS = 400_000
+ROUNDING = 16 * np.finfo(np.float64).eps  # the relative error of a computed coordinate
+_BATCH_NUMBERS = 400_000  # 3.2 MB of doubles, which stay in the processor's cache
 
 
 def batches(count: int, width: int) -> Iterator[slice]:
@@ -39,6 +40,12 @@ def is_simplex(cell: basix.CellType) -> bool:
 
 def midpoint(cell: basix.CellType) -> Array:
     return np.asarray(basix.geometry(cell), dtype=np.float64).mean(axis=0)
+
+
+def kuhn_simplices(dimension: int) -> Integers:
+    """The unit cube cut into simplices along its diagonal: (simplices, vertices, axes)."""
+    unit = np.eye(dimension, dtype=np.int64)
+    return np.cumsum([[0 * unit[0], *order] for order in permutations(unit)], axis=1)
 
 
 def clamp(cell: basix.CellType, points: Array) -> Array:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cache
-from itertools import permutations, product
+from itertools import product
 
 import basix
 import numpy as np
@@ -80,7 +80,7 @@ def inverted(mesh: Mesh, cells: Cells) -> NDArray[np.bool_]:
     flipped = np.zeros(len(nodes), bool)
     if dimension == mesh.geometry.dim:
         middle = reference.midpoint(shape.element.cell_type)[None]
-        slopes = np.asarray(shape.element.tabulate(1, middle))[1:, 0, :, 0]
+        slopes = shape.basis_gradients(middle)[:, 0]
         for rows in reference.batches(len(nodes), 3 * nodes.shape[1]):
             tangents = slopes @ mesh.geometry.x.take(nodes[rows], axis=0)
             flipped[rows] = np.linalg.det(tangents[..., :dimension]) < 0
@@ -89,8 +89,7 @@ def inverted(mesh: Mesh, cells: Cells) -> NDArray[np.bool_]:
 
 def _simplex_pieces(boxes: Table, steps: int) -> Table:
     """Freudenthal's: paths along the boxes' diagonals, in coordinates that are partial sums."""
-    unit = np.eye(boxes.shape[1], dtype=np.int64)
-    paths = np.cumsum([[0 * unit[0], *order] for order in permutations(unit)], axis=1)
+    paths = reference.kuhn_simplices(boxes.shape[1])
     sums = (boxes[:, None, None] + paths).reshape(-1, *paths.shape[1:])
     pieces = np.diff(sums, axis=2, prepend=0)
     pieces = pieces[(pieces >= 0).all(axis=(1, 2)) & (sums <= steps).all(axis=(1, 2))]

@@ -11,7 +11,7 @@ from dolfinx import la
 from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices, meshtags
 
 from nmom_fem.runtime import internals
-from nmom_fem.runtime.parallel import Array, Indices
+from nmom_fem.runtime.parallel import Array, Indices, Integers
 
 
 @dataclass(frozen=True)
@@ -103,12 +103,17 @@ def boundary_facets(mesh: Mesh) -> Indices:
     if mesh.topology.dim > 1:
         return exterior_facet_indices(mesh.topology)
     # Without ghost cells DOLFINx takes the point between two ranks for a boundary.
-    cells_at = la.vector(mesh.topology.index_map(0))
-    vertices = mesh.topology.connectivity(1, 0).array[: 2 * owned_cells(mesh)]
-    np.add.at(cells_at.array, vertices, 1)
-    cells_at.scatter_reverse(la.InsertMode.add)
-    owned = cells_at.array[: cells_at.index_map.size_local]
-    return np.flatnonzero(owned == 1).astype(np.int32)
+    owned = mesh.topology.index_map(0).size_local
+    return np.flatnonzero(cells_per_facet(mesh)[:owned] == 1).astype(np.int32)
+
+
+def cells_per_facet(mesh: Mesh) -> Array:
+    """How many cells meet at each facet; for a ghost facet, only this rank's. Collective."""
+    facets = cell_facets(mesh)[: owned_cells(mesh)]
+    counts = la.vector(mesh.topology.index_map(mesh.topology.dim - 1))
+    np.add.at(counts.array, facets.ravel(), 1)
+    counts.scatter_reverse(la.InsertMode.add)
+    return counts.array
 
 
 def owned_cells(mesh: Mesh) -> int:
@@ -130,3 +135,12 @@ def cell_facets(mesh: Mesh) -> Indices:
     mesh.topology.create_connectivity(dimension, dimension - 1)
     sides = len(basix.topology(mesh.basix_cell())[-2])
     return mesh.topology.connectivity(dimension, dimension - 1).array.reshape(-1, sides)
+
+
+def cell_sides(mesh: Mesh, facets: Indices) -> tuple[Integers, Integers]:
+    """The pairs (cell, local side) that are one of these facets, ordered by cell."""
+    table = cell_facets(mesh)
+    is_chosen = np.zeros(table.max(initial=-1) + 1, bool)
+    is_chosen[facets] = True
+    cells, sides = np.nonzero(is_chosen.take(table))
+    return cells, sides

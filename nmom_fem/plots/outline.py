@@ -9,7 +9,7 @@ from dolfinx.mesh import Mesh
 from nmom_fem.mesh import reference
 from nmom_fem.mesh.cellwise import geometry_element, physical_points
 from nmom_fem.mesh.subcells import inverted, triangle_pieces
-from nmom_fem.mesh.tagged import boundary_facets
+from nmom_fem.mesh.tagged import boundary_facets, cell_facets
 from nmom_fem.runtime.parallel import Array
 
 _RESOLUTION = 8191.37  # steps across the picture; off any mesh's own grid, so ranks round alike
@@ -19,11 +19,10 @@ _FINE_ENOUGH = {1: 1500, 2: 30_000}  # boundary segments, and boundary triangles
 def boundary_simplices(mesh: Mesh) -> Array:
     """This rank's boundary as segments or triangles that face outward: (n, vertices, 3)."""
     facets, dimension = boundary_facets(mesh), mesh.topology.dim
-    mesh.topology.create_connectivity(dimension, dimension - 1)
     sides = basix.topology(mesh.basix_cell())[dimension - 1]
     cells_of = mesh.topology.connectivity(dimension - 1, dimension)
     cells = cells_of.array[cells_of.offsets[facets]]
-    facets_of = mesh.topology.connectivity(dimension, dimension - 1).array.reshape(-1, len(sides))
+    facets_of = cell_facets(mesh)
     count = max(mesh.comm.allreduce(len(facets)), 1)
     steps = max(int((_FINE_ENOUGH[dimension - 1] / count) ** (1 / (dimension - 1))), 1)
     found = []

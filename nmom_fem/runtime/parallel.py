@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from nmom_fem.errors import NmomError
 
 type Array = NDArray[np.float64]
-type Indices = NDArray[np.int32]
+type Indices = NDArray[np.int32]  # local to a rank
+type Integers = NDArray[np.int64]  # global numbers, and tables
 type Linear = Callable[[Array], Array]
 
 

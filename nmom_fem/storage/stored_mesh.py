@@ -17,7 +17,7 @@ from nmom_fem.mesh.distribution.routing import Slab
 from nmom_fem.mesh.distribution.z_order import share_in_z_order
 from nmom_fem.mesh.domains.shapes import wall_map
 from nmom_fem.mesh.tagged import Curving, Labels, TaggedMesh, cell_facets, owned_cells
-from nmom_fem.runtime.parallel import Indices
+from nmom_fem.runtime.parallel import Indices, Integers
 
 type Description = dict[str, Any]
 type Datasets = dict[str, NDArray[Any]]
@@ -62,7 +62,7 @@ def unpack_mesh(description: Description, slabs: dict[str, Slab]) -> TaggedMesh:
     return TaggedMesh(mesh, labels, groups, tags, curving)
 
 
-def stored_rows(mesh: Mesh) -> NDArray[np.int64]:
+def stored_rows(mesh: Mesh) -> Integers:
     """The row in the file of each local cell of an unpacked mesh, ghosts included."""
     return np.asarray(mesh.topology.original_cell_index, dtype=np.int64)
 

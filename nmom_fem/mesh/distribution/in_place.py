@@ -15,21 +15,18 @@ from dolfinx import fem
 from dolfinx.common import IndexMap
 from dolfinx.mesh import Mesh, create_geometry, to_type
 from mpi4py import MPI
-from numpy.typing import NDArray
 
 from nmom_fem.mesh.distribution.routing import Route
 from nmom_fem.runtime import internals
-from nmom_fem.runtime.parallel import Array, Indices
-
-type Names = NDArray[np.int64]
+from nmom_fem.runtime.parallel import Array, Indices, Integers
 
 
 @dataclass(frozen=True)
 class Origin:
     """The numbers that a file gave to the rows of `points` and of `cells`."""
 
-    nodes: Names
-    cells: Names
+    nodes: Integers
+    cells: Integers
 
 
 def mesh_in_place(
@@ -37,7 +34,7 @@ def mesh_in_place(
     element: Any,
     cells: Indices,
     points: Array,
-    shared_names: Names,
+    shared_names: Integers,
     origin: Origin | None = None,
 ) -> Mesh:
     """`cells` refer to rows of `points`. A row that another rank may have too has a name ≥ 0.
@@ -71,7 +68,7 @@ def mesh_in_place(
     return internals.join_mesh(comm, topology, geometry, element)
 
 
-def share_nodes(comm: MPI.Comm, names: Names) -> tuple[IndexMap, Indices]:
+def share_nodes(comm: MPI.Comm, names: Integers) -> tuple[IndexMap, Indices]:
     """The lowest rank that has a node owns it. Returns each row's place: owned ones first."""
     shared = np.flatnonzero(names >= 0)
     least = _least_by_name(comm, names[shared])
@@ -90,12 +87,12 @@ def share_nodes(comm: MPI.Comm, names: Names) -> tuple[IndexMap, Indices]:
 _TAG = 1207  # any, for the handshake in which owners learn of their ghosts
 
 
-def _least_by_name(comm: MPI.Comm, names: Names) -> Callable[[Names], Names]:
+def _least_by_name(comm: MPI.Comm, names: Integers) -> Callable[[Integers], Integers]:
     """A collective function: for each name, the least value that any rank gives it."""
     route = Route(comm, names % comm.size)
     distinct, which = np.unique(route.send(names), return_inverse=True)
 
-    def least(values: Names) -> Names:
+    def least(values: Integers) -> Integers:
         found = np.full(len(distinct), np.iinfo(np.int64).max)
         np.minimum.at(found, which, route.send(values))
         return route.reply(found[which])

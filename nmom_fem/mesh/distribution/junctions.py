@@ -1,25 +1,19 @@
 """Meshes with more than two cells at a facet, which DOLFINx tears where ranks meet."""
 
 import numpy as np
-from dolfinx import la
 from dolfinx.mesh import Mesh, create_mesh
 
 from nmom_fem.errors import InputError
 from nmom_fem.mesh.cellwise import geometry
 from nmom_fem.mesh.distribution.partition import stay_in_place
 from nmom_fem.mesh.distribution.routing import Route
-from nmom_fem.mesh.tagged import cell_facets, owned_cells
+from nmom_fem.mesh.tagged import cells_per_facet, owned_cells
 from nmom_fem.runtime.parallel import anywhere
 
 
 def has_junction(mesh: Mesh) -> bool:
-    if mesh.topology.dim == mesh.geometry.dim:
-        return False
-    facets = cell_facets(mesh)[: owned_cells(mesh)]
-    cells_at = la.vector(mesh.topology.index_map(mesh.topology.dim - 1))
-    np.add.at(cells_at.array, facets.ravel(), 1)
-    cells_at.scatter_reverse(la.InsertMode.add)
-    return anywhere(mesh.comm, (cells_at.array > 2).any())
+    is_embedded = mesh.topology.dim < mesh.geometry.dim
+    return is_embedded and anywhere(mesh.comm, (cells_per_facet(mesh) > 2).any())
 
 
 def rejoin(mesh: Mesh) -> Mesh:

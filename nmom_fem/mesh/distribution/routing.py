@@ -7,6 +7,8 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from nmom_fem.runtime.parallel import Integers
+
 
 class Route:
     """Row i goes to rank `destinations[i]`. Building and using a route are collective."""
@@ -29,9 +31,7 @@ class Route:
         answers[self._order] = arrived
         return answers
 
-    def _exchange(
-        self, rows: NDArray[Any], outgoing: NDArray[np.int64], incoming: NDArray[np.int64]
-    ) -> NDArray[Any]:
+    def _exchange(self, rows: NDArray[Any], outgoing: Integers, incoming: Integers) -> NDArray[Any]:
         width = int(np.prod(rows.shape[1:]))
         arrived = np.empty((incoming.sum(), *rows.shape[1:]), rows.dtype)
         self._comm.Alltoallv(
@@ -46,18 +46,18 @@ class Slab:
 
     comm: MPI.Comm
     rows: NDArray[Any]
-    starts: NDArray[np.int64]  # each rank's first row, then the number of rows
+    starts: Integers  # each rank's first row, then the number of rows
 
     @classmethod
     def of(cls, comm: MPI.Comm, rows: NDArray[Any]) -> Self:
         return cls(comm, rows, np.cumsum([0, *comm.allgather(len(rows))]))
 
-    def request(self, wanted: NDArray[np.int64]) -> tuple[Route, NDArray[np.int64]]:
+    def request(self, wanted: Integers) -> tuple[Route, Integers]:
         """The route to the ranks that hold these rows, and which of its own this rank is asked."""
         route = Route(self.comm, np.searchsorted(self.starts, wanted.ravel(), side="right") - 1)
         return route, route.send(wanted.ravel()) - self.starts[self.comm.rank]
 
-    def fetch(self, wanted: NDArray[np.int64]) -> NDArray[Any]:
+    def fetch(self, wanted: Integers) -> NDArray[Any]:
         """Any rows of the array, in one that starts with the shape of `wanted`."""
         if self.comm.size == 1:
             return self.rows.take(wanted, axis=0)

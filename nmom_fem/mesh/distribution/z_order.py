@@ -10,16 +10,16 @@ import numpy as np
 from dolfinx.mesh import Mesh, create_mesh
 from mpi4py import MPI
 
-from nmom_fem.mesh.distribution.in_place import Names, Origin, mesh_in_place
+from nmom_fem.mesh.distribution.in_place import Origin, mesh_in_place
 from nmom_fem.mesh.distribution.partition import send_to
 from nmom_fem.mesh.distribution.routing import Route, Slab
-from nmom_fem.runtime.parallel import Array, largest, smallest, total
+from nmom_fem.runtime.parallel import Array, Integers, largest, smallest, total
 
 _KEY_BITS = 60
 _TABLE_BITS = 10
 
 
-def mesh_in_z_order(comm: MPI.Comm, element: Any, cells: Names, points: Array) -> Mesh:
+def mesh_in_z_order(comm: MPI.Comm, element: Any, cells: Integers, points: Array) -> Mesh:
     """`cells` refer to the rows of all ranks' `points`, as for `create_mesh`. Collective."""
     node_keys = Slab.of(comm, _keys(comm, points))
     keys = _fetch_cell_keys(node_keys, element, cells)
@@ -38,7 +38,7 @@ def mesh_in_z_order(comm: MPI.Comm, element: Any, cells: Names, points: Array) -
     return mesh_in_place(comm, element, local, Slab.of(comm, points).fetch(nodes), shared, origin)
 
 
-def share_in_z_order(comm: MPI.Comm, element: Any, cells: Names, points: Array) -> Mesh:
+def share_in_z_order(comm: MPI.Comm, element: Any, cells: Integers, points: Array) -> Mesh:
     """The same shares for any cells at all, which DOLFINx then orders on each rank. Collective."""
     owners = np.zeros(len(cells), np.int32)
     if comm.size > 1:
@@ -49,7 +49,7 @@ def share_in_z_order(comm: MPI.Comm, element: Any, cells: Names, points: Array) 
     return create_mesh(comm, cells, element, points, partitioner, None)
 
 
-def _renumber(names: Names) -> tuple[Names, Names]:
+def _renumber(names: Integers) -> tuple[Integers, Integers]:
     """The distinct ones, and each one's place among them; without sorting, if they lie densely."""
     if not 0 < names.max(initial=0) < 4 * len(names):
         return np.unique(names, return_inverse=True)
@@ -58,12 +58,12 @@ def _renumber(names: Names) -> tuple[Names, Names]:
     return np.flatnonzero(is_used), (np.cumsum(is_used) - 1)[names]
 
 
-def _fetch_cell_keys(node_keys: Slab, element: Any, cells: Names) -> Names:
+def _fetch_cell_keys(node_keys: Slab, element: Any, cells: Integers) -> Integers:
     corners = cells.T[: len(basix.geometry(element.cell_type))]
     return np.minimum.reduce([node_keys.fetch(corner) for corner in corners])
 
 
-def _keys(comm: MPI.Comm, points: Array) -> Names:
+def _keys(comm: MPI.Comm, points: Array) -> Integers:
     """The bits of the coordinates, interleaved."""
     dimension = points.shape[1]
     points = np.where(np.isfinite(points), points, 0)  # no cell uses such a node
@@ -79,7 +79,7 @@ def _keys(comm: MPI.Comm, points: Array) -> Names:
     return keys
 
 
-def _cuts(comm: MPI.Comm, keys: Names) -> Names:
+def _cuts(comm: MPI.Comm, keys: Integers) -> Integers:
     """The last key of each rank but the last, for equal shares; found bit by bit."""
     keys = np.sort(keys)
     wanted = comm.allreduce(len(keys)) * np.arange(1, comm.size) / comm.size

@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 
 from nmom_fem.mesh.distribution.in_place import mesh_in_place
 from nmom_fem.mesh.distribution.partition import stay_in_place
-from nmom_fem.runtime.parallel import Array, Indices
+from nmom_fem.mesh.reference import kuhn_simplices
+from nmom_fem.runtime.parallel import Array, Indices, Integers
 
-type Grid = NDArray[np.int64]
 type Mask = NDArray[np.bool_]
 
 _BALANCE_SAMPLES = 48
@@ -27,9 +27,9 @@ class Lattice:
     """Boxes counted along each axis. The callables take (n, dimension) grid positions."""
 
     counts: tuple[int, ...]
-    place: Callable[[Grid], Array]  # where nodes lie
+    place: Callable[[Integers], Array]  # where nodes lie
     keep: Callable[[Array], Mask] | None = None  # which cells stay, by their centres
-    mirror: Callable[[Grid], Mask] | None = None  # along which axes a box's cut is reflected
+    mirror: Callable[[Integers], Mask] | None = None  # along which axes a box's cut is reflected
     periodic: bool = False  # the first axis closes on itself
 
     @property
@@ -68,20 +68,14 @@ def cells_per_box(cell: str, dimension: int) -> int:
     return len(_corner_offsets(cell, dimension))
 
 
-def _corner_offsets(cell: str, dimension: int) -> Grid:
+def _corner_offsets(cell: str, dimension: int) -> Integers:
     """(cells of a box, vertices, dimension). Simplices follow the paths along the diagonal."""
     if cell in ("quadrilateral", "hexahedron"):
         return np.array([[corner[::-1] for corner in itertools.product((0, 1), repeat=dimension)]])
-    steps = np.eye(dimension, dtype=np.int64)
-    return np.array(
-        [
-            np.cumsum([0 * steps[0], *steps[list(order)]], axis=0)
-            for order in itertools.permutations(range(dimension))
-        ]
-    )
+    return kuhn_simplices(dimension)
 
 
-def _grid(axes: list[Grid] | list[Array]) -> NDArray:
+def _grid(axes: list[Integers] | list[Array]) -> NDArray:
     return np.column_stack([axis.ravel() for axis in np.meshgrid(*axes, indexing="ij")])
 
 

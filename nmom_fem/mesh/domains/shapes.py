@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from nmom_fem.mesh.domains.catalogue import WHOLE_SPACES
-from nmom_fem.mesh.domains.lattice import Grid, Lattice, Mask
-from nmom_fem.runtime.parallel import Array
+from nmom_fem.mesh.domains.lattice import Lattice, Mask
+from nmom_fem.runtime.parallel import Array, Integers
 
 type WallMap = Callable[[Array], Array]
 
@@ -30,7 +30,7 @@ _LOBES = ((-1.0, 0.5), (2.0, 1.0))  # centre on the x axis, radius
 class Shape:
     lattice: Lattice
     boundaries: tuple[str, ...]
-    boundary_of: Callable[[Array], Grid]  # flat facet midpoints -> places in `boundaries`
+    boundary_of: Callable[[Array], Integers]  # flat facet midpoints -> places in `boundaries`
     filled: float = 1.0  # the share of the lattice that is kept
     wall_map: WallMap | None = None
 
@@ -63,12 +63,12 @@ def wall_map(source: dict[str, Any]) -> WallMap:
     return mapping
 
 
-def _side(x: Array) -> Grid:
+def _side(x: Array) -> Integers:
     axis = np.argmax(np.abs(x), axis=1)
     return 2 * axis + (x[np.arange(len(x)), axis] > 0)
 
 
-def _single(x: Array) -> Grid:
+def _single(x: Array) -> Integers:
     return np.zeros(len(x), np.int64)
 
 
@@ -88,7 +88,7 @@ def _scaled(shape: Shape, size: Array) -> Shape:
 def _radius(cells: int, inner: float) -> Shape:
     """A ball's is graded toward the origin, which is in none of the named boundaries."""
 
-    def place(node: Grid) -> Array:
+    def place(node: Integers) -> Array:
         s = node / cells
         return inner + (1 - inner) * s if inner else 0.04 * s + 0.96 * s**2 * (1.5 - 0.5 * s)
 
@@ -103,7 +103,7 @@ def _graded_box(source: dict[str, Any]) -> Shape:
     half = source["cells"] if is_radial else math.ceil(source["cells"] / 2)
     middle = 0 if is_radial else half
 
-    def place(node: Grid) -> Array:
+    def place(node: Integers) -> Array:
         return core * np.sinh((node - middle) / half * np.arcsinh(box / core))
 
     lattice = Lattice((middle + half,) * len(box), place, mirror=lambda cell: cell < middle)
@@ -113,11 +113,11 @@ def _graded_box(source: dict[str, Any]) -> Shape:
 def _lshape(cells: int, graded: bool) -> Shape:
     half = math.ceil(cells / 2)
 
-    def place(node: Grid) -> Array:
+    def place(node: Integers) -> Array:
         x = (node - half) / half
         return x * np.abs(x).max(axis=1, keepdims=True) if graded else x
 
-    def boundary_of(x: Array) -> Grid:
+    def boundary_of(x: Array) -> Integers:
         return np.where(np.abs(x).max(axis=1) < 1 - 1e-9, 4, _side(x))
 
     lattice = Lattice((2 * half,) * 2, place, keep=lambda c: (c[:, 0] < half) | (c[:, 1] > half))
@@ -127,7 +127,7 @@ def _lshape(cells: int, graded: bool) -> Shape:
 def _rounded(x: Array, gauge: Array, core: float, core_scale: float = 1.0) -> Array:
     """Send the surface gauge = 1 onto the unit sphere, and only scale where gauge <= core."""
     blend = np.clip((gauge - core) / (1 - core), 0, None)
-    radius = np.maximum(np.linalg.norm(x, axis=1), 1e-300)
+    radius = np.maximum(np.linalg.norm(x, axis=1), np.finfo(np.float64).tiny)
     return x * ((1 - blend) * core_scale + blend * gauge / radius)[:, None]
 
 
@@ -173,7 +173,7 @@ def _ball(cells: int) -> Shape:
 def _annulus(cells: int) -> Shape:
     sectors, rings = 4 * max(3, round(0.75 * math.pi * cells / 4)), math.ceil(cells / 4)
 
-    def place(node: Grid) -> Array:
+    def place(node: Integers) -> Array:
         angle, radius = 2 * math.pi * node[:, 0] / sectors, 0.5 + 0.5 * node[:, 1] / rings
         return radius[:, None] * np.column_stack([np.cos(angle), np.sin(angle)])
 
@@ -181,7 +181,7 @@ def _annulus(cells: int) -> Shape:
         stretch = _polygon_gauge(x, sectors) / np.linalg.norm(x, axis=1)
         return _onto_mirror_axis(x * stretch[:, None])
 
-    def boundary_of(x: Array) -> Grid:
+    def boundary_of(x: Array) -> Integers:
         return (np.linalg.norm(x, axis=1) < 0.75).astype(np.int64)
 
     lattice = Lattice((sectors, rings), place, mirror=lambda box: box % 2 == 1, periodic=True)
@@ -203,7 +203,7 @@ def _dumbbell(cells: int) -> Shape:
     across_small, ys = (np.concatenate([-half[::-1], [0], half]) for half in (inner, outer))
     xs = np.concatenate([left + across_small, ticks(left + small, right - large)[:-1], right + ys])
 
-    def place(position: Array | Grid) -> Array:
+    def place(position: Array | Integers) -> Array:
         along = zip(position.T, (xs, ys), strict=True)
         return np.column_stack([np.interp(i, np.arange(len(axis)), axis) for i, axis in along])
 
@@ -211,7 +211,7 @@ def _dumbbell(cells: int) -> Shape:
         x, y = place(centre).T
         return np.abs(y) < np.select([x < left + small, x < right - large], [small, _CORRIDOR], 1)
 
-    def mirror(box: Grid) -> Mask:
+    def mirror(box: Integers) -> Mask:
         x, y = place(box.astype(np.float64) + 0.5).T
         return np.column_stack([x < np.where(x < left + small, left, right), y < 0])
 

@@ -9,11 +9,11 @@ from mpi4py import MPI
 from nmom_fem.errors import InputError
 from nmom_fem.mesh.distribution.routing import Slab
 from nmom_fem.mesh.distribution.z_order import mesh_in_z_order, share_in_z_order
-from nmom_fem.mesh.files.contents import Contents, Integers
+from nmom_fem.mesh.files.contents import Contents
 from nmom_fem.mesh.files.repairs.uniform import require_known_nodes
 from nmom_fem.mesh.files.rows import find_repeats
 from nmom_fem.mesh.quality import refuse_cells
-from nmom_fem.runtime.parallel import Array, anywhere, largest, shared_failure, smallest
+from nmom_fem.runtime.parallel import Array, Integers, anywhere, largest, shared_failure, smallest
 
 # As shares of the mesh's width: an extent that is dropped, and one that looks like rounding.
 _FLATNESS, _NEAR_FLATNESS = 1e-12, 1e-5

@@ -7,9 +7,7 @@ import numpy as np
 from basix import CellType
 from numpy.typing import NDArray
 
-from nmom_fem.runtime.parallel import Array
-
-type Integers = NDArray[np.int64]
+from nmom_fem.runtime.parallel import Array, Integers
 
 PERIODIC = "The file's periodic links are ignored: those sides are boundaries."
 ONE_PART = "The file holds only one part of a partitioned mesh, and the domain is that part."
@@ -63,6 +61,17 @@ class Contents:
     notes: list[str] = field(default_factory=list)
     has_spare_nodes: bool = False  # such as a script's construction points, which are no fault
     note_if_closed: str = ""  # why a domain without a boundary suggests a slip
+
+
+def join_alike(blocks: list[Block]) -> list[Block]:
+    """Concatenate the blocks that have the same shape and the same order of nodes."""
+    kinds: dict[tuple[CellType, bytes], list[Block]] = {}
+    for block in blocks:
+        kinds.setdefault((block.shape, block.lattice.tobytes()), []).append(block)
+    return [
+        replace(alike[0], nodes=np.concatenate([block.nodes for block in alike]))
+        for alike in kinds.values()
+    ]
 
 
 def make_lattice(shape: CellType, degree: int) -> Integers:

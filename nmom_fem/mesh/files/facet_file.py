@@ -8,11 +8,11 @@ from mpi4py import MPI
 
 from nmom_fem.errors import InputError
 from nmom_fem.mesh.distribution.routing import Slab
-from nmom_fem.mesh.files.contents import Contents, Integers
+from nmom_fem.mesh.files.contents import Contents
 from nmom_fem.mesh.files.repairs.splitting import split
 from nmom_fem.mesh.files.repairs.uniform import pad_points, require_known_nodes
 from nmom_fem.mesh.reference import is_simplex
-from nmom_fem.runtime.parallel import Array, on_root
+from nmom_fem.runtime.parallel import Array, Integers, on_root
 
 _REACH = 1e-5  # of the coordinates: the rounding of six digits
 

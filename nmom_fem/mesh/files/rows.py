@@ -5,8 +5,7 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from nmom_fem.mesh.distribution.routing import Route
-from nmom_fem.mesh.files.contents import Integers
-from nmom_fem.runtime.parallel import anywhere
+from nmom_fem.runtime.parallel import Integers, anywhere
 
 _MIXER = 0x9E3779B97F4A7C15  # any large odd number
 

@@ -13,13 +13,13 @@ from numpy.typing import NDArray
 
 from nmom_fem.mesh.cellwise import geometry, physical_points
 from nmom_fem.mesh.distribution.routing import Route
-from nmom_fem.mesh.files.contents import Integers
 from nmom_fem.mesh.points.cellsearch import CellSearch
+from nmom_fem.mesh.points.locate import ranks_within
 from nmom_fem.mesh.points.nearby import find_nearby_cells
 from nmom_fem.mesh.points.pullback import CellMaps
 from nmom_fem.mesh.reference import midpoint
-from nmom_fem.mesh.tagged import boundary_facets, cell_facets
-from nmom_fem.runtime.parallel import Array, anywhere, best_row
+from nmom_fem.mesh.tagged import boundary_facets, cell_sides
+from nmom_fem.runtime.parallel import Array, Integers, anywhere, best_row
 
 # As shares of a cell's thickness. More would find seams with coarser rounding, but also cusps.
 _FACET_REACH = 2e-3
@@ -37,10 +37,7 @@ class _Probes:
 
 def note_seams(mesh: Mesh) -> list[str]:
     """Nothing is merged, since a slit is made in just this way. Collective."""
-    facets = cell_facets(mesh)
-    is_outer = np.zeros(facets.max(initial=-1) + 1, bool)
-    is_outer[boundary_facets(mesh)] = True
-    cells, sides = np.nonzero(is_outer[facets])
+    cells, sides = cell_sides(mesh, boundary_facets(mesh))
     if not anywhere(mesh.comm, len(cells) > 0):
         return []
     on_facets, on_nodes = _probe_facets(mesh, cells, sides, 0), _probe_nodes(mesh, cells, sides)
@@ -91,19 +88,14 @@ def _number_cells(mesh: Mesh, cells: Integers) -> Integers:
 
 def _measure_thickness(mesh: Mesh, cells: Integers) -> Array:
     shape = geometry(mesh)
-    slopes = shape.element.tabulate(1, midpoint(mesh.basix_cell())[None])[1:, 0, :, 0]
+    slopes = shape.basis_gradients(midpoint(mesh.basix_cell())[None])[:, 0]
     return np.linalg.svd(slopes @ mesh.geometry.x[shape.dofs[cells]], compute_uv=False)[:, -1]
 
 
 def _meet_other_cells(mesh: Mesh, search: CellSearch, probes: _Probes) -> NDArray[np.bool_]:
     """Which probes lie on a cell, of any rank, that they do not belong to. Collective."""
-    box = search.lower.min(axis=0, initial=np.inf), search.upper.max(axis=0, initial=-np.inf)
-    within = [
-        np.flatnonzero(((low <= probes.points) & (probes.points <= high)).all(axis=1))
-        for low, high in mesh.comm.allgather(box)
-    ]
-    sent = np.concatenate(within)
-    route = Route(mesh.comm, np.repeat(np.arange(mesh.comm.size), list(map(len, within))))
+    sent, ranks = ranks_within(mesh.comm.allgather(search.box), probes.points, 0.0)
+    route = Route(mesh.comm, ranks)
     asked = _Probes(*(route.send(values[sent]) for values in vars(probes).values()))
     maps, hits = CellMaps(mesh), np.zeros(len(asked.points), bool)
     for rows, cells in search.find_candidates(asked.points):

@@ -5,9 +5,9 @@ from dolfinx.cpp.mesh import cell_num_entities
 from dolfinx.mesh import Mesh, MeshTags, entities_to_geometry, meshtags
 from mpi4py import MPI
 
-from nmom_fem.mesh.files.contents import Contents, Integers
+from nmom_fem.mesh.files.contents import Contents
 from nmom_fem.mesh.files.rows import look_up, number_rows
-from nmom_fem.runtime.parallel import Indices, anywhere, total
+from nmom_fem.runtime.parallel import Indices, Integers, anywhere, total
 
 
 def find_boundaries(mesh: Mesh, contents: Contents) -> tuple[dict[int, Indices], dict[str, int]]:

@@ -11,7 +11,7 @@ from dolfinx.mesh import Mesh
 from nmom_fem.mesh.cellwise import geometry
 from nmom_fem.mesh.points.boxtree import BoxTree, Positions
 from nmom_fem.mesh.points.pullback import CellMaps
-from nmom_fem.mesh.reference import batches
+from nmom_fem.mesh.reference import ROUNDING, batches
 from nmom_fem.mesh.tagged import owned_cells
 from nmom_fem.runtime.parallel import Array, Indices
 
@@ -19,7 +19,6 @@ type Pairs = tuple[Positions, Positions]  # rows of points, and a cell to try fo
 
 # Cells at equal distances are told apart by direction, which no partition changes.
 _TIE_BREAK = 1e-9 * np.array([0.8147, 0.4759, 0.2893])
-_ROUNDING = 16 * np.finfo(np.float64).eps
 
 
 @dataclass(frozen=True)
@@ -54,11 +53,13 @@ class CellSearch:
         self._cells = np.arange(owned_cells(mesh)) if cells is None else cells.astype(np.intp)
         self._maps = CellMaps(mesh)
         self._dimension = mesh.topology.dim
-        self.centres, self.lower, self.upper = _cell_boxes(mesh, self._cells)
-        diameters = np.linalg.norm(self.upper - self.lower, axis=1)
+        self.centres, lower, upper = _cell_boxes(mesh, self._cells)
+        self._lower, self._upper = lower, upper
+        self.box = lower.min(axis=0, initial=np.inf), upper.max(axis=0, initial=-np.inf)
+        diameters = np.linalg.norm(upper - lower, axis=1)
         self._reach = diameters.max(initial=0.0)
         self._noise = np.zeros(owned_cells(mesh))  # in coordinates
-        self._noise[self._cells] = _ROUNDING * (diameters + np.abs(self.centres) @ np.ones(3))
+        self._noise[self._cells] = ROUNDING * (diameters + np.abs(self.centres) @ np.ones(3))
         self._tree = scipy.spatial.cKDTree(self.centres, balanced_tree=False, compact_nodes=False)
 
     def holding(self, points: Array) -> Matches:
@@ -71,14 +72,14 @@ class CellSearch:
                 self._accept_inside(points, *self._neighbours(points, left, neighbours), matches)
                 left = left[np.isinf(matches.scores[left])]
             # Beside a much smaller cell, the right one's centre can be far down the list.
-            for tried, cells in self._in_boxes(points, left):
-                self._accept_inside(points, tried, cells, matches)
+            for tried, cells in self.find_candidates(points[left]):
+                self._accept_inside(points, left[tried], cells, matches)
         return matches
 
     def beside(self, points: Array) -> Matches:
         """The nearest of the cells whose boxes hold the point."""
         matches = Matches.empty(len(points), self._dimension)
-        for rows, cells in self._in_boxes(points, np.arange(len(points))):
+        for rows, cells in self.find_candidates(points):
             # Try the likeliest cell first: its distance rules out most of the others.
             clearances = self._maps.clearance(points[rows], cells)
             order = np.lexsort((clearances, rows))
@@ -99,18 +100,15 @@ class CellSearch:
 
     def find_candidates(self, points: Array) -> Iterator[Pairs]:
         """In batches, every pair of a point and a cell whose box holds it."""
-        return self._in_boxes(points, np.arange(len(points)))
+        for part in batches(len(points), 50):
+            rows, boxes = self._boxes.containing(points[part])
+            yield part.start + rows, self._cells[self._tree.indices[boxes]]
 
     def _neighbours(self, points: Array, rows: Positions, which: list[int]) -> Pairs:
         """The cells with the n-th nearest centres."""
         _, cells = self._tree.query(points[rows], k=which, distance_upper_bound=self._reach)
         pairs, places = np.nonzero(cells < len(self.centres))
         return rows[pairs], self._cells[cells[pairs, places]]
-
-    def _in_boxes(self, points: Array, rows: Positions) -> Iterator[Pairs]:
-        for part in batches(len(rows), 50):
-            pairs, boxes = self._boxes.containing(points[rows[part]])
-            yield rows[part][pairs], self._cells[self._tree.indices[boxes]]
 
     def _accept_inside(
         self, points: Array, rows: Positions, cells: Positions, matches: Matches
@@ -129,7 +127,7 @@ class CellSearch:
 
     @cached_property
     def _boxes(self) -> BoxTree:
-        return BoxTree(self.lower[self._tree.indices], self.upper[self._tree.indices])
+        return BoxTree(self._lower[self._tree.indices], self._upper[self._tree.indices])
 
 
 def _by_neighbourhood(points: Array) -> Positions:

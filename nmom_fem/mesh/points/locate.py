@@ -31,8 +31,7 @@ class Locator:
         self._comm = mesh.comm
         cells = None if only is None else find_nearby_cells(mesh, only)
         self._search = search = CellSearch(mesh, cells)
-        box = (search.lower.min(axis=0, initial=np.inf), search.upper.max(axis=0, initial=-np.inf))
-        self._rank_boxes = self._comm.allgather(box)
+        self._rank_boxes = self._comm.allgather(search.box)
         landmarks = search.centres[:: len(search.centres) // _LANDMARKS_PER_RANK + 1]
         self._landmarks = scipy.spatial.cKDTree(np.concatenate(self._comm.allgather(landmarks)))
 
@@ -72,7 +71,7 @@ class Locator:
         if self._comm.size == 1:
             matches = search(points)
             return _values(u, matches), matches.distances
-        rows, ranks = self._ranks_within(points, reach)
+        rows, ranks = ranks_within(self._rank_boxes, points, reach)
         route = Route(self._comm, ranks)
         matches = search(route.send(points[rows]))
         answers = route.reply(
@@ -84,17 +83,20 @@ class Locator:
         best[rows[winners]] = answers[winners]
         return best[:, 2:], best[:, 1]
 
-    def _ranks_within(self, points: Array, reach: Array | float) -> tuple[Positions, Positions]:
-        """Pairs (point, rank) for which the rank's box is within reach along every axis."""
-        low, high = points - reach, points + reach
-        lowest, highest = low.min(axis=0, initial=np.inf), high.max(axis=0, initial=-np.inf)
-        rows = [
-            np.flatnonzero(((low <= upper) & (lower <= high)).all(axis=1))
-            if np.all((lowest <= upper) & (lower <= highest))
-            else np.empty(0, np.intp)
-            for lower, upper in self._rank_boxes
-        ]
-        return np.concatenate(rows), np.repeat(np.arange(len(rows)), [len(r) for r in rows])
+
+def ranks_within(
+    boxes: list[tuple[Array, Array]], points: Array, reach: Array | float
+) -> tuple[Positions, Positions]:
+    """The pairs (point, rank) for which the rank's box is within `reach` along every axis."""
+    low, high = points - reach, points + reach
+    lowest, highest = low.min(axis=0, initial=np.inf), high.max(axis=0, initial=-np.inf)
+    rows = [
+        np.flatnonzero(((low <= upper) & (lower <= high)).all(axis=1))
+        if np.all((lowest <= upper) & (lower <= highest))
+        else np.empty(0, np.intp)
+        for lower, upper in boxes
+    ]
+    return np.concatenate(rows), np.repeat(np.arange(len(rows)), [len(r) for r in rows])
 
 
 def _values(u: Functions, matches: Matches) -> Array:

@@ -69,7 +69,7 @@ class CellMaps:
             rising.sum(axis=1, keepdims=True) if reference.is_simplex(self._cell) else rising
         )
         normals = np.concatenate([-rising, far_sides], axis=1)
-        normals /= np.maximum(np.linalg.norm(normals, axis=2, keepdims=True), 1e-300)
+        normals /= np.maximum(np.linalg.norm(normals, axis=2, keepdims=True), np.finfo(float).tiny)
         hull = first + reference.to_bernstein(self._element) @ nodes
         return normals, (hull @ normals.mT).max(axis=1)
 

@@ -8,17 +8,17 @@ power      = atom ["^" signed | superscript]
 atom       = number | name | name "(" comparison {"," comparison} ")" | "(" comparison ")"
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container
 from dataclasses import dataclass
 from functools import cached_property
 
 from nmom_fem.errors import InputError
+from nmom_fem.problem.formula.operations import COMPARISONS, FUNCTIONS
 from nmom_fem.problem.formula.tokens import Source, Token, tokenize
 
 # UFL recurses over the second derivative of a potential, which is several times as deep.
 MAX_DEPTH = 24
 
-_COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 _DECIMAL_HINT = "Write decimals with a point: 0.5, not 0,5."
 
 
@@ -38,15 +38,14 @@ class Node:
         return levels + max(operand.depth for operand in self.operands)
 
 
-def parse(source: Source, functions: Mapping[str, range]) -> Node:
-    """The tree of a formula; `functions` gives the numbers of arguments that each takes."""
-    return _Parser(source, functions).formula()
+def parse(source: Source) -> Node:
+    """The syntax tree of a formula."""
+    return _Parser(source).formula()
 
 
 class _Parser:
-    def __init__(self, source: Source, functions: Mapping[str, range]) -> None:
+    def __init__(self, source: Source) -> None:
         self.source = source
-        self.functions = functions
         self.tokens = tokenize(source)
         self.position = 0
         self.nesting = 0
@@ -66,7 +65,7 @@ class _Parser:
         return tree
 
     def comparison(self) -> Node:
-        return self.chain("comparison", _COMPARISONS, self.sum)
+        return self.chain("comparison", COMPARISONS, self.sum)
 
     def sum(self) -> Node:
         return self.chain("sum", ("+", "-"), self.product)
@@ -74,7 +73,7 @@ class _Parser:
     def product(self) -> Node:
         return self.chain("product", ("*", "/"), self.signed)
 
-    def chain(self, kind: str, symbols: tuple[str, ...], operand: Callable[[], Node]) -> Node:
+    def chain(self, kind: str, symbols: Container[str], operand: Callable[[], Node]) -> Node:
         operands, operators = [operand()], []
         while self.next.text in symbols:
             operators.append(self.take())
@@ -102,7 +101,7 @@ class _Parser:
 
     def atom(self) -> Node:
         token = self.take()
-        if token.text in self.functions:
+        if token.text in FUNCTIONS:
             return self.call(token)
         if token.kind == "name" and self.next.text == "(":
             raise self.not_a_function(token)
@@ -127,7 +126,7 @@ class _Parser:
             self.take()
             arguments.append(self.nested(bracket, self.comparison))
         self.close(bracket)
-        counts = self.functions[function.text]
+        counts = FUNCTIONS[function.text].arguments
         # max(0,5) has one reading, but max(x, 0,5) has two.
         if decimal_commas and (len(arguments) > 2 or 2 not in counts):
             hint = f"{_DECIMAL_HINT} Between two arguments, put a space after the comma."
@@ -168,7 +167,7 @@ class _Parser:
 
     def not_a_function(self, name: Token) -> InputError:
         hint = f"For a product, write {name.text}*(...). " if len(name.text) <= 2 else ""
-        hint += f"The functions are {', '.join(self.functions)}."
+        hint += f"The functions are {', '.join(FUNCTIONS)}."
         return self.source.mistake(name.start, f"has the unknown function '{name.text}'", hint)
 
     def stray_token(self) -> InputError:

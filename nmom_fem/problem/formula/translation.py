@@ -37,7 +37,7 @@ def formula_to_ufl(
     source, variables = Source(text, name), _variables(mesh, u) | check_constants(constants)
     if radial:
         variables["r"] = variables.pop("x")
-    return ufl.as_ufl(_Translator(source, variables).value(_parse(source)))
+    return ufl.as_ufl(_Translator(source, variables).value(parse(source)))
 
 
 def check_formula(
@@ -49,7 +49,7 @@ def check_formula(
     u = ufl.CellVolume(space) if allow_u else None
     unknowns = dict.fromkeys(check_constants(dict.fromkeys(constants, 0.0)), ufl.CellVolume(space))
     source = Source(text, name)
-    _Translator(source, _variables(space, u) | unknowns).value(_parse(source))
+    _Translator(source, _variables(space, u) | unknowns).value(parse(source))
 
 
 def names_in(text: str, name: str) -> set[str]:
@@ -65,10 +65,6 @@ def check_constants(constants: Mapping[str, float] | None) -> dict[str, float]:
         if name in (*"xyzrue", "pi", *FUNCTIONS):
             raise InputError(f"{name} has a meaning in formulas already; choose another name")
     return {name: validation.finite(name, value) for name, value in (constants or {}).items()}
-
-
-def _parse(source: Source) -> Node:
-    return parse(source, {word: function.arguments for word, function in FUNCTIONS.items()})
 
 
 def _variables(mesh: "Mesh | ufl.Mesh", u: Expr | None) -> dict[str, Value]:

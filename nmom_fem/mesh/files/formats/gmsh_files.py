@@ -12,18 +12,11 @@ import numpy as np
 from basix import CellType
 
 from nmom_fem.errors import InputError, SetupError
-from nmom_fem.mesh.files.contents import (
-    ONE_PART,
-    PERIODIC,
-    Block,
-    Contents,
-    Integers,
-    make_lattice,
-)
+from nmom_fem.mesh.files.contents import ONE_PART, PERIODIC, Block, Contents, make_lattice
 from nmom_fem.mesh.files.formats.nastran_deck import count_elements, load_bulk_data
 from nmom_fem.mesh.files.mesh_file import MeshFile, decode_text, parse_numbers, respell
 from nmom_fem.runtime.advice import HOW_TO_INSTALL_GMSH
-from nmom_fem.runtime.parallel import Array
+from nmom_fem.runtime.parallel import Array, Integers
 
 _SHAPES = {
     "Line": CellType.interval,

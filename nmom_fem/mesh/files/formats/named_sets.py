@@ -3,8 +3,9 @@
 import basix
 import numpy as np
 
-from nmom_fem.mesh.files.contents import Block, Contents, Integers, make_lattice
+from nmom_fem.mesh.files.contents import Block, Contents, join_alike, make_lattice
 from nmom_fem.mesh.files.rows import number_rows
+from nmom_fem.runtime.parallel import Integers
 
 type Sets = dict[str, list[Integers]]  # name -> the indices in each block, or the node indices
 
@@ -42,16 +43,11 @@ def find_outer_facets(blocks: list[Block]) -> list[Block]:
     """The facets that only one cell has, with all their nodes."""
     dimension = max((block.dimension for block in blocks), default=0)
     cells = [block for block in blocks if block.dimension == dimension]
-    by_kind: dict[tuple[basix.CellType, bytes], list[Block]] = {}
-    for block in cells:
-        for facet in _list_facets(block):
-            by_kind.setdefault((facet.shape, facet.lattice.tobytes()), []).append(facet)
     walls = []
-    for facets in by_kind.values():
-        nodes = np.concatenate([facet.nodes for facet in facets])
-        numbers = number_rows(np.sort(nodes, axis=1))
+    for facets in join_alike([facet for block in cells for facet in _list_facets(block)]):
+        numbers = number_rows(np.sort(facets.nodes, axis=1))
         alone = np.bincount(numbers)[numbers] == 1
-        walls.append(Block(facets[0].shape, facets[0].lattice, nodes[alone]))
+        walls.append(Block(facets.shape, facets.lattice, facets.nodes[alone]))
     return walls
 
 

@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from nmom_fem.errors import InputError
-from nmom_fem.mesh.files.contents import Contents, Integers
+from nmom_fem.mesh.files.contents import Contents
 from nmom_fem.mesh.files.formats.vtk.vtk_cells import add_groups, make_vtk_block
 from nmom_fem.mesh.files.mesh_file import MeshFile, decode_text, parse_numbers
 from nmom_fem.mesh.files.repairs.node_order import order_by_position
-from nmom_fem.runtime.parallel import Array
+from nmom_fem.runtime.parallel import Array, Integers
 
 _SIMPLICES = ("vertex", "line", "triangle", "tetra")
 

@@ -5,10 +5,10 @@ from itertools import combinations, product
 import numpy as np
 
 from nmom_fem.errors import InputError
-from nmom_fem.mesh.files.contents import Block, Integers, make_lattice
+from nmom_fem.mesh.files.contents import Block, make_lattice
 from nmom_fem.mesh.files.rows import number_rows
 from nmom_fem.mesh.reference import is_simplex
-from nmom_fem.runtime.parallel import Array
+from nmom_fem.runtime.parallel import Array, Integers
 
 _ROUNDING = 1e-4  # of a cell's width
 

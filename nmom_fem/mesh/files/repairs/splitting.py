@@ -8,10 +8,10 @@ import numpy as np
 from basix import CellType
 
 from nmom_fem.errors import InputError
-from nmom_fem.mesh.files.contents import Block, Integers, make_lattice
+from nmom_fem.mesh.files.contents import Block, make_lattice
 from nmom_fem.mesh.files.rows import number_rows
 from nmom_fem.mesh.reference import is_simplex
-from nmom_fem.runtime.parallel import Array
+from nmom_fem.runtime.parallel import Array, Integers
 
 _SIMPLICES = {2: CellType.triangle, 3: CellType.tetrahedron}
 

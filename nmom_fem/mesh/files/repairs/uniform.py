@@ -7,7 +7,7 @@ import numpy as np
 from basix import CellType
 
 from nmom_fem.errors import InputError
-from nmom_fem.mesh.files.contents import Block, Contents
+from nmom_fem.mesh.files.contents import Block, Contents, join_alike
 from nmom_fem.mesh.files.repairs.serendipity import complete_cells, share_side_nodes
 from nmom_fem.mesh.files.repairs.splitting import require_matching_faces, split
 from nmom_fem.mesh.files.repairs.welding import share_no_node, weld
@@ -28,7 +28,7 @@ def make_uniform(contents: Contents, *, whole: bool) -> Contents:
     dimension = max((block.dimension for block in blocks), default=0)
     if dimension == 0:
         raise InputError("it has no cells")
-    blocks = _join_alike([block for block in blocks if block.dimension == dimension])
+    blocks = join_alike([block for block in blocks if block.dimension == dimension])
     members = [block for block in contents.members if block.dimension >= dimension - 1]
     points, notes = pad_points(contents.points), list(contents.notes)
     if whole:
@@ -48,22 +48,12 @@ def make_uniform(contents: Contents, *, whole: bool) -> Contents:
         notes.append(_describe_split(blocks, dimension))
         blocks = [piece for block in blocks for piece in split(block, points, dimension)]
         members = [piece for block in members for piece in split(block, points, dimension)]
-    return replace(contents, points=points, cells=_join_alike(blocks), members=members, notes=notes)
+    return replace(contents, points=points, cells=join_alike(blocks), members=members, notes=notes)
 
 
 def require_known_nodes(blocks: list[Block], count: int) -> None:
     if any(((block.nodes < 0) | (block.nodes >= count)).any() for block in blocks):
         raise InputError(f"a cell refers to a node that is not among the file's {count}")
-
-
-def _join_alike(blocks: list[Block]) -> list[Block]:
-    kinds: dict[tuple[CellType, bytes], list[Block]] = {}
-    for block in blocks:
-        kinds.setdefault((block.shape, block.lattice.tobytes()), []).append(block)
-    return [
-        replace(alike[0], nodes=np.concatenate([block.nodes for block in alike]))
-        for alike in kinds.values()
-    ]
 
 
 def pad_points(points: Array) -> Array:

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 
 from nmom_fem.errors import InputError
-from nmom_fem.mesh.files.contents import Contents, Integers
+from nmom_fem.mesh.files.contents import Contents
 from nmom_fem.mesh.files.formats.abaqus.abaqus_deck import Card, read_cards
 from nmom_fem.mesh.files.formats.meshio_files import call_meshio
 from nmom_fem.mesh.files.formats.named_sets import Sets, add_sets
 from nmom_fem.mesh.files.formats.vtk.vtk_cells import make_vtk_block
 from nmom_fem.mesh.files.mesh_file import MeshFile
+from nmom_fem.runtime.parallel import Integers
 
 # meshio knows few element names, so each family goes by one that it knows.
 _SURFACE = "(CPS|CPEG?|DC2D|AC2D|M3D|SFM3D|R3D|DS|S)"

@@ -10,7 +10,8 @@ from dolfinx.cpp.io import perm_vtk
 from numpy.typing import NDArray
 
 from nmom_fem.errors import InputError
-from nmom_fem.mesh.files.contents import Block, Contents, Integers, make_lattice
+from nmom_fem.mesh.files.contents import Block, Contents, make_lattice
+from nmom_fem.runtime.parallel import Integers
 
 _SHAPES = {
     CellType.point: ("vertex", "polyvertex"),

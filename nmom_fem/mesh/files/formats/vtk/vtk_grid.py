@@ -7,10 +7,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from nmom_fem.errors import InputError
-from nmom_fem.mesh.files.contents import ONE_PART, Block, Contents, Integers
+from nmom_fem.mesh.files.contents import ONE_PART, Block, Contents
 from nmom_fem.mesh.files.formats.vtk.vtk_cells import add_cell_data, make_vtk_block
 from nmom_fem.mesh.files.repairs.node_order import measure_misfits
-from nmom_fem.runtime.parallel import Array
+from nmom_fem.runtime.parallel import Array, Integers
 
 _TYPES = {
     "vertex": (1, 2),
