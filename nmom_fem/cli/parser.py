@@ -184,20 +184,12 @@ def _add_keywords(group: argparse._ArgumentGroup, keywords: dict[str, tuple[Any,
         elif bool in kinds:
             group.add_argument(_flag(name), action="store_true", help=meaning)
         else:
-            parse_value: Any = (
-                values.step
-                if name == "step"
-                else int
-                if int in kinds
-                else values.number
-                if float in kinds
-                else str
-            )
+            read_value: Any = int if int in kinds else values.number if float in kinds else str
             meaning += "" if keyword.default is None else f" (default {keyword.default})"
             choices = METHODS if name == "method" else None
             group.add_argument(
                 _flag(name),
-                type=parse_value,
+                type=values.step if name == "step" else read_value,
                 choices=choices,
                 metavar=keyword.metavar or "X",
                 help=meaning,

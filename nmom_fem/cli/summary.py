@@ -28,12 +28,9 @@ def of_result(result: Result) -> str:
     error = result.error_estimate
     size = f"{result.dofs:,} unknowns, {result.cells:,} cells of degree {problem['degree']}"
     held = problem.get("dirichlet", "all")
+    walls = None if held == "all" else held if isinstance(held, str) else ", ".join(held)
     lines = {
-        "u held on" if "boundary_value" in problem else "u = 0 on": None
-        if held == "all"
-        else held
-        if isinstance(held, str)
-        else ", ".join(held),
+        "u held on" if "boundary_value" in problem else "u = 0 on": walls,
         "energy" if result.converged else "last energy": f"{result.energy:.12g}"
         + ("" if error is None else f"   (estimated relative error {error:.1e})"),
         "Morse index": None if result.morse_index is None else _index(result),

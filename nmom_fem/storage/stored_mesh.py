@@ -86,12 +86,8 @@ def _pack_geometry(mesh: Mesh, prefix: str) -> Datasets:
 
 
 def _unpack_geometry(description: Description, slabs: dict[str, Slab], prefix: str) -> Mesh:
-    cells, points, cell = (
-        slabs[f"{prefix}cells"],
-        slabs[f"{prefix}points"],
-        description["cell_type"],
-    )
-    scalar = lagrange(cell, description[f"{prefix}geometry"])
+    cells, points = slabs[f"{prefix}cells"], slabs[f"{prefix}points"]
+    scalar = lagrange(description["cell_type"], description[f"{prefix}geometry"])
     element = basix.ufl.blocked_element(scalar, shape=points.rows.shape[1:])
     return share_in_z_order(cells.comm, element, cells.rows, points.rows)
 

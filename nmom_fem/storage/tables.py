@@ -25,11 +25,10 @@ def write_json(path: PathLike, data: object) -> None:
 def write_csv(path: PathLike, rows: Rows) -> None:
     """One column for each key of any row. No text can act as a spreadsheet formula."""
     columns = list(dict.fromkeys(key for row in rows for key in row))
-    table: list[list[Any]] = (
-        [columns, *([row.get(key) for key in columns] for row in rows)] if rows else []
-    )
+    table: list[list[Any]] = [columns, *([row.get(key) for key in columns] for row in rows)]
     text = io.StringIO()
-    csv.writer(text).writerows([_cell(value) for value in row] for row in table)
+    if rows:
+        csv.writer(text).writerows([_cell(value) for value in row] for row in table)
     write_bytes(path, text.getvalue().encode(errors="backslashreplace"))
 
 

@@ -56,9 +56,8 @@ def look_up(
     found = values[order[offsets + np.arange(len(offsets))]]
     rank, index = np.repeat(origins, matches, axis=0).T
     counts[of_asked] = 0
-    return Route(comm, rank).send(np.column_stack([index, found])), comm.allreduce(
-        int(counts.sum())
-    )
+    pairs = Route(comm, rank).send(np.column_stack([index, found]))
+    return pairs, comm.allreduce(int(counts.sum()))
 
 
 def _route_equal_rows(comm: MPI.Comm, rows: Integers) -> Route:

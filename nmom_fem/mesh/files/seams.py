@@ -51,9 +51,8 @@ def note_seams(mesh: Mesh) -> list[str]:
             "overlap counts twice. Unite them in the mesher (BooleanUnion in Gmsh)."
         ]
     where = _name_place(mesh, on_facets.points[touches])
-    if where := where or _name_place(
-        mesh, on_nodes.points[_meet_other_cells(mesh, search, on_nodes)]
-    ):
+    where = where or _name_place(mesh, on_nodes.points[_meet_other_cells(mesh, search, on_nodes)])
+    if where:
         return [
             f"Cells touch without sharing nodes, for example at ({where}). They are not joined "
             "there: the seam is a boundary, like a slit. Unless that is meant, make the mesh "

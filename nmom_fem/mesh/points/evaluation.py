@@ -37,11 +37,8 @@ def _check_points(points: ArrayLike, dimension: int, radial: int | None) -> Arra
     except (TypeError, ValueError) as error:
         raise InputError(f"the points must be an array of numbers: {error}") from error
     if places.ndim == 1:
-        places = (
-            places[:, None]
-            if dimension == 1
-            else places.reshape(-1 if len(places) else 0, len(places) or dimension)
-        )
+        is_one_point = dimension > 1 and len(places) > 0
+        places = places[None] if is_one_point else places.reshape(len(places), dimension)
     if radial and places.ndim == 2 and places.shape[1] in (1, radial):
         places = np.linalg.norm(places, axis=1, keepdims=True)
     if (

@@ -51,10 +51,8 @@ def _list_cuts(block: Block, points: Array, dimension: int) -> Iterator[tuple[In
                 lowest = corners[rows][:, facet].argmin(axis=1)
                 for start in range(4):  # in Basix's order, vertex 3 - i is opposite vertex i
                     for side in (start ^ 1, start ^ 2):
-                        yield (
-                            rows[lowest == start],
-                            [apex, *(facet[i] for i in (start, side, 3 - start))],
-                        )
+                        triangle = [facet[i] for i in (start, side, 3 - start)]
+                        yield rows[lowest == start], [apex, *triangle]
 
 
 def _find_widest_corner(corners: Integers, points: Array) -> Integers:
