@@ -18,16 +18,16 @@ from nmom_fem.runtime.abort import abort
 from nmom_fem.runtime.installation.stack import require_stack
 from nmom_fem.runtime.job.launcher import launcher_rank
 
-_PATIENCE_SECONDS = 5  # for the other ranks to meet the same error
+_BARRIER_TIMEOUT = 5  # seconds, for the other ranks to meet the same error
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    speaks = launcher_rank() == 0
+    is_root = launcher_rank() == 0
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     try:
-        with contextlib.redirect_stdout(sys.stdout if speaks else io.StringIO()):
+        with contextlib.redirect_stdout(sys.stdout if is_root else io.StringIO()):
             options = parse(sys.argv[1:] if arguments is None else arguments)
         if options.command == "doctor":
             from nmom_fem.runtime.installation.doctor import run_doctor
@@ -37,11 +37,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
             require_stack()
             return _run(options)
     except NmomError as error:
-        if speaks:
+        if is_root:
             _report(error)
         else:
-            time.sleep(0.5)  # a launcher may end the job at the first exit, before rank 0 speaks
-        return _status(error)
+            time.sleep(0.5)  # a launcher may end the job at the first exit, before rank 0 prints
+        return _exit_status(error)
     except KeyboardInterrupt:
         return 130
 
@@ -60,18 +60,18 @@ def _run(options: Namespace) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except Exception as error:
-        if errors.size > 1 and not (isinstance(error, NmomError) and _is_shared(errors)):
+        if errors.size > 1 and not (isinstance(error, NmomError) and _all_ranks_failed(errors)):
             failure = error
-            abort(lambda: _report(failure), _status(error))
+            abort(lambda: _report(failure), _exit_status(error))
         if errors.rank == 0:
             for note in getattr(options, "mesh_notes", ()):
                 print(f"nmom-fem: warning: {note}", file=sys.stderr)
             _report(error)
-        return _status(error)
+        return _exit_status(error)
 
 
-def _is_shared(errors: Any) -> bool:
-    request, deadline = errors.Ibarrier(), time.monotonic() + _PATIENCE_SECONDS
+def _all_ranks_failed(errors: Any) -> bool:
+    request, deadline = errors.Ibarrier(), time.monotonic() + _BARRIER_TIMEOUT
     while not request.Test():
         if time.monotonic() > deadline:
             return False
@@ -90,7 +90,7 @@ def _report(error: Exception) -> None:
         traceback.print_exception(error)
 
 
-def _status(error: Exception) -> int:
+def _exit_status(error: Exception) -> int:
     if stop := error.signal if isinstance(error, Stopped) else signals.pending():
         return 128 + stop
     return 2 if isinstance(error, InputError) else 1

@@ -35,7 +35,7 @@ def of_result(result: Result) -> str:
         + ("" if error is None else f"   (estimated relative error {error:.1e})"),
         "Morse index": None if result.morse_index is None else _index(result),
         "range": _range(result),
-        **_particulars(result),
+        **_optional_lines(result),
         "asymmetry": None if result.asymmetry is None else f"{result.asymmetry:.4g}",
         "minima found": ", ".join(f"{e:.8g}" for e in result.local_minima) or None,
         "iteration": f"{result.iterations} steps of {result.settings['method']}, "
@@ -52,7 +52,7 @@ def of_result(result: Result) -> str:
     )
 
 
-def _particulars(result: Result) -> dict[str, str]:
+def _optional_lines(result: Result) -> dict[str, str]:
     """What only some kinds of problem have."""
     lines = {}
     if result.base is not None and not result.settings.get("stable"):
@@ -82,11 +82,11 @@ def _index(result: Result) -> str:
 def _range(result: Result) -> str:
     high, peak = result.max_value or 0.0, result.peak or []
     size = (result.measure or 1) ** (1 / result.problem.get("radial", len(peak)))
-    place = ", ".join(_tidy(x, size) for x in peak)
-    return f"{_tidy(result.min_value or 0.0, high)} to {high:.7g}, peak at ({place})"
+    place = ", ".join(_format(x, size) for x in peak)
+    return f"{_format(result.min_value or 0.0, high)} to {high:.7g}, peak at ({place})"
 
 
-def _tidy(value: float, scale: float) -> str:
+def _format(value: float, scale: float) -> str:
     """What is rounding beside `scale` shows as 0."""
     return "0" if abs(value) < 1e-7 * abs(scale) else f"{value:.6g}"
 
@@ -95,7 +95,7 @@ def _ranks(count: int) -> str:
     return "1 rank" if count == 1 else f"{count} ranks"
 
 
-_FACTS = {
+_COLUMNS = {
     "energy": ("energy", ".10g"),
     "error_estimate": ("rel. error", ".1e"),
     "max_value": ("max u", ".6g"),
@@ -106,14 +106,15 @@ _FACTS = {
 
 
 def of_sweep(records: Sequence[dict[str, Any]]) -> str:
-    columns = {"value": (records[0]["parameter"], ".8g"), **_FACTS, "status": ("status", "s")}
+    columns = {"value": (records[0]["parameter"], ".8g"), **_COLUMNS, "status": ("status", "s")}
     errors = [f"{r['parameter']} = {r['value']:.8g}: {r['error']}" for r in records if r["error"]]
     return "\n".join([_table(records, columns), *errors, *_warnings(records)])
 
 
 def of_states(records: Sequence[dict[str, Any]]) -> str:
     numbered = [record | {"number": number} for number, record in enumerate(records, 1)]
-    return "\n".join([_table(numbered, {"number": ("state", "d"), **_FACTS}), *_warnings(records)])
+    columns = {"number": ("state", "d"), **_COLUMNS}
+    return "\n".join([_table(numbered, columns), *_warnings(records)])
 
 
 def of_curve(points: Sequence[dict[str, Any]], fit: dict[str, Any] | None) -> str:

@@ -5,7 +5,7 @@ from argparse import ArgumentTypeError
 from collections.abc import Callable
 from typing import Any
 
-_MOST_VALUES = 100_000
+_MOST_VALUES = 100_000  # in a range; more is taken for a typing error
 _MINUS_SIGNS = str.maketrans(dict.fromkeys("−–‐‑", "-"))
 
 

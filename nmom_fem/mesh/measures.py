@@ -26,15 +26,15 @@ class Jacobians:
         self.width = 12 * self._slopes.shape[1] + 3 * self._slopes.shape[2]  # numbers a cell
 
     def volumes(self, cells: slice) -> Array:
-        return _spanned(self._tangents(cells))
+        return _spanned_volume(self._tangents(cells))
 
     def stiffness(self, cells: slice) -> Array:
         """The upper triangle of |J| (JᵀJ)⁻¹, which turns reference slopes into ∇u·∇v."""
         tangents = self._tangents(cells)
         if len(tangents) == 1:
-            return 1 / _spanned(tangents)[None]
+            return 1 / _spanned_volume(tangents)[None]
         if len(tangents) == 2:
-            duals, volumes = [tangents[1], -tangents[0]], _spanned(tangents)
+            duals, volumes = [tangents[1], -tangents[0]], _spanned_volume(tangents)
         else:
             duals = [_cross(tangents[k - 2], tangents[k - 1]) for k in range(3)]
             volumes = np.abs(_dot(duals[0], tangents[0]))
@@ -70,7 +70,7 @@ def cell_measures(mesh: Mesh) -> Array:
     return np.concatenate([np.empty(0), *blocks])
 
 
-def _spanned(tangents: Array) -> Array:
+def _spanned_volume(tangents: Array) -> Array:
     """The volume that (tangents, coordinates, ...) span."""
     first, *others = tangents
     if not others:

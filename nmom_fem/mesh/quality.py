@@ -16,7 +16,7 @@ from nmom_fem.mesh.tagged import cell_facets, owned_cells
 from nmom_fem.runtime.parallel import Array, Integers, anywhere, best_row
 
 _THINNEST = 1e-12  # a cell's thickness over its length
-_REVERSAL = 1e-6  # a corner of exactly 180 degrees may come out negative by this share
+_SIGN_TOLERANCE = 1e-6  # a corner of exactly 180 degrees may come out negative by this share
 
 
 def check_cells(mesh: Mesh) -> None:
@@ -26,12 +26,12 @@ def check_cells(mesh: Mesh) -> None:
     """
     if anywhere(mesh.comm, not np.isfinite(mesh.geometry.x).all()):
         raise InputError("A node of the mesh has a coordinate that is not a finite number.")
-    flat, tangled, signs = _inspect(mesh)
+    flat, tangled, signs = _classify_cells(mesh)
     _refuse(mesh, tangled, "tangled: they turn inside out, at a reflex corner or a curved side")
     _refuse(mesh, flat, "degenerate: they have no length, area or volume")
     cell = mesh.basix_cell()
     if mesh.topology.dim == mesh.geometry.dim and cell.name not in ("prism", "pyramid"):
-        _refuse(mesh, _folded(mesh, signs), "tangled: they overlap a neighbour")
+        _refuse(mesh, _find_overlaps(mesh, signs), "tangled: they overlap a neighbour")
 
 
 def refuse_cells(comm: MPI.Comm, places: Array, fault: str) -> None:
@@ -49,7 +49,7 @@ def _refuse(mesh: Mesh, faulty: NDArray[np.bool_], fault: str) -> None:
     refuse_cells(mesh.comm, centres[:, 0, : mesh.geometry.dim], fault)
 
 
-def _inspect(mesh: Mesh) -> tuple[NDArray[np.bool_], NDArray[np.bool_], Array]:
+def _classify_cells(mesh: Mesh) -> tuple[NDArray[np.bool_], NDArray[np.bool_], Array]:
     """For each owned cell: whether it is flat, whether it is tangled, and its orientation."""
     shape, cell, count = geometry(mesh), mesh.basix_cell(), owned_cells(mesh)
     degree = shape.element.degree
@@ -67,7 +67,7 @@ def _inspect(mesh: Mesh) -> tuple[NDArray[np.bool_], NDArray[np.bool_], Array]:
         along = np.einsum("kpn,kn->pn", volume, direction)
         thinnest = _THINNEST * size + ROUNDING * np.abs(nodes).max(axis=(0, 1))
         flat[rows] = (_length(volume) * size <= thinnest * widest_face).all(axis=0)
-        reverses = along.min(axis=0) <= -_REVERSAL * along.max(axis=0)
+        reverses = along.min(axis=0) <= -_SIGN_TOLERANCE * along.max(axis=0)
         tangled[rows] = reverses & ~flat[rows]
         signs[rows] = np.sign(direction[-1 if mesh.topology.dim > 1 else 0])
     return flat, tangled, signs
@@ -88,7 +88,7 @@ def _length(vectors: Array) -> Array:
     return np.sqrt(np.einsum("k...,k...->...", vectors, vectors))
 
 
-def _folded(mesh: Mesh, signs: Array) -> NDArray[np.bool_]:
+def _find_overlaps(mesh: Mesh, signs: Array) -> NDArray[np.bool_]:
     """Which cells have a facet with another cell on the same side of it."""
     topology, cell, count = mesh.topology, mesh.basix_cell(), len(signs)
     dimension, local_facets = topology.dim, basix.topology(cell)[-2]
@@ -96,7 +96,7 @@ def _folded(mesh: Mesh, signs: Array) -> NDArray[np.bool_]:
     vertices = topology.connectivity(dimension, 0).array.reshape(-1, len(basix.geometry(cell)))
     known = topology.index_map(0)
     nodes = np.concatenate([np.arange(*known.local_range), known.ghosts])[vertices[:count]]
-    sides = np.column_stack([_side(cell, corners, nodes) for corners in local_facets])
+    sides = np.column_stack([_facet_orientation(cell, corners, nodes) for corners in local_facets])
     slots = 2 * facets[:count] + (sides * signs[:, None] > 0)
     cells_there = la.vector(topology.index_map(dimension - 1), 2)
     cells_there.array[:] = np.bincount(slots.ravel(), minlength=len(cells_there.array))
@@ -105,7 +105,7 @@ def _folded(mesh: Mesh, signs: Array) -> NDArray[np.bool_]:
     return (cells_there.array[slots] > 1).any(axis=1)
 
 
-def _side(cell: basix.CellType, corners: list[int], numbers: Integers) -> Array:
+def _facet_orientation(cell: basix.CellType, corners: list[int], numbers: Integers) -> Array:
     """On which side of a facet the reference cell lies, seen from the facet's lowest vertices."""
     from_centre = basix.geometry(cell)[corners] - midpoint(cell)
     dimension = from_centre.shape[1]

@@ -13,7 +13,7 @@ from nmom_fem.mesh.tagged import boundary_facets, cell_facets
 from nmom_fem.runtime.parallel import Array
 
 _RESOLUTION = 8191.37  # steps across the picture; off any mesh's own grid, so ranks round alike
-_FINE_ENOUGH = {1: 1500, 2: 30_000}  # boundary segments, and boundary triangles
+_TARGET_PIECES = {1: 1500, 2: 30_000}  # boundary segments, and boundary triangles
 
 
 def boundary_simplices(mesh: Mesh) -> Array:
@@ -24,10 +24,10 @@ def boundary_simplices(mesh: Mesh) -> Array:
     cells = cells_of.array[cells_of.offsets[facets]]
     facets_of = cell_facets(mesh)
     count = max(mesh.comm.allreduce(len(facets)), 1)
-    steps = max(int((_FINE_ENOUGH[dimension - 1] / count) ** (1 / (dimension - 1))), 1)
+    steps = max(int((_TARGET_PIECES[dimension - 1] / count) ** (1 / (dimension - 1))), 1)
     found = []
     for side, vertices in enumerate(sides):
-        pieces = _side_pieces(mesh.basix_cell(), vertices, steps if _may_bend(mesh) else 1)
+        pieces = _side_pieces(mesh.basix_cell(), vertices, steps if _may_be_curved(mesh) else 1)
         here = cells[facets_of[cells, side] == facets]
         simplices = physical_points(mesh, pieces.reshape(-1, dimension), here)
         simplices = simplices.reshape(len(here), len(pieces), dimension, 3)
@@ -69,7 +69,7 @@ def loops(mesh: Mesh, segments: Array, box: Array) -> list[Array]:
     return lines
 
 
-def _may_bend(mesh: Mesh) -> bool:
+def _may_be_curved(mesh: Mesh) -> bool:
     return geometry_element(mesh).degree > 1 or mesh.basix_cell() == basix.CellType.hexahedron
 
 

@@ -26,7 +26,7 @@ PLAIN_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 _SYMBOL: dict[str, Any] = {"style": "italic", "rotation": 0, "verticalalignment": "center"}
 LINE_COLOUR, WARNING_COLOUR = "#1f4e8c", "#b2182b"
 
-_NOTABLE_SHARE = 0.01  # of the range; less of the other sign is taken for discretisation error
+_SIGN_CHANGE_SHARE = 0.01  # of the height; less of the other sign is discretisation error
 
 
 @dataclass(frozen=True)
@@ -42,9 +42,9 @@ class Scale:
         finite = np.concatenate([field[np.isfinite(field)] for field in fields])
         low, high = (finite.min(), finite.max()) if len(finite) else (0.0, 1.0)
         size = max(-low, high) or 1.0
-        if min(-low, high) > _NOTABLE_SHARE * size:
+        if min(-low, high) > _SIGN_CHANGE_SHARE * size:
             return Scale(np.asarray(MaxNLocator(24).tick_values(-size, size)), colormaps["RdBu_r"])
-        low, high = (0.0 if abs(end) < _NOTABLE_SHARE * size else end for end in (low, high))
+        low, high = (0.0 if abs(end) < _SIGN_CHANGE_SHARE * size else end for end in (low, high))
         if high - low < 1e-5 * size:
             low, high = low - 0.05 * size, high + 0.05 * size
         bands = MaxNLocator(24, steps=[1, 2, 2.5, 5, 10])

@@ -18,7 +18,7 @@ from nmom_fem.plots.sampling import Curve, View
 from nmom_fem.runtime.parallel import Array
 
 _COLOUR_BAR_INCHES = 0.9
-_MOST_MARKERS = 60
+_MOST_MARKERS = 60  # on a line; more would run together
 
 
 def solution_figure(fields: dict[str, list[View]], record: dict[str, Any]) -> Figure:
@@ -36,7 +36,7 @@ def solution_figure(fields: dict[str, list[View]], record: dict[str, Any]) -> Fi
     for component, name in enumerate(names):
         places = [grid[component * len(views) + index] for index in range(len(views))]
         panels.draw_field(figure, places, fields[name], _subscript(name))
-    _headline(figure, record)
+    _add_title(figure, record)
     return figure
 
 
@@ -113,13 +113,13 @@ def history_figure(history: Sequence[Mapping[str, Any]], record: dict[str, Any])
         1, 2, gridspec_kw={"left": 0.09, "right": 0.98, "bottom": 0.13, "top": 0.82, "wspace": 0.27}
     )
     with np.errstate(invalid="ignore"):
-        _draw_decay(left, iterations, energies - energies[-1:], "energy above the final one")
-    _draw_decay(right, iterations, gradients, "gradient norm")
-    _headline(figure, record)
+        _draw_semilog(left, iterations, energies - energies[-1:], "energy above the final one")
+    _draw_semilog(right, iterations, gradients, "gradient norm")
+    _add_title(figure, record)
     return figure
 
 
-def _draw_decay(axes: Axes, iterations: Array, values: Array, label: str) -> None:
+def _draw_semilog(axes: Axes, iterations: Array, values: Array, label: str) -> None:
     """On a logarithmic axis, labelled without the formula parser, which is slow to start."""
     shown = np.isfinite(values) & (values > 0)
     exponents = np.log10(values, out=np.full(len(values), np.nan), where=shown)
@@ -145,7 +145,7 @@ def _draw_decay(axes: Axes, iterations: Array, values: Array, label: str) -> Non
     )
 
 
-def _headline(figure: Figure, record: dict[str, Any]) -> None:
+def _add_title(figure: Figure, record: dict[str, Any]) -> None:
     title = wrap_text(str((record.get("problem") or {}).get("title", "")), figure.get_figwidth())
     energy = record.get("energy")
     facts = [] if energy is None else [f"energy {energy:.7g}"]

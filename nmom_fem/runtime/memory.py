@@ -11,9 +11,9 @@ from nmom_fem.errors import TooLargeError
 from nmom_fem.runtime.job.cgroups import read_memory_limits
 
 GIGABYTE = 1e9
-_USABLE = 0.85  # the rest is for Python, its libraries and the system
-_VERIFYING = 1.4  # what the eigenvectors and the richer space of the estimate add
-_LARGEST_INDEX = 2**31 - 1
+_USABLE_SHARE = 0.85  # the rest is for Python, its libraries and the system
+_VERIFY_FACTOR = 1.4  # for the eigenvectors and the richer space of the estimate
+_LARGEST_INDEX = 2**31 - 1  # of PETSc's 32-bit integers
 
 
 def require_room(
@@ -29,7 +29,7 @@ def require_room(
     cells = min(cells, 10**30)
     unknowns, entries = _sizes(cell, cells, degree)
     # Two matrices at 12 bytes an entry, about 50 vectors, and the mesh with its maps.
-    needed = (24 * entries + 400 * unknowns + 300 * cells) * (_VERIFYING if verified else 1)
+    needed = (24 * entries + 400 * unknowns + 300 * cells) * (_VERIFY_FACTOR if verified else 1)
     available = _available_bytes(comm)
     if limit_gb is not None:
         available = min(available, limit_gb * GIGABYTE)
@@ -58,7 +58,7 @@ def _available_bytes(comm: MPI.Comm) -> float:
     """The tightest rank's share of its node, times the number of ranks."""
     assert isinstance(comm, MPI.Intracomm)
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    share = _USABLE * _share_of_node(node)
+    share = _USABLE_SHARE * _share_of_node(node)
     node.Free()
     address_space, _ = resource.getrlimit(resource.RLIMIT_AS)
     if address_space != resource.RLIM_INFINITY:

@@ -6,7 +6,7 @@ import time
 
 from mpi4py import MPI
 
-_TERMINAL_INTERVAL, _LOG_INTERVAL = 0.1, 2.0
+_TERMINAL_INTERVAL, _LOG_INTERVAL = 0.1, 2.0  # seconds between updates
 
 
 class Progress:

@@ -10,7 +10,7 @@ from types import FrameType
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 # A launcher may forward a signal that its ranks already had from the terminal.
-_ECHO_SECONDS = 1.0
+_DUPLICATE_SECONDS = 1.0
 _received: list[tuple[int, float]] = []
 
 
@@ -26,10 +26,10 @@ def deferred(raise_late: bool = True) -> Iterator[None]:
     With `raise_late`, a signal that nothing in the block acted on is raised at its end.
     """
     in_main_thread = threading.current_thread() is threading.main_thread()
-    if not in_main_thread or signal.getsignal(signal.SIGTERM) is _note:
+    if not in_main_thread or signal.getsignal(signal.SIGTERM) is _record:
         yield
         return
-    before = {number: signal.signal(number, _note) for number in _SIGNALS}
+    before = {number: signal.signal(number, _record) for number in _SIGNALS}
     try:
         yield
         late = pending()
@@ -59,7 +59,7 @@ def kept() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, mask)
 
 
-def _note(number: int, _frame: FrameType | None) -> None:
-    if _received and time.monotonic() - _received[0][1] > _ECHO_SECONDS:
+def _record(number: int, _frame: FrameType | None) -> None:
+    if _received and time.monotonic() - _received[0][1] > _DUPLICATE_SECONDS:
         os._exit(128 + number)
     _received.append((number, time.monotonic()))

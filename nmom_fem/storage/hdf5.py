@@ -52,7 +52,7 @@ def write_arrays(
             for name, rows in arrays.items()
             if rows.size
         ]
-        _write_pieces(path, pieces, waits=True)
+        _write_pieces(path, pieces, sync=True)
     return layouts
 
 
@@ -73,8 +73,8 @@ def _lay_out(
     """Create the file with room for the datasets; returns where each starts."""
     import h5py  # late, as most runs read and write nothing
 
-    sketch, offsets = _SparseFile(), {}
-    with h5py.File(sketch, "w", libver=_HDF5_VERSIONS) as file:
+    image, offsets = _SparseFile(), {}
+    with h5py.File(image, "w", libver=_HDF5_VERSIONS) as file:
         file.attrs.update(attributes)
         for name, layout in layouts.items():
             options = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
@@ -85,12 +85,12 @@ def _lay_out(
             offsets[name] = dataset.id.get_offset()
     with writing(path):
         with path.open("wb") as created:
-            created.truncate(sketch.size)
-        _write_pieces(path, sketch.pieces, waits=False)
+            created.truncate(image.size)
+        _write_pieces(path, image.pieces, sync=False)
     return offsets
 
 
-def _write_pieces(path: Path, pieces: list[tuple[int, memoryview]], waits: bool) -> None:
+def _write_pieces(path: Path, pieces: list[tuple[int, memoryview]], sync: bool) -> None:
     descriptor = os.open(path, os.O_WRONLY)
     try:
         for offset, piece in pieces:
@@ -101,7 +101,7 @@ def _write_pieces(path: Path, pieces: list[tuple[int, memoryview]], waits: bool)
             done = 0
             while done < len(data):
                 done += os.pwrite(descriptor, data[done:], offset + done)
-        if waits:
+        if sync:
             os.fsync(descriptor)
     finally:
         os.close(descriptor)

@@ -53,7 +53,7 @@ def unpack_mesh(description: Description, slabs: dict[str, Slab]) -> TaggedMesh:
     curving = None
     if "flat_geometry" in description:
         curving = Curving(_unpack_geometry(description, slabs, "flat_"), wall_map(labels.source))
-        mesh = _bend(curving.flat, description, slabs)
+        mesh = _unpack_curved_geometry(curving.flat, description, slabs)
     else:
         mesh = _unpack_geometry(description, slabs, "")
     require_whole(curving.flat if curving else mesh)
@@ -92,7 +92,7 @@ def _unpack_geometry(description: Description, slabs: dict[str, Slab], prefix: s
     return share_in_z_order(cells.comm, element, cells.rows, points.rows)
 
 
-def _bend(flat: Mesh, description: Description, slabs: dict[str, Slab]) -> Mesh:
+def _unpack_curved_geometry(flat: Mesh, description: Description, slabs: dict[str, Slab]) -> Mesh:
     """The curved mesh on the topology of `flat`, with exactly the stored coordinates."""
     element = lagrange(description["cell_type"], description["geometry"]).basix_element
     mesh = fem.interpolate_geometry(flat, fem.coordinate_element(element))

@@ -34,21 +34,21 @@ def mesh_in_place(
     element: Any,
     cells: Indices,
     points: Array,
-    shared_names: Integers,
+    shared_ids: Integers,
     origin: Origin | None = None,
 ) -> Mesh:
     """`cells` refer to rows of `points`. A row that another rank may have too has a name ≥ 0.
 
     The geometry's `element` has degree 1 or 2; higher ones would need their nodes permuted.
     """
-    node_map, places = share_nodes(comm, shared_names)
+    node_map, places = share_nodes(comm, shared_ids)
     nodes = places[cells]
     vertex_map, vertices = node_map, nodes
     if element.degree > 1:
         corners = cells[:, : len(basix.geometry(element.cell_type))]
         is_corner = np.zeros(len(points), bool)
         is_corner[corners] = True
-        vertex_map, vertex_places = share_nodes(comm, shared_names[is_corner])
+        vertex_map, vertex_places = share_nodes(comm, shared_ids[is_corner])
         vertices = vertex_places[(np.cumsum(is_corner) - 1)[corners]]
     cell_map = IndexMap(comm, len(cells))
     topology = dolfinx.cpp.mesh.Topology(
@@ -68,16 +68,16 @@ def mesh_in_place(
     return internals.join_mesh(comm, topology, geometry, element)
 
 
-def share_nodes(comm: MPI.Comm, names: Integers) -> tuple[IndexMap, Indices]:
+def share_nodes(comm: MPI.Comm, ids: Integers) -> tuple[IndexMap, Indices]:
     """The lowest rank that has a node owns it. Returns each row's place: owned ones first."""
-    shared = np.flatnonzero(names >= 0)
-    least = _least_by_name(comm, names[shared])
+    shared = np.flatnonzero(ids >= 0)
+    least = _minimum_by_id(comm, ids[shared])
     owners = least(np.full(len(shared), comm.rank))
-    is_ghost = np.zeros(len(names), bool)
+    is_ghost = np.zeros(len(ids), bool)
     is_ghost[shared] = owners != comm.rank
-    places = np.empty(len(names), np.int32)
-    places[np.argsort(is_ghost, kind="stable")] = np.arange(len(names))
-    owned = len(names) - int(is_ghost.sum())
+    places = np.empty(len(ids), np.int32)
+    places[np.argsort(is_ghost, kind="stable")] = np.arange(len(ids))
+    owned = len(ids) - int(is_ghost.sum())
     numbers = places[shared].astype(np.int64) + sum(comm.allgather(owned)[: comm.rank])
     foreign = is_ghost[shared]
     ghosts = least(np.where(foreign, np.iinfo(np.int64).max, numbers))[foreign]
@@ -87,10 +87,10 @@ def share_nodes(comm: MPI.Comm, names: Integers) -> tuple[IndexMap, Indices]:
 _TAG = 1207  # any, for the handshake in which owners learn of their ghosts
 
 
-def _least_by_name(comm: MPI.Comm, names: Integers) -> Callable[[Integers], Integers]:
-    """A collective function: for each name, the least value that any rank gives it."""
-    route = Route(comm, names % comm.size)
-    distinct, which = np.unique(route.send(names), return_inverse=True)
+def _minimum_by_id(comm: MPI.Comm, ids: Integers) -> Callable[[Integers], Integers]:
+    """A collective function: for each id, the least value that any rank gives it."""
+    route = Route(comm, ids % comm.size)
+    distinct, which = np.unique(route.send(ids), return_inverse=True)
 
     def least(values: Integers) -> Integers:
         found = np.full(len(distinct), np.iinfo(np.int64).max)

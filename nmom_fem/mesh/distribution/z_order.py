@@ -15,17 +15,17 @@ from nmom_fem.mesh.distribution.partition import send_to
 from nmom_fem.mesh.distribution.routing import Route, Slab
 from nmom_fem.runtime.parallel import Array, Integers, largest, smallest, total
 
-_KEY_BITS = 60
-_TABLE_BITS = 10
+_KEY_BITS = 60  # fit an int64, and divide evenly among 1, 2 or 3 axes
+_TABLE_BITS = 10  # interleaved in one look-up
 
 
 def mesh_in_z_order(comm: MPI.Comm, element: Any, cells: Integers, points: Array) -> Mesh:
     """`cells` refer to the rows of all ranks' `points`, as for `create_mesh`. Collective."""
-    node_keys = Slab.of(comm, _keys(comm, points))
+    node_keys = Slab.of(comm, _morton_keys(comm, points))
     keys = _fetch_cell_keys(node_keys, element, cells)
     numbers = np.arange(len(cells)) + sum(comm.allgather(len(cells))[: comm.rank])
     if comm.size > 1:
-        route = Route(comm, _cuts(comm, keys).searchsorted(keys))
+        route = Route(comm, _splitters(comm, keys).searchsorted(keys))
         keys, numbers, cells = route.send(keys), route.send(numbers), route.send(cells)
     order = np.argsort(keys)
     nodes, rows = _renumber(cells.take(order, axis=0).ravel())
@@ -42,8 +42,8 @@ def share_in_z_order(comm: MPI.Comm, element: Any, cells: Integers, points: Arra
     """The same shares for any cells at all, which DOLFINx then orders on each rank. Collective."""
     owners = np.zeros(len(cells), np.int32)
     if comm.size > 1:
-        keys = _fetch_cell_keys(Slab.of(comm, _keys(comm, points)), element, cells)
-        owners[:] = _cuts(comm, keys).searchsorted(keys)
+        keys = _fetch_cell_keys(Slab.of(comm, _morton_keys(comm, points)), element, cells)
+        owners[:] = _splitters(comm, keys).searchsorted(keys)
     partitioner = send_to(comm, element.cell_type.name, owners)
     # With no limit on the cells at a facet, surfaces may branch, and overlaps do not abort.
     return create_mesh(comm, cells, element, points, partitioner, None)
@@ -63,7 +63,7 @@ def _fetch_cell_keys(node_keys: Slab, element: Any, cells: Integers) -> Integers
     return np.minimum.reduce([node_keys.fetch(corner) for corner in corners])
 
 
-def _keys(comm: MPI.Comm, points: Array) -> Integers:
+def _morton_keys(comm: MPI.Comm, points: Array) -> Integers:
     """The bits of the coordinates, interleaved."""
     dimension = points.shape[1]
     points = np.where(np.isfinite(points), points, 0)  # no cell uses such a node
@@ -79,7 +79,7 @@ def _keys(comm: MPI.Comm, points: Array) -> Integers:
     return keys
 
 
-def _cuts(comm: MPI.Comm, keys: Integers) -> Integers:
+def _splitters(comm: MPI.Comm, keys: Integers) -> Integers:
     """The last key of each rank but the last, for equal shares; found bit by bit."""
     keys = np.sort(keys)
     wanted = comm.allreduce(len(keys)) * np.arange(1, comm.size) / comm.size

@@ -32,7 +32,7 @@ WHOLE_SPACES = {"line": 1, "plane": 2, "space": 3}
 RADIAL_DOMAINS = ("ball", "annulus", "space")
 _BOXES = {"interval": 1, "square": 2, "lshape": 2, "cube": 3, **WHOLE_SPACES}
 _MOST_DIMENSIONS = 100  # beyond which r^(N-1) leaves the range of a double
-_FIRST_BOX, _FIRST_CORE = 16.0, 2.0  # of a whole space, until the solver has fitted them
+_FIRST_BOX, _FIRST_CORE = 16.0, 2.0  # a whole space's half-widths, until the solver fits them
 
 type Size = float | Sequence[float] | None
 

@@ -19,7 +19,7 @@ from nmom_fem.runtime.parallel import Array, Indices, Integers
 
 type Mask = NDArray[np.bool_]
 
-_BALANCE_SAMPLES = 48
+_BALANCE_SAMPLES = 48  # along each axis, to estimate where the kept cells lie
 
 
 @dataclass(frozen=True)
@@ -105,7 +105,7 @@ def _block(lattice: Lattice, rank: int, ranks: int) -> list[range]:
     while ranks > 1:
         axis = max(range(len(block)), key=lambda candidate: len(block[candidate]))
         lower = ranks // 2
-        cut = round(len(block[axis]) * _fraction_holding(lattice, block, axis, lower / ranks))
+        cut = round(len(block[axis]) * _balanced_cut(lattice, block, axis, lower / ranks))
         if rank < lower:
             block[axis], ranks = block[axis][:cut], lower
         else:
@@ -113,7 +113,7 @@ def _block(lattice: Lattice, rank: int, ranks: int) -> list[range]:
     return block
 
 
-def _fraction_holding(lattice: Lattice, block: list[range], axis: int, share: float) -> float:
+def _balanced_cut(lattice: Lattice, block: list[range], axis: int, share: float) -> float:
     """How far along `axis` the block holds that share of its kept cells."""
     if lattice.keep is None:
         return share

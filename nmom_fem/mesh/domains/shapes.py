@@ -47,7 +47,7 @@ def _unit_shape(source: dict[str, Any]) -> Shape:
     cells = source["cells"]
     match source["domain"]:
         case name if "radial" in source:
-            return _radius(cells, 0.5 if name == "annulus" else 0.0)
+            return _radial_interval(cells, 0.5 if name == "annulus" else 0.0)
         case "lshape":
             return _lshape(cells, source["graded"])
         case "interval" | "square" | "cube" as name:
@@ -63,18 +63,18 @@ def wall_map(source: dict[str, Any]) -> WallMap:
     return mapping
 
 
-def _side(x: Array) -> Integers:
+def _box_side(x: Array) -> Integers:
     axis = np.argmax(np.abs(x), axis=1)
     return 2 * axis + (x[np.arange(len(x)), axis] > 0)
 
 
-def _single(x: Array) -> Integers:
+def _one_boundary(x: Array) -> Integers:
     return np.zeros(len(x), np.int64)
 
 
 def _box(cells: int, dimension: int) -> Shape:
     lattice = Lattice((cells,) * dimension, lambda node: (2 * node - cells) / cells)
-    return Shape(lattice, _SIDES[: 2 * dimension], _side)
+    return Shape(lattice, _SIDES[: 2 * dimension], _box_side)
 
 
 def _scaled(shape: Shape, size: Array) -> Shape:
@@ -85,7 +85,7 @@ def _scaled(shape: Shape, size: Array) -> Shape:
     return replace(shape, lattice=lattice, boundary_of=lambda x: shape.boundary_of(x / padded))
 
 
-def _radius(cells: int, inner: float) -> Shape:
+def _radial_interval(cells: int, inner: float) -> Shape:
     """A ball's is graded toward the origin, which is in none of the named boundaries."""
 
     def place(node: Integers) -> Array:
@@ -118,13 +118,13 @@ def _lshape(cells: int, graded: bool) -> Shape:
         return x * np.abs(x).max(axis=1, keepdims=True) if graded else x
 
     def boundary_of(x: Array) -> Integers:
-        return np.where(np.abs(x).max(axis=1) < 1 - 1e-9, 4, _side(x))
+        return np.where(np.abs(x).max(axis=1) < 1 - 1e-9, 4, _box_side(x))
 
     lattice = Lattice((2 * half,) * 2, place, keep=lambda c: (c[:, 0] < half) | (c[:, 1] > half))
     return Shape(lattice, (*_SIDES[:4], "notch"), boundary_of, filled=0.75)
 
 
-def _rounded(x: Array, gauge: Array, core: float, core_scale: float = 1.0) -> Array:
+def _to_sphere(x: Array, gauge: Array, core: float, core_scale: float = 1.0) -> Array:
     """Send the surface gauge = 1 onto the unit sphere, and only scale where gauge <= core."""
     blend = np.clip((gauge - core) / (1 - core), 0, None)
     radius = np.maximum(np.linalg.norm(x, axis=1), np.finfo(np.float64).tiny)
@@ -153,9 +153,9 @@ def _disk(cells: int) -> Shape:
     )
 
     def mapping(x: Array) -> Array:
-        return _onto_mirror_axis(_rounded(x, _polygon_gauge(x, 6), rings // 3 / rings))
+        return _onto_mirror_axis(_to_sphere(x, _polygon_gauge(x, 6), rings // 3 / rings))
 
-    return Shape(hexagon, ("outer",), _single, 0.75, mapping)
+    return Shape(hexagon, ("outer",), _one_boundary, 0.75, mapping)
 
 
 def _ball(cells: int) -> Shape:
@@ -165,9 +165,9 @@ def _ball(cells: int) -> Shape:
     )
 
     def mapping(x: Array) -> Array:
-        return _rounded(x, np.abs(x).max(axis=1), shells // 3 / shells, core_scale=0.7)
+        return _to_sphere(x, np.abs(x).max(axis=1), shells // 3 / shells, core_scale=0.7)
 
-    return Shape(cube, ("outer",), _single, wall_map=mapping)
+    return Shape(cube, ("outer",), _one_boundary, wall_map=mapping)
 
 
 def _annulus(cells: int) -> Shape:
@@ -216,7 +216,7 @@ def _dumbbell(cells: int) -> Shape:
         return np.column_stack([x < np.where(x < left + small, left, right), y < 0])
 
     lattice = Lattice((len(xs) - 1, len(ys) - 1), place, keep, mirror)
-    return Shape(lattice, ("outer",), _single, 0.6, _dumbbell_map)
+    return Shape(lattice, ("outer",), _one_boundary, 0.6, _dumbbell_map)
 
 
 def _dumbbell_map(x: Array) -> Array:
@@ -229,5 +229,5 @@ def _dumbbell_map(x: Array) -> Array:
         side = _half_side(radius)
         offset = point - [centre, 0, 0]
         gauge = np.abs(offset).max(axis=1) / side
-        mapped += weight * (radius * _rounded(offset / radius, gauge, _CORRIDOR / side) - offset)
+        mapped += weight * (radius * _to_sphere(offset / radius, gauge, _CORRIDOR / side) - offset)
     return mapped

@@ -14,7 +14,7 @@ from nmom_fem.mesh.files.repairs.uniform import pad_points, require_known_nodes
 from nmom_fem.mesh.reference import is_simplex
 from nmom_fem.runtime.parallel import Array, Integers, on_root
 
-_REACH = 1e-5  # of the coordinates: the rounding of six digits
+_TOLERANCE = 1e-5  # relative to the coordinates: the rounding of six digits
 
 
 def replace_facet_groups(comm: MPI.Comm, contents: Contents, tags: Contents | None) -> None:
@@ -50,7 +50,7 @@ def _describe_facets(
 
 def _find_nodes(points: Slab, numbers: Integers, places: Array) -> Integers:
     """The mesh's node at each place, the same on every rank."""
-    comm, reach = points.comm, _REACH * max(np.ptp(places, axis=0).max(), np.abs(places).max())
+    comm, reach = points.comm, _TOLERANCE * max(np.ptp(places, axis=0).max(), np.abs(places).max())
     # The same numbering also tells the two sides of a slit apart.
     if numbers[-1] < points.starts[-1] and np.abs(points.fetch(numbers) - places).max() <= reach:
         return numbers

@@ -16,7 +16,7 @@ from nmom_fem.runtime.parallel import Array
 
 # In a format with no closing keyword, a number that was cut short looks like any other.
 OPEN_END = "The last line has no line end: check that the file is not truncated."
-_HEAD_BYTES = 2**16
+_HEAD_BYTES = 2**16  # searched for the header that tells the format
 
 
 @dataclass

@@ -46,15 +46,15 @@ def read_mesh(
     if cells is not None:
         validation.whole("cells", cells, 1, 10**6)
         source["cells"] = cells = int(cells)
-    with _blaming(f"the mesh file {path}"):
+    with _naming_file(f"the mesh file {path}"):
         contents = _load(Path(path).expanduser(), comm, cells)
     if facet_tags is not None:
         source["facet_tags"] = os.fspath(facet_tags)
-        with _blaming(f"the facet tags in {facet_tags}"):
+        with _naming_file(f"the facet tags in {facet_tags}"):
             with shared_failure(comm):
                 tags = _read_whole(Path(facet_tags).expanduser()) if comm.rank == 0 else None
             replace_facet_groups(comm, contents, tags)
-    with _blaming(f"the mesh file {path}", f" {OPEN_END}" * (OPEN_END in contents.notes)):
+    with _naming_file(f"the mesh file {path}", f" {OPEN_END}" * (OPEN_END in contents.notes)):
         mesh = build_mesh(comm, contents)
         check_cells(mesh)
     facet_groups, boundaries = tagging.find_boundaries(mesh, contents)
@@ -104,11 +104,11 @@ def _read_whole(path: Path, cells: int | None = None) -> Contents:
 
 
 @contextmanager
-def _blaming(culprit: str, afterword: str = "") -> Iterator[None]:
+def _naming_file(file: str, suffix: str = "") -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"Cannot use {culprit}: {str(error).rstrip('.')}.{afterword}") from error
+        raise InputError(f"Cannot use {file}: {str(error).rstrip('.')}.{suffix}") from error
 
 
 @contextmanager

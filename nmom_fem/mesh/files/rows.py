@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from nmom_fem.mesh.distribution.routing import Route
 from nmom_fem.runtime.parallel import Integers, anywhere
 
-_MIXER = 0x9E3779B97F4A7C15  # any large odd number
+_HASH_BASE = 0x9E3779B97F4A7C15  # any large odd number
 
 
 def number_rows(rows: Integers) -> Integers:
@@ -15,9 +15,9 @@ def number_rows(rows: Integers) -> Integers:
     numbers = np.zeros(len(rows), np.int64)
     for column in rows.T:
         # Columns are packed into one integer, which sorts many times faster than rows do.
-        if not _fits(numbers, column):
+        if not _packs_in_int64(numbers, column):
             numbers = _rank_values(numbers)
-        values = column if _fits(numbers, column) else _rank_values(column)
+        values = column if _packs_in_int64(numbers, column) else _rank_values(column)
         numbers = numbers * (values.max(initial=0) + 1) + values
     return _rank_values(numbers)
 
@@ -25,7 +25,8 @@ def number_rows(rows: Integers) -> Integers:
 def find_repeats(comm: MPI.Comm, rows: Integers) -> NDArray[np.bool_]:
     """Which rows equal an earlier one, of this rank or of a lower one."""
     # Sorting hashes is several times quicker, and nearly every file has no repeats.
-    hashes = rows.astype(np.uint64) @ np.uint64(_MIXER) ** np.arange(rows.shape[1], dtype=np.uint64)
+    powers = np.uint64(_HASH_BASE) ** np.arange(rows.shape[1], dtype=np.uint64)
+    hashes = rows.astype(np.uint64) @ powers
     route = _route_equal_rows(comm, rows)
     hashes = np.sort(route.send(hashes))
     if not anywhere(comm, (hashes[1:] == hashes[:-1]).any()):
@@ -65,7 +66,7 @@ def _route_equal_rows(comm: MPI.Comm, rows: Integers) -> Route:
     return Route(comm, rows.sum(axis=1) % comm.size)
 
 
-def _fits(numbers: Integers, column: Integers) -> bool:
+def _packs_in_int64(numbers: Integers, column: Integers) -> bool:
     return (int(numbers.max(initial=0)) + 1) * (int(column.max(initial=0)) + 1) < 2**63
 
 

@@ -22,9 +22,9 @@ from nmom_fem.mesh.tagged import boundary_facets, cell_sides
 from nmom_fem.runtime.parallel import Array, Integers, anywhere, best_row
 
 # As shares of a cell's thickness. More would find seams with coarser rounding, but also cusps.
-_FACET_REACH = 2e-3
-_NODE_REACH = 1e-10  # a sliver puts a node very near a cell that it does not belong to
-_DEPTH = 0.1  # of the way from a facet to its cell's centre, where an overlap is looked for
+_FACET_TOLERANCE = 2e-3
+_NODE_TOLERANCE = 1e-10  # a sliver puts a node very near a cell that it does not belong to
+_PROBE_DEPTH = 0.1  # of the way from a facet to its cell's centre, where an overlap is looked for
 
 
 @dataclass(frozen=True)
@@ -41,17 +41,17 @@ def note_seams(mesh: Mesh) -> list[str]:
     if not anywhere(mesh.comm, len(cells) > 0):
         return []
     on_facets, on_nodes = _probe_facets(mesh, cells, sides, 0), _probe_nodes(mesh, cells, sides)
-    probes = on_facets, on_nodes, _probe_facets(mesh, cells, sides, _DEPTH)
+    probes = on_facets, on_nodes, _probe_facets(mesh, cells, sides, _PROBE_DEPTH)
     search = CellSearch(mesh, find_nearby_cells(mesh, np.vstack([each.points for each in probes])))
     touches = _meet_other_cells(mesh, search, on_facets)
-    inside = _probe_facets(mesh, cells[touches], sides[touches], _DEPTH)
-    if where := _name_place(mesh, inside.points[_meet_other_cells(mesh, search, inside)]):
+    inside = _probe_facets(mesh, cells[touches], sides[touches], _PROBE_DEPTH)
+    if where := _format_place(mesh, inside.points[_meet_other_cells(mesh, search, inside)]):
         return [
             f"Parts of the mesh overlap, for example at ({where}). They are not joined, and the "
             "overlap counts twice. Unite them in the mesher (BooleanUnion in Gmsh)."
         ]
-    where = _name_place(mesh, on_facets.points[touches])
-    where = where or _name_place(mesh, on_nodes.points[_meet_other_cells(mesh, search, on_nodes)])
+    where = _format_place(mesh, on_facets.points[touches])
+    where = where or _format_place(mesh, on_nodes.points[_meet_other_cells(mesh, search, on_nodes)])
     if where:
         return [
             f"Cells touch without sharing nodes, for example at ({where}). They are not joined "
@@ -66,7 +66,7 @@ def _probe_facets(mesh: Mesh, cells: Integers, sides: Integers, depth: float) ->
     middles = np.array([basix.geometry(shape)[f].mean(axis=0) for f in basix.topology(shape)[-2]])
     middles += depth * (midpoint(shape) - middles)
     places = physical_points(mesh, middles, cells.astype(np.int32))
-    reach, numbers = _FACET_REACH * _measure_thickness(mesh, cells), _number_cells(mesh, cells)
+    reach, numbers = _FACET_TOLERANCE * _measure_thickness(mesh, cells), _number_cells(mesh, cells)
     return _Probes(places[np.arange(len(cells)), sides], reach, numbers, np.full(len(cells), -1))
 
 
@@ -75,7 +75,7 @@ def _probe_nodes(mesh: Mesh, cells: Integers, sides: Integers) -> _Probes:
     corners = np.array(basix.topology(mesh.basix_cell())[-2])[sides]
     nodes, first = np.unique(geometry(mesh).dofs[cells[:, None], corners], return_index=True)
     cells = cells[first // corners.shape[1]]
-    reach, numbers = _NODE_REACH * _measure_thickness(mesh, cells), _number_cells(mesh, cells)
+    reach, numbers = _NODE_TOLERANCE * _measure_thickness(mesh, cells), _number_cells(mesh, cells)
     return _Probes(
         mesh.geometry.x[nodes], reach, numbers, mesh.geometry.input_global_indices[nodes]
     )
@@ -109,7 +109,7 @@ def _meet_other_cells(mesh: Mesh, search: CellSearch, probes: _Probes) -> NDArra
     return np.isin(np.arange(len(probes.points)), sent[route.reply(hits)])
 
 
-def _name_place(mesh: Mesh, points: Array) -> str:
+def _format_place(mesh: Mesh, points: Array) -> str:
     """One of the points of all ranks, the same on any number of them; empty if there is none."""
     found, place = best_row(mesh.comm, points @ [1.0, 0.618, 0.382], points)
     return "" if found == -np.inf else ", ".join(f"{x:g}" for x in place[: mesh.geometry.dim])

@@ -7,7 +7,7 @@ from nmom_fem.runtime.parallel import Array
 
 type Positions = NDArray[np.intp]
 
-_BRANCHES = 4
+_BRANCHES = 4  # children of each box
 
 
 class BoxTree:

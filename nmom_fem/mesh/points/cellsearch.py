@@ -58,14 +58,14 @@ class CellSearch:
         self.box = lower.min(axis=0, initial=np.inf), upper.max(axis=0, initial=-np.inf)
         diameters = np.linalg.norm(upper - lower, axis=1)
         self._reach = diameters.max(initial=0.0)
-        self._noise = np.zeros(owned_cells(mesh))  # in coordinates
-        self._noise[self._cells] = ROUNDING * (diameters + np.abs(self.centres) @ np.ones(3))
+        self._rounding = np.zeros(owned_cells(mesh))  # in coordinates
+        self._rounding[self._cells] = ROUNDING * (diameters + np.abs(self.centres) @ np.ones(3))
         self._tree = scipy.spatial.cKDTree(self.centres, balanced_tree=False, compact_nodes=False)
 
     def holding(self, points: Array) -> Matches:
         """A cell that holds the point, if there is one."""
         matches = Matches.empty(len(points), self._dimension)
-        order = _by_neighbourhood(points)
+        order = _spatial_order(points)
         for rows in batches(len(points), 8):
             left = order[rows]
             for neighbours in ([1], [2, 3], [4, 5, 6]):
@@ -85,9 +85,9 @@ class CellSearch:
             order = np.lexsort((clearances, rows))
             likeliest = order[np.diff(rows[order], prepend=-1) != 0]
             self._accept_nearest(points, rows[likeliest], cells[likeliest], matches)
-            rivals = clearances <= 1.000001 * matches.distances[rows] + self._noise[cells]
-            rivals[likeliest] = False
-            self._accept_nearest(points, rows[rivals], cells[rivals], matches)
+            candidates = clearances <= 1.000001 * matches.distances[rows] + self._rounding[cells]
+            candidates[likeliest] = False
+            self._accept_nearest(points, rows[candidates], cells[candidates], matches)
         return matches
 
     def nearest(self, points: Array) -> Matches:
@@ -114,10 +114,10 @@ class CellSearch:
         self, points: Array, rows: Positions, cells: Positions, matches: Matches
     ) -> None:
         if not self._maps.affine:
-            possible = self._maps.clearance(points[rows], cells) <= self._noise[cells]
+            possible = self._maps.clearance(points[rows], cells) <= self._rounding[cells]
             rows, cells = rows[possible], cells[possible]
         found, gaps = self._maps.pull_back(points[rows], cells)
-        inside = np.einsum("ni,ni->n", gaps, gaps) <= self._noise[cells] ** 2
+        inside = np.einsum("ni,ni->n", gaps, gaps) <= self._rounding[cells] ** 2
         matches.offer(rows[inside], cells[inside], found[inside], gaps[inside])
 
     def _accept_nearest(
@@ -130,7 +130,7 @@ class CellSearch:
         return BoxTree(self._lower[self._tree.indices], self._upper[self._tree.indices])
 
 
-def _by_neighbourhood(points: Array) -> Positions:
+def _spatial_order(points: Array) -> Positions:
     """An order that visits nearby points together; scattered queries are bound by the cache."""
     axes = [x for x in points.T if len(x) and np.ptp(x) > 0]
     bins = 2 ** (16 // max(len(axes), 1)) - 1

@@ -16,7 +16,7 @@ from nmom_fem.mesh.points.nearby import find_nearby_cells
 from nmom_fem.mesh.reference import batches
 from nmom_fem.runtime.parallel import Array, anywhere
 
-_LANDMARKS_PER_RANK = 32
+_LANDMARKS_PER_RANK = 32  # cell centres, which bound a far point's distance from the mesh
 
 type Functions = fem.Function | Sequence[fem.Function]  # several give their columns side by side
 
@@ -44,23 +44,23 @@ class Locator:
         points = np.asarray(points, dtype=np.float64).reshape(-1, 3)
         if anywhere(self._comm, not np.isfinite(points).all()):
             raise InputError("cannot evaluate a function at a point that is not finite")
-        values, distances = self._ask(u, points, self._search.holding)
+        values, distances = self._query(u, points, self._search.holding)
         left = np.flatnonzero(np.isinf(distances))
         if anywhere(self._comm, len(left) > 0):
-            values[left], distances[left] = self._ask(u, points[left], self._search.beside)
+            values[left], distances[left] = self._query(u, points[left], self._search.beside)
             far = np.flatnonzero(np.isinf(distances))
             # No rank beyond the nearest landmark can own the nearest centre.
             reach = self._landmarks.query(points[far])[0][:, None]
-            values[far], distances[far] = self._ask(u, points[far], self._search.nearest, reach)
+            values[far], distances[far] = self._query(u, points[far], self._search.nearest, reach)
         return values, distances
 
     def evaluate_inside(self, u: Functions, points: Array) -> Array:
         """Only the values, with NaN outside the mesh; much quicker for such points."""
-        values, distances = self._ask(u, points, self._search.holding)
+        values, distances = self._query(u, points, self._search.holding)
         values[np.isinf(distances)] = np.nan
         return values
 
-    def _ask(
+    def _query(
         self,
         u: Functions,
         points: Array,

@@ -12,8 +12,8 @@ from nmom_fem.mesh.reference import batches
 from nmom_fem.mesh.tagged import global_cells, owned_cells
 from nmom_fem.runtime.parallel import Array, Indices, largest
 
-_WORTH_CHOOSING = 50_000  # cells
-_MOST_BINS = 4e6
+_WORTH_CHOOSING = 50_000  # cells; in a smaller mesh all are searched
+_MOST_BINS = 4e6  # of a byte each, reduced over the ranks
 _MARGIN = 2.0  # on a cell's reach from its first node, for curved sides and for near misses
 
 

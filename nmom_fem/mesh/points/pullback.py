@@ -11,15 +11,15 @@ from nmom_fem.mesh import reference
 from nmom_fem.mesh.cellwise import geometry
 from nmom_fem.runtime.parallel import Array
 
-_MAX_STEPS = 60
+_MAX_STEPS = 60  # enough to reach rounding if each step halves the error
 # The last step, in reference coordinates. Newton's next would be below rounding, but the search
 # for a nearest point on a curved cell converges only linearly.
-_NEWTON_SETTLED, _PROJECTION_SETTLED = 1e-9, 1e-13
+_NEWTON_TOL, _PROJECTION_TOL = 1e-9, 1e-13
 
 
 class _Method(NamedTuple):
     step: Callable[[Array, Array, Array], Array]  # (at, tangents, gaps) -> the next points
-    settled: float
+    tolerance: float
 
 
 class CellMaps:
@@ -40,11 +40,11 @@ class CellMaps:
 
         The gap vanishes for a point in its cell; for others it need not be the shortest.
         """
-        return self._in_batches(_Method(self._newton_step, _NEWTON_SETTLED), points, cells)
+        return self._in_batches(_Method(self._newton_step, _NEWTON_TOL), points, cells)
 
     def project(self, points: Array, cells: NDArray[np.integer]) -> tuple[Array, Array]:
         """Like `pull_back`, slower, but finds the nearest point of the cell."""
-        return self._in_batches(_Method(self._constrained_step, _PROJECTION_SETTLED), points, cells)
+        return self._in_batches(_Method(self._constrained_step, _PROJECTION_TOL), points, cells)
 
     def clearance(self, points: Array, cells: NDArray[np.integer]) -> Array:
         """A cheap lower bound on each point's distance from its cell."""
@@ -62,13 +62,13 @@ class CellMaps:
         first, nodes = nodes[:, :1], nodes - nodes[:, :1]
         tangents = self._slopes_at_midpoint @ nodes
         metric = tangents @ tangents.mT
-        rising = np.stack(
+        gradients = np.stack(
             [reference.solve_small(metric, t) for t in tangents.transpose(2, 0, 1)], 2
         )
         far_sides = (
-            rising.sum(axis=1, keepdims=True) if reference.is_simplex(self._cell) else rising
+            gradients.sum(axis=1, keepdims=True) if reference.is_simplex(self._cell) else gradients
         )
-        normals = np.concatenate([-rising, far_sides], axis=1)
+        normals = np.concatenate([-gradients, far_sides], axis=1)
         normals /= np.maximum(np.linalg.norm(normals, axis=2, keepdims=True), np.finfo(float).tiny)
         hull = first + reference.to_bernstein(self._element) @ nodes
         return normals, (hull @ normals.mT).max(axis=1)
@@ -98,7 +98,7 @@ class CellMaps:
             before = found[moving]
             jet = self._tabulate(1, before) @ nodes[moving]
             found[moving] = after = method.step(before, jet[:, 1:], points[moving] - jet[:, 0])
-            moving = moving[np.abs(after - before).max(axis=1) > method.settled]
+            moving = moving[np.abs(after - before).max(axis=1) > method.tolerance]
             if len(moving) == 0:
                 break
         return found, points - (self._tabulate(0, found) @ nodes)[:, 0]
@@ -116,8 +116,8 @@ class CellMaps:
         return reference.clamp(self._cell, at + change)
 
     def _constrained_step(self, at: Array, tangents: Array, gaps: Array) -> Array:
-        metric, pull = _normal_equations(tangents, gaps)
-        return reference.minimize_quadratic(self._cell, at, -pull, metric)
+        metric, right_side = _normal_equations(tangents, gaps)
+        return reference.minimize_quadratic(self._cell, at, -right_side, metric)
 
 
 def _normal_equations(tangents: Array, gaps: Array) -> tuple[Array, Array]:

@@ -13,7 +13,7 @@ from ufl.corealg.traversal import pre_traversal
 
 type Value = float | Expr
 
-_LARGEST_PRODUCT_POWER = 16
+_LARGEST_PRODUCT_POWER = 16  # whole powers up to this are written as products
 _LARGEST_PRODUCT_BASE = 40  # nodes; products of products would grow exponentially
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from nmom_fem.errors import InputError
 
-MAX_LENGTH = 2000
+MAX_LENGTH = 2000  # characters
 
 # What a word processor or a PDF puts in place of the plain character. One character stands
 # for one, so places in the text stay true.

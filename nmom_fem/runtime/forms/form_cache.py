@@ -24,7 +24,7 @@ from nmom_fem.runtime.installation.home import make_private_folder
 MACHINE_FAULTS = (OSError, ImportError, VerificationError)
 
 _BUILD_PREFIX = "building-"
-_ABANDONED_AFTER_SECONDS = 24 * 3600
+_ABANDONED_AFTER_SECONDS = 24 * 3600  # far longer than any build runs
 
 
 def cache_folder() -> Path:
@@ -34,7 +34,7 @@ def cache_folder() -> Path:
 
 def find_entry(key: str) -> Path | None:
     """The folder that holds the whole compiled form, if there is one."""
-    return next((root / key for root in _roots() if _is_whole(root / key)), None)
+    return next((root / key for root in _roots() if _is_complete(root / key)), None)
 
 
 def add_entry(key: str, build: Callable[[Path], object]) -> Path:
@@ -73,7 +73,7 @@ def _marker_names(library: Path) -> list[str]:
     return [f"{module}.c", f"{module}.c.cached", f"{zlib.crc32(library.read_bytes()):08x}.seal"]
 
 
-def _is_whole(entry: Path) -> bool:
+def _is_complete(entry: Path) -> bool:
     # Loading a truncated library would kill the process with a bus error, so check it first.
     try:
         return all((entry / name).exists() for name in _marker_names(_library(entry)))
@@ -88,7 +88,7 @@ def _build_entry(entry: Path, build: Callable[[Path], object]) -> None:
         prefix=_BUILD_PREFIX, dir=entry.parent, ignore_cleanup_errors=True
     ) as folder:
         build(Path(folder))
-        if _is_whole(entry):  # Another job was faster, and may be using its library.
+        if _is_complete(entry):  # Another job was faster, and may be using its library.
             return
         library = _library(Path(folder))
         for name in _marker_names(library):

@@ -8,7 +8,7 @@ from nmom_fem.runtime.installation import probes
 from nmom_fem.runtime.job.launcher import launcher_rank
 
 
-class Finding(NamedTuple):
+class CheckResult(NamedTuple):
     verdict: Literal["ok", "FAIL", "skip"]
     detail: str
 
@@ -27,37 +27,37 @@ _CHECKS: dict[str, tuple[Callable[[], str], tuple[str, ...]]] = {
 
 def run_doctor() -> int:
     """Print the report once, however many processes run, and return the exit status."""
-    findings: dict[str, Finding] = {}
+    results: dict[str, CheckResult] = {}
     for name, (check, needs) in _CHECKS.items():
-        findings[name] = _examine(check, [need for need in needs if findings[need].verdict != "ok"])
-    if findings["MPI"].verdict == "ok":
-        findings = _worst_of_all_ranks(findings)
+        results[name] = _run_check(check, [need for need in needs if results[need].verdict != "ok"])
+    if results["MPI"].verdict == "ok":
+        results = _worst_of_all_ranks(results)
     if launcher_rank() != 0:
         # A launcher that sees a process fail kills the first one, maybe before it has printed.
         return 0
-    for name, (verdict, detail) in findings.items():
+    for name, (verdict, detail) in results.items():
         print(f"{verdict:<5} {name:<15} {detail}")
-    healthy = all(finding.verdict == "ok" for finding in findings.values())
+    healthy = all(result.verdict == "ok" for result in results.values())
     print("Ready to solve." if healthy else "Mend the lines marked FAIL, then run this again.")
     return 0 if healthy else 1
 
 
-def _examine(check: Callable[[], str], unmet: list[str]) -> Finding:
+def _run_check(check: Callable[[], str], unmet: list[str]) -> CheckResult:
     if unmet:
-        return Finding("skip", f"needs {', '.join(unmet)}")
+        return CheckResult("skip", f"needs {', '.join(unmet)}")
     try:
-        return Finding("ok", check())
+        return CheckResult("ok", check())
     except SetupError as error:
-        return Finding("FAIL", str(error))
+        return CheckResult("FAIL", str(error))
 
 
-def _worst_of_all_ranks(findings: dict[str, Finding]) -> dict[str, Finding]:
+def _worst_of_all_ranks(results: dict[str, CheckResult]) -> dict[str, CheckResult]:
     """Ranks on other nodes may lack what the first one has."""
     from mpi4py import MPI
 
-    worst = dict(findings)
-    for rank, theirs in enumerate(MPI.COMM_WORLD.allgather(findings)):
+    worst = dict(results)
+    for rank, theirs in enumerate(MPI.COMM_WORLD.allgather(results)):
         for name, (verdict, detail) in theirs.items():
             if verdict == "FAIL" and worst[name].verdict != "FAIL":
-                worst[name] = Finding("FAIL", f"On rank {rank}: {detail}")
+                worst[name] = CheckResult("FAIL", f"On rank {rank}: {detail}")
     return worst

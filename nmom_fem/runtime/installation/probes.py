@@ -20,7 +20,7 @@ from nmom_fem.runtime.job.launcher import (
     own_mpirun,
 )
 
-_TRIAL_SECONDS = 60
+_LAUNCH_TIMEOUT = 60  # seconds, for a trial job of two ranks
 
 
 def compiler() -> str:
@@ -67,7 +67,7 @@ def _starts_two_ranks(mpirun: str) -> bool:
         command, env=environment, stdin=nowhere, stdout=nowhere, stderr=nowhere
     ) as job:
         try:
-            return job.wait(_TRIAL_SECONDS) == 0
+            return job.wait(_LAUNCH_TIMEOUT) == 0
         except subprocess.TimeoutExpired:
             job.terminate()  # Unlike a kill, this lets the launcher end its ranks.
             return False

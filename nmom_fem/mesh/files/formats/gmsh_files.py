@@ -52,8 +52,8 @@ def read_msh(file: MeshFile) -> Contents:
     # Gmsh goes by the first line, and runs what it does not know as a script.
     data = data[data.index(b"$MeshFormat" if header[1] else b"$NOD") :] + b"\n"
     has_entities = header[1] in ("3", "4")
-    model = _ask_gmsh(file, "groups" if has_entities else "msh2", file.write_copy(".msh", data))
-    contents = _collect(model)
+    model = _run_gmsh(file, "groups" if has_entities else "msh2", file.write_copy(".msh", data))
+    contents = _to_contents(model)
     if b"\n$Periodic" in data and PERIODIC not in contents.notes:
         contents.notes.append(PERIODIC)
     if b"$PhysicalNames" in data[:1000] and not contents.members:
@@ -81,7 +81,7 @@ def run_script(file: MeshFile) -> Contents:
                 (script.parent / neighbour.name).symlink_to(neighbour)
         with script.open("xb") as copy:
             copy.write(text.encode())
-    model = _ask_gmsh(file, "script", script)
+    model = _run_gmsh(file, "script", script)
     dimension, saves_all = model["dimension"], model["saves_all"]
     left_out = 0 if saves_all else _count_ungrouped(model)
     if not saves_all:
@@ -92,7 +92,7 @@ def run_script(file: MeshFile) -> Contents:
                 "nothing between them; add a Physical Surface, Volume or Curve for the domain. "
                 "To solve on the curves themselves, delete the surfaces"
             )
-    contents = _collect(model)
+    contents = _to_contents(model)
     contents.has_spare_nodes = True
     if left_out:
         contents.notes.append(f"Left out {left_out} cells that are in no physical group.")
@@ -102,9 +102,9 @@ def run_script(file: MeshFile) -> Contents:
 def mesh_cad(suffix: str, file: MeshFile) -> Contents:
     is_binary = suffix == ".brep" and file.head.startswith("Open CASCADE Topology")
     copy = file.write_copy(suffix, file.data if is_binary else file.text)
-    model = _ask_gmsh(file, "cad", copy, str(file.cells or 0))
+    model = _run_gmsh(file, "cad", copy, str(file.cells or 0))
     model["points"] /= _find_unit(suffix, file.text)
-    contents = _collect(model, ungrouped_is_slip=False)
+    contents = _to_contents(model, note_ungrouped=False)
     contents.has_spare_nodes = True
     if model["united"]:
         contents.notes.append("The shape's parts overlap; the domain is their union.")
@@ -132,12 +132,12 @@ def read_unv(file: MeshFile) -> Contents:
     if text[-200:].split()[-1:] != ["-1"]:
         raise InputError("it is truncated: its last data set does not end with -1")
     text = re.sub(r"(?<=\d)d(?=[-+]\d)", "D", text)
-    return _collect(_ask_gmsh(file, "groups", file.write_copy(".unv", text + "\n")))
+    return _to_contents(_run_gmsh(file, "groups", file.write_copy(".unv", text + "\n")))
 
 
 def read_nastran(file: MeshFile) -> Contents:
     deck = load_bulk_data(file)
-    contents = _collect(_ask_gmsh(file, "entities", file.write_copy(".bdf", deck)))
+    contents = _to_contents(_run_gmsh(file, "entities", file.write_copy(".bdf", deck)))
     if sum(len(block.nodes) for block in contents.cells) != count_elements(deck):
         raise InputError("Gmsh skipped some of its elements")
     return contents
@@ -150,11 +150,11 @@ def read_as(suffix: str, file: MeshFile) -> Contents:
         nodes, faces = map(int, file.head.split()[:2])
         parse_numbers(file.text, 2 + 3 * nodes + 4 * faces)
     content = file.data if suffix in (".med", ".cgns") else file.text + "\n"
-    model = _ask_gmsh(file, "groups", file.write_copy(suffix, content))
-    return _collect(model, ungrouped_is_slip=False)
+    model = _run_gmsh(file, "groups", file.write_copy(suffix, content))
+    return _to_contents(model, note_ungrouped=False)
 
 
-def _ask_gmsh(file: MeshFile, task: str, path: Path, *cad: str) -> dict[str, Any]:
+def _run_gmsh(file: MeshFile, task: str, path: Path, *cad: str) -> dict[str, Any]:
     answer = file.scratch / "answer.pickle"
     program = Path(__file__).with_name("gmsh_process.py")
     process = subprocess.run(
@@ -177,7 +177,7 @@ def _ask_gmsh(file: MeshFile, task: str, path: Path, *cad: str) -> dict[str, Any
     raise InputError(f"Gmsh stopped with status {process.returncode}; perhaps {cause}")
 
 
-def _collect(model: dict[str, Any], *, ungrouped_is_slip: bool = True) -> Contents:
+def _to_contents(model: dict[str, Any], *, note_ungrouped: bool = True) -> Contents:
     order = np.argsort(model["tags"])
     tags = model["tags"][order]
     names = {group: name for group, name in model["names"].items() if name}
@@ -192,7 +192,7 @@ def _collect(model: dict[str, Any], *, ungrouped_is_slip: bool = True) -> Conten
         contents.members += [block.select_members(slice(None), number) for number in groups]
     dimension = model["dimension"]
     has_regions = any(block.dimension == dimension for block in contents.members)
-    if ungrouped_is_slip and has_regions and (count := _count_ungrouped(model)):
+    if note_ungrouped and has_regions and (count := _count_ungrouped(model)):
         contents.notes.append(
             f"The domain includes {count} cells that are in no physical group. "
             "If they are not meant, save the mesh without Mesh.SaveAll."

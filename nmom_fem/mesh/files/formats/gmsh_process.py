@@ -16,8 +16,8 @@ import gmsh
 type Model = dict[str, Any]
 
 # For CAD shapes, by dimension: about as many unknowns as the built-in domains have.
-_USUAL_CELLS = {1: 256, 2: 48, 3: 16}
-_CELLS_AROUND_A_CIRCLE = 12
+_DEFAULT_CELLS = {1: 256, 2: 48, 3: 16}
+_CELLS_AROUND_A_CIRCLE = 12  # so that a curved cell turns by at most 30 degrees
 _MOST_CAD_CUBES = 5e6  # of a cell's size; Gmsh would run for hours on more
 
 
@@ -51,7 +51,7 @@ def _run_script(file: str) -> Model:
     saves_all = not grouped or gmsh.option.getNumber("Mesh.SaveAll")
     dimension = gmsh.model.getDimension() if saves_all else max(grouped)
     _generate(dimension)
-    model = _describe(gmsh.model.getPhysicalGroupsForEntity, dimension)
+    model = _extract_model(gmsh.model.getPhysicalGroupsForEntity, dimension)
     model["points"] *= gmsh.option.getNumber("Mesh.ScalingFactor")
     return model | {"saves_all": saves_all}
 
@@ -85,7 +85,7 @@ def _mesh_cad(file: str, cells: str) -> Model:
         gmsh.model.occ.removeAllDuplicates()
         gmsh.model.occ.synchronize()
     box, joined = gmsh.model.getBoundingBox(-1, -1), _measure_shape(dimension)
-    size = max(box[i + 3] - box[i] for i in range(3)) / (int(cells) or _USUAL_CELLS[dimension])
+    size = max(box[i + 3] - box[i] for i in range(3)) / (int(cells) or _DEFAULT_CELLS[dimension])
     if joined / size**dimension > _MOST_CAD_CUBES:
         raise RuntimeError(f"{cells} cells across are too many to mesh; give fewer, and refine")
     gmsh.option.setNumber("Mesh.MeshSizeMax", size)
@@ -97,7 +97,7 @@ def _mesh_cad(file: str, cells: str) -> Model:
     if kinds - {"Point", "Line", "Plane", "Volume"}:
         _curve_cells(dimension)
     has_groups = bool(gmsh.model.getPhysicalGroups())
-    model = _describe(gmsh.model.getPhysicalGroupsForEntity if has_groups else _get_own_tag)
+    model = _extract_model(gmsh.model.getPhysicalGroupsForEntity if has_groups else _get_own_tag)
     return model | {"united": joined < (1 - 1e-6) * apart}
 
 
@@ -129,7 +129,7 @@ def _read_mesh(file: str, task: str) -> Model:
         if "Skipping unknown type" in line:
             raise RuntimeError(line.removeprefix("Warning: "))
     by_entity = task in ("msh2", "entities")
-    model = _describe(_get_own_tag if by_entity else gmsh.model.getPhysicalGroupsForEntity)
+    model = _extract_model(_get_own_tag if by_entity else gmsh.model.getPhysicalGroupsForEntity)
     if parts := gmsh.model.getNumberOfPartitions():
         if task == "msh2":
             gmsh.clear()
@@ -151,7 +151,7 @@ def _list_entities() -> list[tuple[int, int]]:
     ]
 
 
-def _describe(groups_of: Callable[[int, int], Iterable[int]], highest: int = 3) -> Model:
+def _extract_model(groups_of: Callable[[int, int], Iterable[int]], highest: int = 3) -> Model:
     tags, coordinates, _ = gmsh.model.mesh.getNodes(returnParametricCoord=False)
     entities = [each for each in _list_entities() if each[0] <= highest and _has_cells(*each)]
     top = max((dimension for dimension, _ in entities), default=0)

@@ -22,16 +22,16 @@ _MEDIT_SECTIONS = "Dimension|Vertices|Edges|Triangles|Quadrilaterals|Prisms|Pyra
 _BINARY_MEDIT_END = bytes([54])
 # These are read from memory: HDF5 locks a file, and not every file system can.
 _HDF5 = ("cgns", "h5m", "hmf", "med")
-# These wait for ever for the rest of a truncated file.
-_ENDLESS = {"ansys": "rb", "mdpa": "rb", "ply": "rb", "off": "r", "permas": "r", "tecplot": "r"}
+# These wait for ever for the rest of a truncated file. Each has the mode in which it reads.
+_HANG_AT_EOF = {"ansys": "rb", "mdpa": "rb", "ply": "rb", "off": "r", "permas": "r", "tecplot": "r"}
 
 
 def read_binary(module: str, file: MeshFile) -> Contents:
     if module in _HDF5:
-        return _collect(call_meshio(module, io.BytesIO(file.data)))
+        return _to_contents(call_meshio(module, io.BytesIO(file.data)))
     # UGRID tells its kind of numbers by the suffix before the last.
     copy = file.write_copy("".join(Path(file.name).suffixes[-2:]), file.data)
-    return _collect(call_meshio(module, copy))
+    return _to_contents(call_meshio(module, copy))
 
 
 def read_text(module: str, recase: Callable[[str], str], file: MeshFile) -> Contents:
@@ -40,7 +40,7 @@ def read_text(module: str, recase: Callable[[str], str], file: MeshFile) -> Cont
         raise InputError("it has several zones; export the mesh as one")
     if module == "wkt" and text.count("(") != text.count(")"):  # meshio would search for ever
         raise InputError("it is truncated: a bracket is never closed")
-    return _collect(call_meshio(module, file.write_copy(".txt", text)))
+    return _to_contents(call_meshio(module, file.write_copy(".txt", text)))
 
 
 def read_flac3d(file: MeshFile) -> Contents:
@@ -51,7 +51,7 @@ def read_flac3d(file: MeshFile) -> Contents:
 def read_netgen(file: MeshFile) -> Contents:
     text = re.sub(r"(?m)^[A-Za-z]\w+$", lambda keyword: keyword[0].lower(), file.text)
     mesh = call_meshio("netgen", file.write_copy(".vol", text))
-    contents = _collect(mesh)
+    contents = _to_contents(mesh)
     contents.names = {(int(d), int(n)): name for name, (n, d) in mesh.field_data.items()}
     if mesh.info and mesh.info.get("netgen:identifications") is not None:
         contents.notes.append(PERIODIC)
@@ -69,7 +69,7 @@ def read_medit(file: MeshFile) -> Contents:
     for name, body in sections:
         if re.fullmatch(_MEDIT_SECTIONS, name):
             lines += [name, *body.split(maxsplit=1)]
-    contents = _collect(call_meshio("medit", file.write_copy(".mesh", "\n".join(lines) + "\n")))
+    contents = _to_contents(call_meshio("medit", file.write_copy(".mesh", "\n".join(lines) + "\n")))
     if "End" not in dict(sections):
         contents.notes += file.end_notes
         contents.note_if_closed = "The domain is closed, and End is missing: is the file truncated?"
@@ -79,7 +79,7 @@ def read_medit(file: MeshFile) -> Contents:
 def read_binary_medit(file: MeshFile) -> Contents:
     if file.data[-12:].rstrip(b"\0")[-1:] != _BINARY_MEDIT_END:
         raise InputError("it is truncated, or is no Medit mesh: the keyword End is missing")
-    return _collect(call_meshio("medit", file.write_copy(".meshb", file.data)))
+    return _to_contents(call_meshio("medit", file.write_copy(".meshb", file.data)))
 
 
 def read_ansys(file: MeshFile) -> Contents:
@@ -88,7 +88,7 @@ def read_ansys(file: MeshFile) -> Contents:
     lists_faces = re.search(rb"\((?:[23]0)?13\s*\(", file.data)
     if lists_faces and all(cells.dim < mesh.points.shape[1] for cells in mesh.cells):
         raise InputError("it lists only the faces of its cells, as Fluent does; export it as .inp")
-    return _collect(mesh)
+    return _to_contents(mesh)
 
 
 def read_nastran(file: MeshFile) -> Contents:
@@ -98,7 +98,7 @@ def read_nastran(file: MeshFile) -> Contents:
     whole = [c for c in mesh.cells if c.type.isalpha() or c.type.endswith(str(c.data.shape[1]))]
     if (found := sum(map(len, whole))) != count_elements(deck):
         raise ValueError(f"{found} of its {count_elements(deck)} elements are understood")
-    contents = _collect(mesh)
+    contents = _to_contents(mesh)
     if "ENDDATA" not in file.text.upper():
         contents.notes += file.end_notes
     return contents
@@ -119,7 +119,7 @@ def read_med(file: MeshFile) -> Contents:
                     del families[name]
     mesh = call_meshio("med", copy)
     families_of_cells, mesh.cell_data = mesh.cell_data.get("cell_tags", []), {}
-    contents = _collect(mesh)
+    contents = _to_contents(mesh)
     groups: dict[str, list[int]] = {}
     for family, names in sorted(mesh.cell_tags.items(), reverse=True):
         for name in names:
@@ -144,7 +144,7 @@ def read_dolfin(file: MeshFile) -> Contents:
             "of DOLFIN's XML only meshes of triangles or tetrahedra are read, and no mesh "
             "functions; write it with DOLFIN's XDMFFile"
         )
-    contents = _collect(call_meshio("dolfin", file.write_copy(".xml", text)))
+    contents = _to_contents(call_meshio("dolfin", file.write_copy(".xml", text)))
     if "<value " in text:
         contents.notes.append("The file's markers are not read; DOLFIN's XDMFFile keeps them.")
     return contents
@@ -153,7 +153,7 @@ def read_dolfin(file: MeshFile) -> Contents:
 def read_su2(file: MeshFile) -> Contents:
     keywords = ["NDIME", "NELEM", "NPOIN", "NMARK", "MARKER_TAG", "MARKER_ELEMS"]
     text = respell(file.text, keywords)
-    contents = _collect(call_meshio("su2", file.write_copy(".su2", text)))
+    contents = _to_contents(call_meshio("su2", file.write_copy(".su2", text)))
     number, facets = 0, max(block.dimension for block in contents.cells) - 1
     for name in re.findall(r"\nMARKER_TAG\s*=\s*(\S+)", text):  # numbered as meshio does
         number = int(name) if name.isdecimal() else number + 1
@@ -169,7 +169,7 @@ def read_stl(file: MeshFile) -> Contents:
             raise InputError(
                 "it is truncated, or is no STL file: triangles or endsolid are missing"
             )
-    contents = _collect(call_meshio("stl", file.write_copy(".stl", content)))
+    contents = _to_contents(call_meshio("stl", file.write_copy(".stl", content)))
     weld(contents)  # meshio joins only the corners that agree in every digit
     return contents
 
@@ -181,7 +181,7 @@ def read_obj(file: MeshFile) -> Contents:
         raise InputError("its faces count their nodes backward; export it as .ply or .stl")
     mesh = call_meshio("obj", file.write_copy(".obj", text))
     mesh.points = mesh.points[:, :3]
-    contents = _collect(mesh)
+    contents = _to_contents(mesh)
     contents.notes += file.end_notes
     return contents
 
@@ -190,7 +190,7 @@ def read_off(file: MeshFile) -> Contents:
     body = re.sub(r"#.*", "", file.text).lstrip().upper().removeprefix("OFF")
     *counts, rest = body.split(maxsplit=3)
     text = f"OFF\n{' '.join(counts)}\n{rest}\n"
-    contents = _collect(call_meshio("off", file.write_copy(".off", text)))
+    contents = _to_contents(call_meshio("off", file.write_copy(".off", text)))
     contents.notes += file.end_notes
     return contents
 
@@ -203,40 +203,40 @@ def read_ply(file: MeshFile) -> Contents:
     if declared and int(declared[1]) != sum(map(len, mesh.cells)):
         raise InputError(f"it is truncated: some of its {declared[1]} faces are missing")
     mesh.cell_data = {}  # colours
-    return _collect(mesh)
+    return _to_contents(mesh)
 
 
 def call_meshio(module: str, path: Path | io.BytesIO) -> Any:
     import meshio
 
     # meshio.read would end a failure with SystemExit.
-    read, said = getattr(meshio, module).read, io.StringIO()
-    with redirect_stdout(said), redirect_stderr(said), warnings.catch_warnings(action="ignore"):
+    read, output = getattr(meshio, module).read, io.StringIO()
+    with redirect_stdout(output), redirect_stderr(output), warnings.catch_warnings(action="ignore"):
         if isinstance(path, io.BytesIO):
             return read(path)
-        if module not in _ENDLESS:
+        if module not in _HANG_AT_EOF:
             return read(str(path))
-        with _Finite(path) as raw:
+        with _EofGuard(path) as raw:
             buffered = io.BufferedReader(raw)
             return read(
-                buffered if _ENDLESS[module] == "rb" else io.TextIOWrapper(buffered, "utf-8")
+                buffered if _HANG_AT_EOF[module] == "rb" else io.TextIOWrapper(buffered, "utf-8")
             )
 
 
-class _Finite(io.FileIO):
+class _EofGuard(io.FileIO):
     """A file that objects to being read again and again at its end."""
 
-    patience = 100
+    empty_reads_left = 100  # far more than any reader needs to see the end
 
     def readinto(self, buffer: Any) -> int | None:
         count = super().readinto(buffer)
-        self.patience -= not count
-        if self.patience < 0:
+        self.empty_reads_left -= not count
+        if self.empty_reads_left < 0:
             raise EOFError("it ends too early")
         return count
 
 
-def _collect(mesh: Any) -> Contents:
+def _to_contents(mesh: Any) -> Contents:
     points = np.asarray(mesh.points)
     blocks = [make_vtk_block(cells.type, np.asarray(cells.data)) for cells in mesh.cells]
     contents = Contents(points, [order_by_position(block, points) for block in blocks])

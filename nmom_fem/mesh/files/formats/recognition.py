@@ -30,19 +30,19 @@ class Format:
         return bool(self.start and re.match(self.start, file.head, re.IGNORECASE | re.DOTALL))
 
 
-def _pass_text(module: str, recase: Callable[[str], str] = str) -> Reader:
+def _meshio_text(module: str, recase: Callable[[str], str] = str) -> Reader:
     return partial(meshio_files.read_text, module, recase)
 
 
-def _pass_bytes(module: str) -> Reader:
+def _meshio_binary(module: str) -> Reader:
     return partial(meshio_files.read_binary, module)
 
 
-def _pass_to_gmsh(suffix: str) -> Reader:
+def _gmsh(suffix: str) -> Reader:
     return partial(gmsh_files.read_as, suffix)
 
 
-def _try_both(first: Reader, second: Reader) -> Reader:
+def _with_fallback(first: Reader, second: Reader) -> Reader:
     """The two libraries know different dialects."""
 
     def read(file: MeshFile) -> Contents:
@@ -80,48 +80,48 @@ FORMATS = [
     Format(
         "AVS",
         ".avs .inp",
-        _pass_text("avsucd", str.lower),
+        _meshio_text("avsucd", str.lower),
         _COMMENTS + r"(\d+[ \t]+){4}\d+[ \t]*\n",
     ),
     Format("FreeFEM", ".msh", number_lists.read_freefem, _THREE_COUNTS),
     Format("Triangle or TetGen", ".ele .node", number_lists.read_node_and_ele),
     Format("ANSYS", ".msh", meshio_files.read_ansys, r"\(\d+\s"),
     Format("Exodus", ".exo .e .ex2 .exii .g .gen", exodus.read_exodus),
-    Format("MED", ".med .mmed .rmed", _try_both(meshio_files.read_med, _pass_to_gmsh(".med"))),
+    Format("MED", ".med .mmed .rmed", _with_fallback(meshio_files.read_med, _gmsh(".med"))),
     Format(
         "Nastran",
         ".bdf .nas .fem .dat",
-        _try_both(meshio_files.read_nastran, gmsh_files.read_nastran),
+        _with_fallback(meshio_files.read_nastran, gmsh_files.read_nastran),
     ),
     Format(
         "Tecplot",
         ".tec .dat",
-        _pass_text("tecplot", str.upper),
+        _meshio_text("tecplot", str.upper),
         _COMMENTS + r"(TITLE|VARIABLES)\b.*ZONE",
     ),
-    Format("Samcef or Actran", ".dat", _pass_to_gmsh(".dat"), r"BEGIN ACTRAN|!|;ECHO|\.NOE"),
+    Format("Samcef or Actran", ".dat", _gmsh(".dat"), r"BEGIN ACTRAN|!|;ECHO|\.NOE"),
     Format("I-deas", ".unv", gmsh_files.read_unv),
     Format("DOLFIN XML", ".xml", meshio_files.read_dolfin, _XML + "dolfin"),
     Format("STL", ".stl", meshio_files.read_stl),
     Format("OBJ", ".obj", meshio_files.read_obj),
-    Format("OFF", ".off", _try_both(meshio_files.read_off, _pass_to_gmsh(".off"))),
+    Format("OFF", ".off", _with_fallback(meshio_files.read_off, _gmsh(".off"))),
     Format("PLY", ".ply", meshio_files.read_ply, r"ply\s+(format|comment)"),
-    Format("CGNS", ".cgns", _try_both(_pass_bytes("cgns"), _pass_to_gmsh(".cgns"))),
+    Format("CGNS", ".cgns", _with_fallback(_meshio_binary("cgns"), _gmsh(".cgns"))),
     Format("SU2", ".su2", meshio_files.read_su2),
     Format("Netgen", ".vol", meshio_files.read_netgen),
-    Format("Kratos", ".mdpa", _pass_text("mdpa")),
-    Format("PERMAS", ".post .dato", _pass_text("permas")),
-    Format("WKT", ".wkt", _pass_text("wkt", str.upper)),
+    Format("Kratos", ".mdpa", _meshio_text("mdpa")),
+    Format("PERMAS", ".post .dato", _meshio_text("permas")),
+    Format("WKT", ".wkt", _meshio_text("wkt", str.upper)),
     Format("FLAC3D", ".f3grid", meshio_files.read_flac3d),
-    Format("UGRID", ".ugrid", _pass_bytes("ugrid")),
-    Format("MOAB", ".h5m", _pass_bytes("h5m")),
-    Format("HMF", ".hmf", _pass_bytes("hmf")),
-    Format("Gambit", ".neu", _pass_to_gmsh(".neu")),
-    Format("Diffpack", ".diff", _pass_to_gmsh(".diff")),
-    Format("Plot3D", ".p3d", _pass_to_gmsh(".p3d")),
-    Format("VRML", ".wrl .vrml .iv", _pass_to_gmsh(".wrl")),
-    Format("PLY2", ".ply2", _pass_to_gmsh(".ply2")),
-    Format("GEOM", ".geom", _pass_to_gmsh(".geom")),
+    Format("UGRID", ".ugrid", _meshio_binary("ugrid")),
+    Format("MOAB", ".h5m", _meshio_binary("h5m")),
+    Format("HMF", ".hmf", _meshio_binary("hmf")),
+    Format("Gambit", ".neu", _gmsh(".neu")),
+    Format("Diffpack", ".diff", _gmsh(".diff")),
+    Format("Plot3D", ".p3d", _gmsh(".p3d")),
+    Format("VRML", ".wrl .vrml .iv", _gmsh(".wrl")),
+    Format("PLY2", ".ply2", _gmsh(".ply2")),
+    Format("GEOM", ".geom", _gmsh(".geom")),
     *CAD,
 ]
 

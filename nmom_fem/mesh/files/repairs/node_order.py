@@ -9,7 +9,7 @@ from scipy.optimize import linear_sum_assignment
 from nmom_fem.mesh.files.contents import Block
 from nmom_fem.runtime.parallel import Array
 
-_SAMPLED_CELLS = 1000
+_SAMPLED_CELLS = 1000  # all cells of a block have one order, so a sample tells it
 
 
 def order_by_position(block: Block, points: Array) -> Block:

@@ -10,7 +10,7 @@ from nmom_fem.mesh.files.rows import number_rows
 from nmom_fem.mesh.reference import is_simplex
 from nmom_fem.runtime.parallel import Array, Integers
 
-_ROUNDING = 1e-4  # of a cell's width
+_NODE_TOLERANCE = 1e-4  # between two copies of a node, relative to the cell's width
 
 
 def complete_cells(block: Block, points: Array) -> tuple[Block, Array]:
@@ -40,7 +40,7 @@ def share_side_nodes(block: Block, points: Array) -> Block:
     cells = np.flatnonzero((nodes != block.nodes).any(axis=1))
     listed = points[block.nodes[cells]]
     gaps = np.abs(points[nodes[cells]] - listed).max(axis=(1, 2))
-    if (gaps > _ROUNDING * np.ptp(listed, axis=1).max(axis=1)).any():
+    if (gaps > _NODE_TOLERANCE * np.ptp(listed, axis=1).max(axis=1)).any():
         raise InputError("its curved cells disagree about the nodes of a side that they share")
     return Block(block.shape, block.lattice, nodes)
 

@@ -13,7 +13,7 @@ from nmom_fem.mesh.files.repairs.splitting import require_matching_faces, split
 from nmom_fem.mesh.files.repairs.welding import share_no_node, weld
 from nmom_fem.runtime.parallel import Array
 
-_NEVER_KEPT = {CellType.prism, CellType.pyramid}
+_ALWAYS_SPLIT = {CellType.prism, CellType.pyramid}
 _PLURALS = {
     CellType.quadrilateral: "quadrilaterals",
     CellType.hexahedron: "hexahedra",
@@ -42,7 +42,7 @@ def make_uniform(contents: Contents, *, whole: bool) -> Contents:
         blocks[index], points = complete_cells(block, points)
         blocks[index] = share_side_nodes(blocks[index], points)
     shapes = {block.shape for block in blocks}
-    if len(shapes) > 1 or shapes & _NEVER_KEPT:
+    if len(shapes) > 1 or shapes & _ALWAYS_SPLIT:
         if dimension == 3:
             require_matching_faces(blocks)
         notes.append(_describe_split(blocks, dimension))
@@ -66,7 +66,7 @@ def _require_one_degree(blocks: list[Block]) -> None:
     degrees = sorted({block.degree for block in blocks})
     if len(degrees) > 1:
         raise InputError(f"it mixes cells of order {degrees[0]} and {degrees[-1]}; use one order")
-    if degrees[0] > 1 and any(block.shape in _NEVER_KEPT for block in blocks):
+    if degrees[0] > 1 and any(block.shape in _ALWAYS_SPLIT for block in blocks):
         raise InputError("it has curved prisms or pyramids; use tetrahedra, or straight cells")
     # Each kind would get its own new nodes on the faces that it shares with the other.
     if len(blocks) > len({block.shape for block in blocks}):

@@ -10,7 +10,7 @@ from nmom_fem.mesh.files.contents import Block, Contents
 from nmom_fem.mesh.files.rows import number_rows
 from nmom_fem.runtime.parallel import Array
 
-_REACH = 1e-3  # of the shortest edge: above most rounding, and far below any cell
+_TOLERANCE = 1e-3  # of the shortest edge: above most rounding, and far below any cell
 
 
 def weld(contents: Contents) -> int:
@@ -24,7 +24,8 @@ def weld(contents: Contents) -> int:
     )
     shortest = min((_measure_shortest_edge(block, points) for block in contents.cells), default=0)
     tree = scipy.spatial.cKDTree(points[first], balanced_tree=False)
-    pairs = tree.query_pairs(_REACH * shortest if shortest < np.inf else 0, output_type="ndarray")
+    radius = _TOLERANCE * shortest if shortest < np.inf else 0
+    pairs = tree.query_pairs(radius, output_type="ndarray")
     links = scipy.sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(first),) * 2)
     numbers = scipy.sparse.csgraph.connected_components(links, directed=False)[1][numbers]
     if numbers.max() + 1 == len(points):

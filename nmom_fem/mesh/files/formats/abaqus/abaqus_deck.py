@@ -7,7 +7,7 @@ from pathlib import Path
 from nmom_fem.errors import InputError
 from nmom_fem.mesh.files.mesh_file import MeshFile, decode_text
 
-_MAX_INCLUDE_DEPTH = 5
+_MAX_INCLUDE_DEPTH = 5  # files; this stops one that includes itself
 _GENERATORS = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY")
 
 

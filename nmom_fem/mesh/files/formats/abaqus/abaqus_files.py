@@ -16,7 +16,7 @@ from nmom_fem.runtime.parallel import Integers
 
 # meshio knows few element names, so each family goes by one that it knows.
 _SURFACE = "(CPS|CPEG?|DC2D|AC2D|M3D|SFM3D|R3D|DS|S)"
-_KNOWN_AS = {
+_MESHIO_TYPES = {
     "T[23]D2|DC1D2|B[23][13]": "T3D2",
     "T[23]D3|DC1D3|B[23]2": "T3D3",
     f"{_SURFACE}3|STRI3": "S3",
@@ -67,7 +67,7 @@ def _write_plain_deck(cards: list[Card]) -> str:
 
 
 def _translate_type(name: str) -> str:
-    for pattern, known in _KNOWN_AS.items():
+    for pattern, known in _MESHIO_TYPES.items():
         if re.fullmatch(f"({pattern})([A-Z]+5?)?", name.upper()):
             return known
     if re.match(r"[A-Z]*AX", name.upper()):

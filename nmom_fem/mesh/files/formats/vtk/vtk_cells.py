@@ -24,7 +24,7 @@ _SHAPES = {
     CellType.pyramid: ("pyramid",),
 }
 _SERENDIPITY = ((CellType.quadrilateral, 8), (CellType.hexahedron, 20))
-_HIGHEST_DEGREE = 10
+_HIGHEST_DEGREE = 10  # the highest that Gmsh writes
 
 # What Gmsh, meshio and other meshers call their groups, most telling first.
 _TAG_NAMES = ("gmsh:physical", "medit:ref", "cellentityids", "materialids", "name_to_read")
