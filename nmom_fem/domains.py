@@ -30,9 +30,9 @@ _WORLD = MPI.COMM_WORLD
 
 
 def interval(cells: int | None = None, *, size: Size = None, comm: MPI.Comm = _WORLD) -> TaggedMesh:
-    """(-1, 1), with boundaries left and right.
+    """The interval (-1, 1), with boundaries left and right.
 
-    cells: How many lie across it.
+    cells: How many cells lie across it.
     size: The half-width, or one for each axis.
     comm: The ranks that share it.
     """
@@ -46,9 +46,9 @@ def square(
     size: Size = None,
     comm: MPI.Comm = _WORLD,
 ) -> TaggedMesh:
-    """(-1, 1)², with boundaries left, right, bottom and top.
+    """The square (-1, 1)², with boundaries left, right, bottom and top.
 
-    cells: How many lie across it.
+    cells: How many cells lie across it.
     cell_type: "triangle" or "quadrilateral".
     size: The half-width, or one for each axis.
     comm: The ranks that share it.
@@ -63,9 +63,9 @@ def cube(
     size: Size = None,
     comm: MPI.Comm = _WORLD,
 ) -> TaggedMesh:
-    """(-1, 1)³, with the square's boundaries and back (z = -1) and front.
+    """The cube (-1, 1)³, with the square's boundaries and back (z = -1) and front.
 
-    cells: How many lie across it.
+    cells: How many cells lie across it.
     cell_type: "tetrahedron" or "hexahedron".
     size: The half-width, or one for each axis.
     comm: The ranks that share it.
@@ -82,7 +82,7 @@ def lshape(
 ) -> TaggedMesh:
     """The square without x > 0, y < 0; graded toward the notch unless `cells` is given.
 
-    cells: How many lie across it.
+    cells: How many cells lie across it.
     cell_type: "triangle" or "quadrilateral".
     size: The half-width, or one for each axis.
     comm: The ranks that share it.
@@ -97,10 +97,10 @@ def disk(
     size: Size = None,
     comm: MPI.Comm = _WORLD,
 ) -> TaggedMesh:
-    """r < 1 in the plane.
+    """The unit disk, r < 1.
 
-    cells: How many lie across it.
-    geometry_degree: Of the curved wall. The named equations raise it to their own.
+    cells: How many cells lie across it.
+    geometry_degree: The degree of the curved wall. The named equations raise it to their own.
     size: The outer radius.
     comm: The ranks that share it.
     """
@@ -115,10 +115,10 @@ def ball(
     size: Size = None,
     comm: MPI.Comm = _WORLD,
 ) -> TaggedMesh:
-    """r < 1 in space.
+    """The unit ball, r < 1.
 
-    cells: How many lie across it.
-    geometry_degree: Of the curved wall. The named equations raise it to their own.
+    cells: How many cells lie across it.
+    geometry_degree: The degree of the curved wall. The named equations raise it to their own.
     radial: N, for radial functions in N dimensions; `cells` then lie along the radius.
     size: The outer radius.
     comm: The ranks that share it.
@@ -134,10 +134,10 @@ def annulus(
     size: Size = None,
     comm: MPI.Comm = _WORLD,
 ) -> TaggedMesh:
-    """0.5 < r < 1, with boundaries outer and inner.
+    """The annulus 0.5 < r < 1, with boundaries outer and inner.
 
-    cells: How many lie across it.
-    geometry_degree: Of the curved wall. The named equations raise it to their own.
+    cells: How many cells lie across it.
+    geometry_degree: The degree of the curved wall. The named equations raise it to their own.
     radial: N, for radial functions in N dimensions; `cells` then lie along the radius.
     size: The outer radius.
     comm: The ranks that share it.
@@ -154,8 +154,8 @@ def dumbbell(
 ) -> TaggedMesh:
     """Disks of radius 0.5 at (-1, 0) and 1 at (2, 0), joined by the corridor |y| < 0.2.
 
-    cells: How many lie across it.
-    geometry_degree: Of the curved wall. The named equations raise it to their own.
+    cells: How many cells lie across it.
+    geometry_degree: The degree of the curved wall. The named equations raise it to their own.
     size: A factor on every length.
     comm: The ranks that share it.
     """
@@ -163,9 +163,9 @@ def dumbbell(
 
 
 def line(cells: int | None = None, *, size: Size = None, comm: MPI.Comm = _WORLD) -> TaggedMesh:
-    """All of ℝ.
+    """The whole line ℝ, truncated to an interval.
 
-    cells: How many lie across it.
+    cells: How many cells lie across it.
     size: The half-width of the box that stands for it. Left out, the solver chooses.
     comm: The ranks that share it.
     """
@@ -179,9 +179,9 @@ def plane(
     size: Size = None,
     comm: MPI.Comm = _WORLD,
 ) -> TaggedMesh:
-    """All of ℝ².
+    """The whole plane ℝ², truncated to a box.
 
-    cells: How many lie across it.
+    cells: How many cells lie across it.
     cell_type: "triangle" or "quadrilateral".
     size: The half-width of the box that stands for it. Left out, the solver chooses.
     comm: The ranks that share it.
@@ -197,9 +197,9 @@ def space(
     size: Size = None,
     comm: MPI.Comm = _WORLD,
 ) -> TaggedMesh:
-    """All of ℝ³.
+    """The whole space ℝ³, truncated to a box.
 
-    cells: How many lie across it.
+    cells: How many cells lie across it.
     cell_type: "tetrahedron" or "hexahedron".
     radial: N, for radial functions in N dimensions; `cells` then lie along the radius.
     size: The half-width of the box that stands for it. Left out, the solver chooses.

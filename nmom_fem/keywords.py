@@ -13,7 +13,7 @@ from nmom_fem.errors import InputError
 
 @dataclass(frozen=True)
 class Keyword:
-    """Annotates an entry of a TypedDict."""
+    """A keyword's help text and default, as the annotation of an entry of a TypedDict."""
 
     meaning: str
     default: Any = None
@@ -26,7 +26,7 @@ def _hints(options: type) -> dict[str, Any]:
 
 
 def declared_in(options: type) -> dict[str, tuple[Any, Keyword]]:
-    """Each keyword's type and description."""
+    """The type and the description of each keyword of a TypedDict, by name."""
     return {name: (hint.__origin__, hint.__metadata__[0]) for name, hint in _hints(options).items()}
 
 

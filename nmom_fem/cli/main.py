@@ -71,6 +71,7 @@ def _run(options: Namespace) -> int:
 
 
 def _all_ranks_failed(errors: Any) -> bool:
+    """Whether every rank reaches the barrier on `errors` before the timeout."""
     request, deadline = errors.Ibarrier(), time.monotonic() + _BARRIER_TIMEOUT
     while not request.Test():
         if time.monotonic() > deadline:

@@ -67,7 +67,7 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
 
 
 def _with_attached_values(arguments: Sequence[str]) -> list[str]:
-    """Write `--a -x^2` as `--a=-x^2`, which argparse would take for another option."""
+    """Rewrite `--a -x^2` as `--a=-x^2`, or argparse would take the value for an option."""
     joined: list[str] = []
     for word in arguments:
         last = joined[-1] if joined else ""
@@ -114,7 +114,7 @@ def _add_study(command: argparse.ArgumentParser, study: str, equation: str) -> N
 def _add_equation(
     command: argparse.ArgumentParser, equation: str, ranges: Callable[[str], Any] | None
 ) -> argparse._ArgumentGroup:
-    """`ranges` reads a number or the values that it runs through."""
+    """Add the equation's parameters. `ranges` reads those that a study may vary."""
     group, number = command.add_argument_group("equation"), ranges or values.number
     for name in EQUATIONS[equation][1]:
         purpose, default = _PARAMETERS[name]
@@ -169,7 +169,7 @@ def _add_discretisation(command: argparse.ArgumentParser, equation: str) -> None
 
 
 def _add_keywords(group: argparse._ArgumentGroup, keywords: dict[str, tuple[Any, Keyword]]) -> None:
-    """A flag for each keyword of the Python interface."""
+    """Add a flag for each keyword of the Python interface."""
     for name, (kind, keyword) in keywords.items():
         meaning, kinds = keyword.meaning.replace("%", "%%"), get_args(kind)
         if name == "petsc_options":  # PETSC_OPTIONS serves

@@ -53,7 +53,7 @@ def of_result(result: Result) -> str:
 
 
 def _optional_lines(result: Result) -> dict[str, str]:
-    """What only some kinds of problem have."""
+    """The lines of the summary that only some kinds of problem have."""
     lines = {}
     if result.base is not None and not result.settings.get("stable"):
         lines["stable u₀"] = (
@@ -87,7 +87,7 @@ def _range(result: Result) -> str:
 
 
 def _format(value: float, scale: float) -> str:
-    """What is rounding beside `scale` shows as 0."""
+    """Format a number, as 0 if it is only rounding error relative to `scale`."""
     return "0" if abs(value) < 1e-7 * abs(scale) else f"{value:.6g}"
 
 

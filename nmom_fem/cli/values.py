@@ -1,4 +1,4 @@
-"""Numbers, ranges and lists as they are typed."""
+"""Parsers for the numbers, ranges and lists in options."""
 
 import math
 from argparse import ArgumentTypeError
@@ -10,7 +10,7 @@ _MINUS_SIGNS = str.maketrans(dict.fromkeys("−–‐‑", "-"))
 
 
 def number(text: str) -> float:
-    """A decimal, or a fraction of two."""
+    """Parse a decimal, or a fraction of two decimals."""
     above, slash, below = text.translate(_MINUS_SIGNS).partition("/")
     try:
         value = float(above) / float(below if slash else 1)
@@ -31,7 +31,7 @@ def step(text: str) -> float | str:
 
 
 def numbers(text: str) -> float | list[float]:
-    """One number, a list `2,3,5`, or `START:STOP:COUNT` with both ends."""
+    """Parse one number, a list `2,3,5`, or `START:STOP:COUNT`, which includes both ends."""
     if ":" not in text:
         return lengths(text) if "," in text else number(text)
     parts = text.split(":")
@@ -61,7 +61,7 @@ def assignment(read_value: Callable[[str], Any], text: str) -> tuple[str, Any]:
 
 
 def span(text: str) -> float | list[float]:
-    """One number, or `START:STOP`."""
+    """Parse one number, or `START:STOP`."""
     if text.count(":") > 1:
         raise ArgumentTypeError(f"{text!r} is not START:STOP; branch chooses its own steps")
     return [number(part) for part in text.split(":")] if ":" in text else number(text)

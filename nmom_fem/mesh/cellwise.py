@@ -22,7 +22,7 @@ class Component:
     dofs: Indices
 
     def at(self, array: Array, points: Array, cells: Cells = slice(None)) -> Array:
-        """Values, (cells, points), at the same reference points of each cell."""
+        """Evaluate the field at the same reference points of each cell: (cells, points)."""
         return array[self.dofs[cells]] @ basis(self.element, points).T
 
     def basis_gradients(self, points: Array) -> Array:
@@ -30,7 +30,7 @@ class Component:
         return np.asarray(self.element.tabulate(1, points))[1:, :, :, 0]
 
     def gradients(self, mesh: Mesh, array: Array, points: Array, cells: Cells) -> Array:
-        """(cells, points, 3), along the mesh."""
+        """Evaluate the field's gradient, tangential on a surface: (cells, points, 3)."""
         table = self.basis_gradients(points)
         weights = array[self.dofs[cells]]
         duals = _dual_basis(tangents_at(mesh, points[:1] if is_affine(mesh) else points, cells))
@@ -97,7 +97,7 @@ def distinct_nodes(mesh: Mesh, part: Component) -> tuple[NDArray[np.intp], Array
 
 
 def tangents_at(mesh: Mesh, points: Array, cells: Cells) -> Array:
-    """The images of the reference cell's axes: (axes, 3, cells, points)."""
+    """The columns of the cells' Jacobians at reference points: (axes, 3, cells, points)."""
     shape = geometry(mesh)
     table = shape.basis_gradients(points)
     nodes = np.ascontiguousarray(np.moveaxis(mesh.geometry.x[shape.dofs[cells]], 2, 0))
@@ -105,7 +105,7 @@ def tangents_at(mesh: Mesh, points: Array, cells: Cells) -> Array:
 
 
 def with_geometry_degree(mesh: Mesh, degree: int) -> Mesh:
-    """The same topology, with its own copy of the geometry interpolated at `degree`."""
+    """A mesh of the same topology, with its own geometry interpolated at `degree`."""
     # Lobatto nodes make the error of a curved wall cancel to order 2 * degree in integrals.
     variant = basix.LagrangeVariant.gll_warped
     element = fem.coordinate_element(mesh.topology.cell_type, degree, variant)
@@ -117,7 +117,7 @@ def is_affine(mesh: Mesh) -> bool:
 
 
 def squared_slopes(u: fem.Function, cells: Cells) -> Array:
-    """|∇u|² at the middle of these cells."""
+    """Evaluate |∇u|² at the midpoints of these cells."""
     mesh, parts = u.function_space.mesh, components(u.function_space)
     gradients = [
         part.gradients(mesh, u.x.array, midpoint(mesh.basix_cell())[None], cells) for part in parts

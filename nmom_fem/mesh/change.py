@@ -1,4 +1,4 @@
-"""Ways from one mesh to another, and how functions and tags follow."""
+"""Changes from one mesh to another, which carry functions, facets and tags along."""
 
 from dataclasses import dataclass
 from typing import Protocol
@@ -13,7 +13,7 @@ from nmom_fem.runtime.parallel import Indices, anywhere
 
 
 class NotPortableError(Exception):
-    """Something in the problem is tied to its mesh or its space. Raised on every rank."""
+    """Part of the problem cannot be carried to another mesh or space. Raised on every rank."""
 
 
 class MeshChange(Protocol):
@@ -30,7 +30,7 @@ class MeshChange(Protocol):
 
 @dataclass(frozen=True)
 class SameCells:
-    """The topology stays; the geometry's degree may not."""
+    """A change that keeps the topology, though perhaps not the geometry's degree."""
 
     mesh: TaggedMesh
 
@@ -50,7 +50,7 @@ class SameCells:
 
 @dataclass(frozen=True)
 class Remeshing:
-    """Another mesh of the same built-in domain: only its named boundaries follow."""
+    """A change to another mesh of the same built-in domain; only named boundaries carry over."""
 
     old: TaggedMesh
     mesh: TaggedMesh

@@ -16,7 +16,7 @@ from nmom_fem.runtime.parallel import Array, total
 
 
 class Jacobians:
-    """Of the cells' maps at reference points. Results end in (points or just 1, cells)."""
+    """The cells' Jacobians at reference points. Results have a shape (..., points or 1, cells)."""
 
     def __init__(self, mesh: Mesh, points: Array) -> None:
         shape = geometry(mesh)
@@ -57,7 +57,7 @@ def volume_elements(mesh: Mesh, points: Array) -> Iterator[tuple[slice, Array]]:
 
 
 def sphere_area(dimension: int) -> float:
-    """Of the unit sphere in that many dimensions."""
+    """The surface area of the unit sphere in ℝᴺ, for N = `dimension`."""
     return 2 * math.exp(dimension / 2 * math.log(math.pi) - math.lgamma(dimension / 2))
 
 
@@ -71,7 +71,7 @@ def cell_measures(mesh: Mesh) -> Array:
 
 
 def _spanned_volume(tangents: Array) -> Array:
-    """The volume that (tangents, coordinates, ...) span."""
+    """The length, area or volume spanned by tangents of shape (tangents, coordinates, ...)."""
     first, *others = tangents
     if not others:
         return np.linalg.norm(first, axis=0)
@@ -92,11 +92,12 @@ def _dot(a: Array, b: Array) -> Array:
 
 
 def measure(mesh: Mesh) -> float:
+    """The length, area or volume of the domain. Collective."""
     return float(total(mesh.comm, cell_measures(mesh).sum(keepdims=True))[0])
 
 
 def bounds(mesh: Mesh) -> tuple[Array, Array]:
-    """The corners of the box around all nodes."""
+    """The lower and upper corners of the mesh's bounding box. Collective."""
     columns = mesh.geometry.x.T
     local = [[column.min(initial=np.inf), column.max(initial=-np.inf)] for column in columns]
     everywhere = np.array(mesh.comm.allgather(local))
@@ -104,6 +105,7 @@ def bounds(mesh: Mesh) -> tuple[Array, Array]:
 
 
 def diameter(mesh: Mesh) -> float:
+    """The length of the bounding box's diagonal. Collective."""
     lower, upper = bounds(mesh)
     return float(np.linalg.norm(upper - lower))
 

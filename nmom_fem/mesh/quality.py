@@ -1,4 +1,4 @@
-"""Refusing cells on which no finite element problem makes sense."""
+"""Checks for degenerate, inverted and overlapping cells."""
 
 from itertools import combinations, permutations
 
@@ -35,7 +35,7 @@ def check_cells(mesh: Mesh) -> None:
 
 
 def refuse_cells(comm: MPI.Comm, places: Array, fault: str) -> None:
-    """Raise on every rank if any has a place, and name the same one on any number of ranks."""
+    """Raise InputError on all ranks if any has a faulty cell, naming one whatever the partition."""
     if count := comm.allreduce(len(places)):
         places = places[np.lexsort(places.T[::-1])][-1:]
         place = best_row(comm, places[:, 0], places)[1]

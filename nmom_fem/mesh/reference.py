@@ -58,7 +58,7 @@ def clamp(cell: basix.CellType, points: Array) -> Array:
 
 @cached_for_element
 def to_bernstein(element: FiniteElement) -> Array:
-    """From Lagrange weights to Bernstein coefficients, whose hull holds the polynomial."""
+    """The matrix from Lagrange to Bernstein coefficients, whose hull holds the polynomial."""
     degree, x = element.degree, np.asarray(element.points)[:, None, :]
     powers = np.array(list(product(range(degree + 1), repeat=x.shape[2])))
     factorial = np.cumprod([1.0, *range(1, degree + 1)])
@@ -91,11 +91,12 @@ def solve_small(matrices: Array, vectors: Array) -> Array:
 
 
 def quadratic_change(slope: Array, curvature: Array, step: Array) -> Array:
+    """Evaluate g·s + ½ s·Hs for each slope g, curvature H and step s."""
     return np.einsum("ni,ni->n", step, slope + 0.5 * np.einsum("nij,nj->ni", curvature, step))
 
 
 def minimize_quadratic(cell: basix.CellType, at: Array, slope: Array, curvature: Array) -> Array:
-    """Where in the cell each quadratic, given by its derivatives at `at`, is lowest.
+    """Minimise over the cell each quadratic, given by its derivatives at `at`.
 
     That is a stationary point on a vertex, an edge, a face or the interior, so all are tried.
     """

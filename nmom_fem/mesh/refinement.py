@@ -35,7 +35,7 @@ def refine(mesh: Mesh, times: int = 1) -> TaggedMesh:
     """Halve the cell size `times` times. A built-in domain follows its true boundary.
 
     mesh: Any DOLFINx mesh; its tags are kept.
-    times: How often.
+    times: How often the cell size is halved.
     """
     mesh = tagged(mesh)
     factor = 2 ** validation.whole("refine", times, 0, 40)
@@ -77,7 +77,7 @@ class Ancestry:
             target[new.dofs[children]] = np.einsum("pd,cd...->cp...", table, weights)
 
     def facet_parents(self) -> Indices:
-        """For each new facet the old facet that it lies in, or -1."""
+        """The old facet that each new facet lies in, or -1."""
         old_facets, new_facets = cell_facets(self.old), cell_facets(self.new)
         facet_map = self.new.topology.index_map(self.new.topology.dim - 1)
         parents = np.full(facet_map.size_local + facet_map.num_ghosts, -1, np.int32)
@@ -169,7 +169,7 @@ def _split(mesh: Mesh, marked: Indices | None) -> Ancestry:
 
 
 def _uniformly_refined(mesh: Mesh) -> Mesh:
-    """DOLFINx returns a flat mesh with three coordinates; give it back its own number."""
+    """Refine uniformly, and restore the geometric dimension, which DOLFINx raises to three."""
     child = dmesh.uniform_refine(mesh)
     old = child.geometry
     x = np.ascontiguousarray(old.x[:, : mesh.geometry.dim])
@@ -181,7 +181,7 @@ def _uniformly_refined(mesh: Mesh) -> Mesh:
 
 
 def _place_in_parents(old: Mesh, new: Mesh, parents: Indices) -> tuple[Indices, Array]:
-    """Every new vertex is one of its parent's quadratic nodes; find which."""
+    """Find the children's vertices among their parents' quadratic nodes: patterns and corners."""
     nodes = basix.create_lattice(old.basix_cell(), 2, basix.LatticeType.equispaced, True)
     candidates = physical_points(old, np.asarray(nodes))
     vertices = new.geometry.x[new.geometry.dofmaps[0][: len(parents)]]

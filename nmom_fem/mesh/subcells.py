@@ -46,7 +46,7 @@ class Subcells:
 
 @cache
 def subcells(cell: basix.CellType, degree: int) -> Subcells:
-    """One cell up to degree 2, and linear pieces beyond, where ParaView has no cell type."""
+    """The output cells: one up to degree 2; beyond, where ParaView has no type, linear pieces."""
     if degree == 2:
         name, additions = _QUADRATIC_ADDITIONS[cell.name]
         positions = _positions(f"{_LINEAR[cell.name][1]} {additions}")[None]
@@ -88,7 +88,7 @@ def inverted(mesh: Mesh, cells: Cells) -> NDArray[np.bool_]:
 
 
 def _simplex_pieces(boxes: Table, steps: int) -> Table:
-    """Freudenthal's: paths along the boxes' diagonals, in coordinates that are partial sums."""
+    """Freudenthal's subdivision of a simplex: Kuhn's simplices, in partial sums of coordinates."""
     paths = reference.kuhn_simplices(boxes.shape[1])
     sums = (boxes[:, None, None] + paths).reshape(-1, *paths.shape[1:])
     pieces = np.diff(sums, axis=2, prepend=0)

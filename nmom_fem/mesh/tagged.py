@@ -77,7 +77,7 @@ def tagged(mesh: Mesh) -> TaggedMesh:
 
 
 def radial_dimension(mesh: Mesh) -> int | None:
-    """N, if the mesh is a radius that stands for a ball or a shell in N dimensions."""
+    """The dimension N of the ball or shell that a radial mesh stands for, or else None."""
     return tagged(mesh).labels.source.get("radial")
 
 
@@ -87,11 +87,12 @@ def is_whole_space(mesh: Mesh) -> bool:
 
 
 def true_dimension(mesh: Mesh) -> int:
+    """The dimension of the domain that the mesh stands for, which a radial mesh lacks itself."""
     return radial_dimension(mesh) or mesh.topology.dim
 
 
 def wall_facets(mesh: TaggedMesh) -> Indices:
-    """The boundary of the domain, of which a radial mesh's origin is no part."""
+    """The facets on the domain's boundary, which excludes a radial mesh's origin."""
     if radial_dimension(mesh) is None:
         return boundary_facets(mesh)
     return np.concatenate(list(mesh.facet_groups.values()))
@@ -117,20 +118,22 @@ def cells_per_facet(mesh: Mesh) -> Array:
 
 
 def owned_cells(mesh: Mesh) -> int:
+    """The number of cells that this rank owns."""
     return mesh.topology.index_map(mesh.topology.dim).size_local
 
 
 def global_cells(mesh: Mesh) -> int:
+    """The number of cells on all ranks."""
     return mesh.topology.index_map(mesh.topology.dim).size_global
 
 
 def local_cells(mesh: Mesh) -> int:
-    """Owned cells and ghosts."""
+    """The number of cells on this rank, ghosts included."""
     return len(mesh.geometry.dofmaps[0])
 
 
 def cell_facets(mesh: Mesh) -> Indices:
-    """(cells, sides): the facets of each cell, in the reference cell's order."""
+    """The facets of each cell, in the reference cell's order: (cells, sides)."""
     dimension = mesh.topology.dim
     mesh.topology.create_connectivity(dimension, dimension - 1)
     sides = len(basix.topology(mesh.basix_cell())[-2])

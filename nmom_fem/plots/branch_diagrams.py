@@ -38,7 +38,7 @@ def branches_figure(record: Record, title: str) -> Figure:
 
 
 def draw_branches(axes: Axes, record: Record, key: str, legend: bool = True) -> None:
-    """A colour for each branch, and a kind of line for each stability."""
+    """Draw `key` against the parameter: a colour for each branch, a line style for stability."""
 
     def place(entry: Record) -> tuple[float, float]:
         height = max(entry["max_value"], -entry["min_value"])
@@ -81,7 +81,7 @@ def draw_branches(axes: Axes, record: Record, key: str, legend: bool = True) -> 
 
 
 def _path(record: Record, branch: Record) -> list[Record]:
-    """Its points and events in order, from the event at which it begins."""
+    """A branch's points and events in order, from the event at which it begins."""
     path = []
     if branch["parent"] is not None:
         path.append(record["branches"][branch["parent"]]["events"][branch["origin"]])

@@ -38,7 +38,7 @@ def boundary_simplices(mesh: Mesh) -> Array:
 
 
 def cut(triangles: Array, axis: int, level: float) -> Array:
-    """The segments, all with the solid on the same side, where a plane meets its boundary."""
+    """Cut a solid's boundary by a plane, into segments that all have the solid on one side."""
     above = triangles[:, :, axis] > level
     crossed = above.any(axis=1) & ~above.all(axis=1)
     starts, above = triangles[crossed], above[crossed]

@@ -56,7 +56,7 @@ class Scale:
 
     @property
     def smooth_norm(self) -> Normalize:
-        """For flat-coloured triangles, on which bands would have jagged edges."""
+        """A continuous norm, for flat-coloured triangles, on which bands would be jagged."""
         return Normalize(self.levels[0], self.levels[-1])
 
 
@@ -66,14 +66,14 @@ def new_figure(width: float, height: float) -> Figure:
 
 
 def wrap_text(text: str, inches: float) -> str:
-    """`text` in lines that fit, without the characters that no font can draw."""
+    """Wrap `text` to a width in inches, and blank out unprintable characters."""
     printable = "".join(c if c.isprintable() or c == "\n" else " " for c in text)
     lines = printable.split("\n")
     return "\n".join(textwrap.fill(line, int(10.5 * inches), max_lines=3) for line in lines)
 
 
 def panel_size(view: View) -> tuple[float, float]:
-    """In inches, with room for labels."""
+    """The width and height of a view's panel in inches, with room for labels."""
     if isinstance(view, Section):
         width, height = (np.ptp(ticks) for ticks in view.ticks)
         stretch = float(np.clip(width / height, 0.6, 2.5))
@@ -84,7 +84,7 @@ def panel_size(view: View) -> tuple[float, float]:
 def draw_field(
     figure: Figure, places: list[SubplotSpec], views: list[View], name: str
 ) -> list[Axes]:
-    """One component in each of its views, with one colour bar for them all."""
+    """Draw one component in each of its views, with one colour bar for them all."""
     pairs = zip(places, views, strict=True)
     panels = [figure.add_subplot(place, projection=projection_for(view)) for place, view in pairs]
     fill_panels(panels, views, name)
@@ -206,7 +206,7 @@ def _viewpoint(peak: Array) -> tuple[float, float]:
 
 
 def _lighting(triangles: Array, elevation: float, azimuth: float) -> Array:
-    """Gentle and from both sides, since a mesh's triangles face either way."""
+    """Each triangle's brightness, lit from both sides since a mesh's triangles face either way."""
     up, around = np.radians([elevation, azimuth])
     light = [np.cos(up) * np.cos(around), np.cos(up) * np.sin(around), np.sin(up)]
     normals = np.cross(triangles[:, 1] - triangles[:, 0], triangles[:, 2] - triangles[:, 0])

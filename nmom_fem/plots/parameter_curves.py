@@ -17,7 +17,7 @@ type Fit = tuple[str, Callable[[Array], Array]] | None
 
 
 def sweep_figure(parameter: str, rows: Sequence[dict[str, Any]], title: str) -> Figure:
-    """Energy, peak, and asymmetry or angular momentum, against the parameter."""
+    """Plot energy, peak, and asymmetry or angular momentum against the parameter."""
     known = [
         key
         for key in ("angular_momentum", "asymmetry")
@@ -33,7 +33,7 @@ def sweep_figure(parameter: str, rows: Sequence[dict[str, Any]], title: str) -> 
 
 
 def draw_sweep(axes: Axes, parameter: str, rows: Sequence[dict[str, Any]], key: str) -> None:
-    """Failed points are red lines."""
+    """Plot `key` against the parameter, with a red line at each failed point."""
     rows = sorted(rows, key=lambda row: row["value"])
     values = np.array([row.get(key) if row["converged"] else None for row in rows], dtype=float)
     axes.plot([row["value"] for row in rows], values, **_DOTS)
@@ -50,7 +50,7 @@ def draw_sweep(axes: Axes, parameter: str, rows: Sequence[dict[str, Any]], key: 
 
 
 def critical_figure(p: Array, critical: Array, fit: Fit, title: str) -> Figure:
-    """l* against p, and (p - 1) l*, in which the fit's faults show."""
+    """Plot l* against p, and beside it (p - 1) l*, in which the errors of the fit show."""
     figure = Figure(figsize=(9.6, 3.9), layout="constrained")
     plain, scaled = figure.subplots(1, 2)
     draw_critical(plain, p, critical, fit)

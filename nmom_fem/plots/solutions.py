@@ -22,7 +22,7 @@ _MOST_MARKERS = 60  # on a line; more would run together
 
 
 def solution_figure(fields: dict[str, list[View]], record: dict[str, Any]) -> Figure:
-    """A row of views for each component; or, with one view, the components side by side."""
+    """Draw a row of views for each component; or, with one view, the components side by side."""
     views, names = next(iter(fields.values())), list(fields)
     across = 1 if len(views) > 1 else _columns(len(names))
     down = math.ceil(len(names) / across)
@@ -41,7 +41,7 @@ def solution_figure(fields: dict[str, list[View]], record: dict[str, Any]) -> Fi
 
 
 def draw_summary(axes: Axes, fields: dict[str, View], record: dict[str, Any]) -> None:
-    """Into the user's own axes."""
+    """Draw one view of the solution into the user's own axes."""
     (name, view), *others = fields.items()
     if (axes.name == "3d") != (panels.projection_for(view) == "3d"):
         raise InputError(
@@ -63,7 +63,7 @@ def draw_summary(axes: Axes, fields: dict[str, View], record: dict[str, Any]) ->
 def gallery_figure(
     functions: list[dict[str, View]], titles: Sequence[str], columns: int | None
 ) -> Figure:
-    """One panel for each component of each function."""
+    """Draw one panel for each component of each function."""
     fields = [
         (view, title, _subscript(name))
         for views, title in zip(functions, titles, strict=True)
@@ -120,7 +120,7 @@ def history_figure(history: Sequence[Mapping[str, Any]], record: dict[str, Any])
 
 
 def _draw_semilog(axes: Axes, iterations: Array, values: Array, label: str) -> None:
-    """On a logarithmic axis, labelled without the formula parser, which is slow to start."""
+    """Plot on a logarithmic axis, labelled without the formula parser, which is slow to start."""
     shown = np.isfinite(values) & (values > 0)
     exponents = np.log10(values, out=np.full(len(values), np.nan), where=shown)
     marker = "o" if len(values) <= _MOST_MARKERS else ""

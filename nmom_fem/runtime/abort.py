@@ -21,7 +21,7 @@ def abort(report: Callable[[], object], status: int) -> NoReturn:
 
 
 def end_all_ranks_on_uncaught_errors() -> None:
-    """For users' scripts. A hook of their own stays."""
+    """Abort the job on an uncaught exception, unless the script has its own exception hook."""
     from mpi4py import MPI
 
     def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:

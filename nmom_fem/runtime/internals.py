@@ -29,5 +29,5 @@ def adjacency(links: np.ndarray, offsets: np.ndarray | None = None) -> Any:
 
 
 def join_mesh(comm: MPI.Comm, topology: Any, geometry: Any, element: Any) -> Mesh:
-    """From a C++ topology, a Python geometry and its UFL element."""
+    """Make a Mesh from a C++ topology, a Python geometry and its UFL element."""
     return Mesh(dolfinx.cpp.mesh.Mesh_float64(comm, topology, unwrap(geometry)), ufl.Mesh(element))

@@ -44,7 +44,7 @@ def require_room(
 
 
 def _sizes(cell: str, cells: int, degree: int) -> tuple[float, float]:
-    """Unknowns, and entries of the stiffness matrix."""
+    """Estimate the number of unknowns, and of nonzeros in the stiffness matrix."""
     dimension = {"interval": 1, "triangle": 2, "quadrilateral": 2}.get(cell, 3)
     if cell in ("triangle", "tetrahedron"):
         unknowns = cells * degree**dimension / math.factorial(dimension)
@@ -55,7 +55,7 @@ def _sizes(cell: str, cells: int, degree: int) -> tuple[float, float]:
 
 
 def _available_bytes(comm: MPI.Comm) -> float:
-    """The tightest rank's share of its node, times the number of ranks."""
+    """The job's usable memory: the least share that any rank has, times the number of ranks."""
     assert isinstance(comm, MPI.Intracomm)
     node = comm.Split_type(MPI.COMM_TYPE_SHARED)
     share = _USABLE_SHARE * _share_of_node(node)
@@ -67,7 +67,7 @@ def _available_bytes(comm: MPI.Comm) -> float:
 
 
 def _share_of_node(node: MPI.Comm) -> float:
-    """Each limit is divided among the ranks that it binds together."""
+    """The bytes for one rank of this node, with each limit divided among the ranks it binds."""
     limits = read_memory_limits()
     members = Counter(group for groups in node.allgather(list(limits)) for group in groups)
     installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")

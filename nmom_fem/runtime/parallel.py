@@ -42,6 +42,7 @@ def smallest(comm: MPI.Comm, local: Array) -> float:
 
 
 def anywhere(comm: MPI.Comm, condition: bool | np.bool_) -> bool:
+    """Whether the condition holds on any rank."""
     return bool(comm.allreduce(bool(condition), op=MPI.LOR))
 
 

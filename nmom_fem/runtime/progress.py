@@ -10,7 +10,7 @@ _TERMINAL_INTERVAL, _LOG_INTERVAL = 0.1, 2.0  # seconds between updates
 
 
 class Progress:
-    """Only rank 0 speaks. No call is collective."""
+    """Writes progress messages, on rank 0 only. No call is collective."""
 
     def __init__(self, comm: MPI.Comm, quiet: bool) -> None:
         self._silent = quiet or comm.rank != 0
@@ -18,12 +18,12 @@ class Progress:
         self._shown = -float("inf")
 
     def say(self, text: str) -> None:
-        """A line that stays."""
+        """Write a line that stays."""
         if not self._silent:
             self._write(("\r\x1b[K" if self._live else "") + text + "\n")
 
     def update(self, text: str) -> None:
-        """A line that the next one replaces, or that a log gets now and then."""
+        """Write a line that the next one replaces, or that a log gets now and then."""
         interval = _TERMINAL_INTERVAL if self._live else _LOG_INTERVAL
         if self._silent or time.monotonic() - self._shown < interval:
             return

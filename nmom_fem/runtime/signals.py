@@ -21,7 +21,7 @@ def pending() -> int:
 
 @contextmanager
 def deferred(raise_late: bool = True) -> Iterator[None]:
-    """Note a signal instead of acting on it; a later second one ends the process. Nests.
+    """Record a signal instead of acting on it; a later second one ends the process. Nests.
 
     With `raise_late`, a signal that nothing in the block acted on is raised at its end.
     """

@@ -29,7 +29,7 @@ def default_to_one_thread() -> None:
 
 
 def rest_if_crowded() -> None:
-    """With more ranks than cores, have MPICH sleep as it polls; it counts only before MPI starts.
+    """With more ranks than cores, have MPICH sleep as it polls. Call it before MPI starts.
 
     MUMPS waits by polling, and each of its messages would cost a whole time slice.
     """

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 def read_slabs(comm: MPI.Comm, path: Path, version: int) -> dict[str, Slab]:
-    """Every dataset, checked against its checksum. Collective."""
+    """Read this rank's share of every dataset, and verify the checksums. Collective."""
     with shared_failure(comm):
         try:
             with open_hdf5(path) as file:

@@ -35,7 +35,7 @@ _COMMIT, _STAGING = ".nmom-commit", ".nmom-staging-"
 
 @contextmanager
 def staged(comm: MPI.Comm, folder: Path) -> Iterator[Path]:
-    """A new hidden folder in `folder`; whatever is not committed from it is removed."""
+    """Yield a new hidden folder in `folder`, and remove whatever is not committed from it."""
     staging = on_root(comm, lambda: _begin(folder))
     try:
         yield staging

@@ -59,7 +59,7 @@ def load_state(path: Path, comm: MPI.Comm) -> Stored:
 
 
 def pack_function(u: fem.Function) -> tuple[Description, Datasets]:
-    """What all ranks share, and this rank's rows. Collective."""
+    """Serialise a function: a description for all ranks, and this rank's rows. Collective."""
     space, mesh = u.function_space, tagged(u.function_space.mesh)
     mesh_description, arrays = pack_mesh(mesh)
     arrays["values"] = u.x.array[_cell_dofs(space)[: owned_cells(mesh)]]

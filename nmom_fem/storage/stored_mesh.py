@@ -26,7 +26,7 @@ _UNTAGGED = np.iinfo(np.int64).min
 
 
 def pack_mesh(mesh: TaggedMesh) -> tuple[Description, Datasets]:
-    """What all ranks share, and this rank's rows. Collective."""
+    """Serialise a mesh: a description for all ranks, and this rank's rows. Collective."""
     description = {
         "cell_type": mesh.topology.cell_name(),
         "geometry": describe_lagrange(geometry_element(mesh)),
@@ -47,7 +47,7 @@ def pack_mesh(mesh: TaggedMesh) -> tuple[Description, Datasets]:
 
 
 def unpack_mesh(description: Description, slabs: dict[str, Slab]) -> TaggedMesh:
-    """The mesh, newly partitioned; `stored_rows` tells which cell is which. Collective."""
+    """Rebuild and repartition the mesh; `stored_rows` tells which cell is which. Collective."""
     fields = description["labels"]
     labels = Labels(fields["source"], fields["boundaries"], fields["regions"], (*fields["notes"],))
     curving = None

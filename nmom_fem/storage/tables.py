@@ -18,12 +18,12 @@ _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
 def write_json(path: PathLike, data: object) -> None:
-    """Strict JSON: a number that is not finite becomes null."""
+    """Write strict JSON, in which a number that is not finite becomes null."""
     write_bytes(path, (json.dumps(plain(data), indent=2, allow_nan=False) + "\n").encode())
 
 
 def write_csv(path: PathLike, rows: Rows) -> None:
-    """One column for each key of any row. No text can act as a spreadsheet formula."""
+    """Write CSV with a column for each key of any row. No text can act as a spreadsheet formula."""
     columns = list(dict.fromkeys(key for row in rows for key in row))
     table: list[list[Any]] = [columns, *([row.get(key) for key in columns] for row in rows)]
     text = io.StringIO()
@@ -33,7 +33,7 @@ def write_csv(path: PathLike, rows: Rows) -> None:
 
 
 def plain(data: Any, keep_non_finite: bool = False) -> Any:
-    """`data` in the types that JSON has."""
+    """Convert `data` to the types that JSON has."""
     match data:
         case np.ndarray() | np.generic():
             return plain(data.tolist(), keep_non_finite)
@@ -60,7 +60,7 @@ def _cell(value: object) -> object:
 
 
 def html_table(caption: str, rows: Iterable[Sequence[object]]) -> str:
-    """For a notebook. The first cell of each row is its heading."""
+    """An HTML table for a notebook. The first cell of each row is its heading."""
 
     def text(value: object) -> str:
         if isinstance(value, list):

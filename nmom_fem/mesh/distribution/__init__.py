@@ -1,1 +1,1 @@
-"""Sharing a mesh among the ranks."""
+"""Partitioning a mesh among the ranks, and exchanging rows of arrays (`Route`, `Slab`)."""

@@ -1,4 +1,4 @@
-"""A mesh from cells that are already well placed and well ordered.
+"""Build a mesh from cells that are already partitioned and ordered.
 
 `dolfinx.mesh.create_mesh` builds the dual graph to partition and reorder the cells, which takes
 longer than the whole iteration on a large lattice. This only settles who owns each vertex.
@@ -37,9 +37,10 @@ def mesh_in_place(
     shared_ids: Integers,
     origin: Origin | None = None,
 ) -> Mesh:
-    """`cells` refer to rows of `points`. A row that another rank may have too has a name ≥ 0.
+    """Build a mesh of this rank's `cells`, which refer to rows of `points`. Collective.
 
-    The geometry's `element` has degree 1 or 2; higher ones would need their nodes permuted.
+    A row that another rank may have too has a global id ≥ 0 in `shared_ids`. The geometry's
+    `element` has degree 1 or 2; higher ones would need their nodes permuted.
     """
     node_map, places = share_nodes(comm, shared_ids)
     nodes = places[cells]
@@ -69,7 +70,7 @@ def mesh_in_place(
 
 
 def share_nodes(comm: MPI.Comm, ids: Integers) -> tuple[IndexMap, Indices]:
-    """The lowest rank that has a node owns it. Returns each row's place: owned ones first."""
+    """Give each node to the lowest rank that has it; returns the map, and each row's index."""
     shared = np.flatnonzero(ids >= 0)
     least = _minimum_by_id(comm, ids[shared])
     owners = least(np.full(len(shared), comm.rank))

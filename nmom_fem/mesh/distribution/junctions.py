@@ -17,7 +17,7 @@ def has_junction(mesh: Mesh) -> bool:
 
 
 def rejoin(mesh: Mesh) -> Mesh:
-    """The same cells on the same ranks, with the same original numbers, but in one piece."""
+    """Rebuild a torn mesh in one piece, keeping each cell's rank and original number."""
     comm, names = mesh.comm, np.asarray(mesh.geometry.input_global_indices)
     order = np.argsort(mesh.topology.original_cell_index[: owned_cells(mesh)])
     count = max(comm.allgather(int(names.max(initial=-1)))) + 1

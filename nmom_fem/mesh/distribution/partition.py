@@ -1,4 +1,4 @@
-"""How cells are shared out among the ranks.
+"""Partitioners, which assign cells to ranks.
 
 Meshes have no ghost cells, except in 1D: there DOLFINx needs them to tell the point between
 two ranks from a boundary, in `exterior_facet_indices` and in `ds`.

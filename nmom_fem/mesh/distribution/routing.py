@@ -11,7 +11,7 @@ from nmom_fem.runtime.parallel import Integers
 
 
 class Route:
-    """Row i goes to rank `destinations[i]`. Building and using a route are collective."""
+    """An all-to-all exchange in which row i goes to rank `destinations[i]`. Collective."""
 
     def __init__(self, comm: MPI.Comm, destinations: NDArray[np.integer]) -> None:
         self._comm = comm
@@ -21,7 +21,7 @@ class Route:
         comm.Alltoall(self._sent, self._received)
 
     def send(self, rows: NDArray[Any]) -> NDArray[Any]:
-        """The rows that all ranks sent to this one."""
+        """Send each row to its destination, and return the rows that arrive here."""
         return self._exchange(rows[self._order], self._sent, self._received)
 
     def reply(self, rows: NDArray[Any]) -> NDArray[Any]:
@@ -53,12 +53,12 @@ class Slab:
         return cls(comm, rows, np.cumsum([0, *comm.allgather(len(rows))]))
 
     def request(self, wanted: Integers) -> tuple[Route, Integers]:
-        """The route to the ranks that hold these rows, and which of its own this rank is asked."""
+        """Ask the owners for rows; returns the route, and the local rows that others want."""
         route = Route(self.comm, np.searchsorted(self.starts, wanted.ravel(), side="right") - 1)
         return route, route.send(wanted.ravel()) - self.starts[self.comm.rank]
 
     def fetch(self, wanted: Integers) -> NDArray[Any]:
-        """Any rows of the array, in one that starts with the shape of `wanted`."""
+        """Fetch rows by their global numbers. The result's shape starts with that of `wanted`."""
         if self.comm.size == 1:
             return self.rows.take(wanted, axis=0)
         route, asked = self.request(wanted)

@@ -1,4 +1,4 @@
-"""Share and order a file's cells along a space-filling curve.
+"""Partition and order a file's cells along the Z-order (Morton) space-filling curve.
 
 That needs no dual graph, so it is several times quicker than `dolfinx.mesh.create_mesh`.
 """
@@ -20,7 +20,7 @@ _TABLE_BITS = 10  # interleaved in one look-up
 
 
 def mesh_in_z_order(comm: MPI.Comm, element: Any, cells: Integers, points: Array) -> Mesh:
-    """`cells` refer to the rows of all ranks' `points`, as for `create_mesh`. Collective."""
+    """Build a mesh in Z-order. `cells` refer to the rows of all ranks' `points`. Collective."""
     node_keys = Slab.of(comm, _morton_keys(comm, points))
     keys = _fetch_cell_keys(node_keys, element, cells)
     numbers = np.arange(len(cells)) + sum(comm.allgather(len(cells))[: comm.rank])
@@ -39,7 +39,7 @@ def mesh_in_z_order(comm: MPI.Comm, element: Any, cells: Integers, points: Array
 
 
 def share_in_z_order(comm: MPI.Comm, element: Any, cells: Integers, points: Array) -> Mesh:
-    """The same shares for any cells at all, which DOLFINx then orders on each rank. Collective."""
+    """Partition cells of any kind in Z-order, and let DOLFINx build the mesh. Collective."""
     owners = np.zeros(len(cells), np.int32)
     if comm.size > 1:
         keys = _fetch_cell_keys(Slab.of(comm, _morton_keys(comm, points)), element, cells)
@@ -50,7 +50,7 @@ def share_in_z_order(comm: MPI.Comm, element: Any, cells: Integers, points: Arra
 
 
 def _renumber(names: Integers) -> tuple[Integers, Integers]:
-    """The distinct ones, and each one's place among them; without sorting, if they lie densely."""
+    """`np.unique` with its inverse, without sorting where the numbers lie densely."""
     if not 0 < names.max(initial=0) < 4 * len(names):
         return np.unique(names, return_inverse=True)
     is_used = np.zeros(names.max() + 1, bool)
@@ -64,7 +64,7 @@ def _fetch_cell_keys(node_keys: Slab, element: Any, cells: Integers) -> Integers
 
 
 def _morton_keys(comm: MPI.Comm, points: Array) -> Integers:
-    """The bits of the coordinates, interleaved."""
+    """Each point's position on the curve: the bits of its coordinates, interleaved."""
     dimension = points.shape[1]
     points = np.where(np.isfinite(points), points, 0)  # no cell uses such a node
     lower = np.array([smallest(comm, axis) for axis in points.T])
@@ -80,7 +80,7 @@ def _morton_keys(comm: MPI.Comm, points: Array) -> Integers:
 
 
 def _splitters(comm: MPI.Comm, keys: Integers) -> Integers:
-    """The last key of each rank but the last, for equal shares; found bit by bit."""
+    """The keys that cut the curve into equal shares for the ranks, found by bisection."""
     keys = np.sort(keys)
     wanted = comm.allreduce(len(keys)) * np.arange(1, comm.size) / comm.size
     cuts = np.zeros(comm.size - 1, np.int64)

@@ -1,1 +1,1 @@
-"""The built-in domains: their names, shapes and meshes."""
+"""The built-in domains: a JSON description gives a `Shape`, whose `Lattice` is cut into cells."""

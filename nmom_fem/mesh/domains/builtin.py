@@ -32,6 +32,7 @@ def build(comm: MPI.Comm, source: dict[str, Any], geometry_degree: int = 2) -> T
 def require_room_for(
     comm: MPI.Comm, source: dict[str, Any], degree: int, limit_gb: float | None = None
 ) -> None:
+    """Raise TooLargeError unless a solve on the described mesh fits in memory."""
     cell, across = source["cell_type"], source["cells"]
     if across > _MOST_CELLS_ACROSS:
         require_room(comm, cell, across if cell == "interval" else across**2, degree)
@@ -42,13 +43,14 @@ def require_room_for(
 
 
 def curved(curving: Curving, degree: int) -> Mesh:
+    """Map the flat mesh onto the true shape, with a geometry of that degree."""
     mesh = with_geometry_degree(curving.flat, degree)
     mesh.geometry.x[:] = curving.wall_map(mesh.geometry.x)
     return mesh
 
 
 def following_wall(mesh: TaggedMesh, degree: int) -> TaggedMesh:
-    """The same cells, curved closely enough for elements of that degree."""
+    """Raise a curved built-in mesh's geometry to at least `degree`, on the same cells."""
     if mesh.curving is None or geometry_element(mesh).degree >= degree:
         return mesh
     bent = curved(mesh.curving, degree)

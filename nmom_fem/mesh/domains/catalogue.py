@@ -44,7 +44,7 @@ def describe(
     size: Size = None,
     radial: int | None = None,
 ) -> dict[str, Any]:
-    """All that is needed to build the mesh again, as plain JSON."""
+    """Check the arguments, and return the plain JSON from which the mesh is built."""
     entry, axes = DOMAINS[validation.one_of("domain", name, DOMAINS)], _BOXES.get(name, 1)
     if radial is not None:
         validation.one_of("the domain of a radial problem", name, RADIAL_DOMAINS)
@@ -68,7 +68,7 @@ def describe(
 
 
 def _check_size(size: Any, axes: int, name: str) -> list[float]:
-    """One length for each axis."""
+    """Check `size`, and expand it to one length for each axis."""
     lengths = list(size) if isinstance(size, Iterable) and not isinstance(size, str) else [size]
     if len(lengths) not in (1, axes):
         allowed = "one number" if axes == 1 else f"one number or {axes}"

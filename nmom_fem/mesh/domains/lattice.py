@@ -24,7 +24,7 @@ _BALANCE_SAMPLES = 48  # along each axis, to estimate where the kept cells lie
 
 @dataclass(frozen=True)
 class Lattice:
-    """Boxes counted along each axis. The callables take (n, dimension) grid positions."""
+    """A grid of boxes, counted along each axis. The callables take (n, dimension) positions."""
 
     counts: tuple[int, ...]
     place: Callable[[Integers], Array]  # where nodes lie
@@ -69,7 +69,7 @@ def cells_per_box(cell: str, dimension: int) -> int:
 
 
 def _corner_offsets(cell: str, dimension: int) -> Integers:
-    """(cells of a box, vertices, dimension). Simplices follow the paths along the diagonal."""
+    """The corners of the cells that fill one box: (cells, vertices, dimension)."""
     if cell in ("quadrilateral", "hexahedron"):
         return np.array([[corner[::-1] for corner in itertools.product((0, 1), repeat=dimension)]])
     return kuhn_simplices(dimension)
@@ -80,7 +80,7 @@ def _grid(axes: list[Integers] | list[Array]) -> NDArray:
 
 
 def _cells(lattice: Lattice, block: list[range], cell: str, nodes: list[int]) -> Indices:
-    """In the numbering of the block's own grid of nodes."""
+    """The vertices of the block's cells, numbered in the block's own grid of nodes."""
     boxes = _grid([np.arange(span.start, span.stop) for span in block])
     offsets = _corner_offsets(cell, len(block)).astype(np.int32)
     mirrored = lattice.mirror(boxes) if lattice.mirror else None
@@ -114,7 +114,7 @@ def _block(lattice: Lattice, rank: int, ranks: int) -> list[range]:
 
 
 def _balanced_cut(lattice: Lattice, block: list[range], axis: int, share: float) -> float:
-    """How far along `axis` the block holds that share of its kept cells."""
+    """The fraction of the block, along `axis`, that holds `share` of its kept cells."""
     if lattice.keep is None:
         return share
     ticks = (np.arange(_BALANCE_SAMPLES) + 0.5) / _BALANCE_SAMPLES

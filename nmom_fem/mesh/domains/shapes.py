@@ -86,7 +86,7 @@ def _scaled(shape: Shape, size: Array) -> Shape:
 
 
 def _radial_interval(cells: int, inner: float) -> Shape:
-    """A ball's is graded toward the origin, which is in none of the named boundaries."""
+    """The radius of a shell or a ball. A ball's is graded toward 0, which is no named boundary."""
 
     def place(node: Integers) -> Array:
         s = node / cells
@@ -98,7 +98,7 @@ def _radial_interval(cells: int, inner: float) -> Shape:
 
 
 def _graded_box(source: dict[str, Any]) -> Shape:
-    """Even cells within the core, and cells that grow with the distance beyond it."""
+    """The box for a whole space: uniform cells in the core, and growing ones beyond it."""
     box, core, is_radial = np.array(source["box"]), np.array(source["core"]), "radial" in source
     half = source["cells"] if is_radial else math.ceil(source["cells"] / 2)
     middle = 0 if is_radial else half
@@ -189,7 +189,7 @@ def _annulus(cells: int) -> Shape:
 
 
 def _half_side(radius: float) -> float:
-    """Of the square that stands for a lobe: it meets the circle where the corridor does."""
+    """Half the side of a lobe's square, which meets the circle where the corridor does."""
     return math.sqrt(radius**2 - _CORRIDOR**2)
 
 

@@ -1,4 +1,4 @@
-"""Users' mesh files, read into DOLFINx on any number of ranks."""
+"""Mesh files: a reader gives `Contents`, which are repaired, built into a mesh and tagged."""
 
 from nmom_fem.mesh.files.read import read_mesh
 

@@ -20,7 +20,7 @@ _FLATNESS, _NEAR_FLATNESS = 1e-12, 1e-5
 
 
 def build_mesh(comm: MPI.Comm, contents: Contents) -> Mesh:
-    """Collective. Adds to the notes of `contents`, the same on every rank."""
+    """Build the distributed mesh, and add its repairs to `contents.notes`. Collective."""
     (block,), points, notes = contents.cells, contents.points, contents.notes
     all_points = Slab.of(comm, points)
     with shared_failure(comm):
@@ -52,7 +52,7 @@ def _select_used_points(nodes: Integers, points: Slab) -> Array:
 
 
 def _refuse_repeated_nodes(nodes: Integers, points: Slab) -> None:
-    """DOLFINx cannot number the edges of such cells. Each row of `nodes` is sorted."""
+    """Refuse cells that list a node twice, whose edges DOLFINx cannot number. Rows are sorted."""
     repeated = nodes[:, 1:][nodes[:, 1:] == nodes[:, :-1]]
     refuse_cells(points.comm, points.fetch(repeated), "degenerate: they list a node twice")
 
@@ -69,7 +69,7 @@ def _drop_duplicates(
 def _choose_space_dimension(
     comm: MPI.Comm, points: Array, cell_dimension: int, notes: list[str]
 ) -> int:
-    """Leave out z, then y, while it is constant and the cells can do without it."""
+    """The geometric dimension: z, then y, is dropped if constant and the cells allow it."""
     low = np.array([smallest(comm, axis) for axis in points.T])
     high = np.array([largest(comm, axis) for axis in points.T])
     tolerance = _FLATNESS * np.max(high - low)

@@ -41,7 +41,7 @@ class Block:
         return np.array([places.get(tuple(point), -1) for point in lattice.tolist()])
 
     def select_members(self, rows: NDArray[np.integer] | slice, numbers: Integers | int) -> "Block":
-        """Some of the cells, as members of the groups with these numbers."""
+        """A block of the chosen rows' corners, as members of the groups with these numbers."""
         corners = self.corners[rows]
         groups = np.broadcast_to(numbers, len(corners)).astype(np.int64)
         return Block(self.shape, make_lattice(self.shape, 1), corners, groups)

@@ -53,7 +53,7 @@ class MeshFile:
 
 
 def decode_text(data: bytes) -> str:
-    """Without a byte-order mark, and with Unix line ends."""
+    """Decode text in any usual encoding, without a byte-order mark and with Unix line ends."""
     if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         text = data.decode("utf-32", errors="replace")
     elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):

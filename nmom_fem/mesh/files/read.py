@@ -66,7 +66,7 @@ def read_mesh(
 
 
 def _load(path: Path, comm: MPI.Comm, cells: int | None) -> Contents:
-    """This rank's share: its own rows of an XDMF file, or else all or nothing."""
+    """Read this rank's share: its own rows of an XDMF file, or else all on rank 0."""
     if cells is None and on_root(comm, lambda: _reads_in_parts(path)):
         with shared_failure(comm), _translating_errors(XDMF.name):
             return make_uniform(XdmfFile(path).read(comm.rank, comm.size), whole=False)
@@ -113,7 +113,7 @@ def _naming_file(file: str, suffix: str = "") -> Iterator[None]:
 
 @contextmanager
 def _translating_errors(format_name: str) -> Iterator[None]:
-    """The libraries meet a file that they do not understand with any exception at all."""
+    """Turn any exception that a library raises over a file into InputError or SetupError."""
     try:
         yield
     except NmomError:

@@ -36,7 +36,7 @@ class _Probes:
 
 
 def note_seams(mesh: Mesh) -> list[str]:
-    """Nothing is merged, since a slit is made in just this way. Collective."""
+    """Notes on overlaps and seams. None is merged, as a slit is made this way. Collective."""
     cells, sides = cell_sides(mesh, boundary_facets(mesh))
     if not anywhere(mesh.comm, len(cells) > 0):
         return []
@@ -71,7 +71,7 @@ def _probe_facets(mesh: Mesh, cells: Integers, sides: Integers, depth: float) ->
 
 
 def _probe_nodes(mesh: Mesh, cells: Integers, sides: Integers) -> _Probes:
-    """Along a curve, the facets of two parts keep apart, and only nodes reach across."""
+    """Probes at the boundary's vertices: along a curve, only these touch the other part."""
     corners = np.array(basix.topology(mesh.basix_cell())[-2])[sides]
     nodes, first = np.unique(geometry(mesh).dofs[cells[:, None], corners], return_index=True)
     cells = cells[first // corners.shape[1]]
@@ -110,6 +110,6 @@ def _meet_other_cells(mesh: Mesh, search: CellSearch, probes: _Probes) -> NDArra
 
 
 def _format_place(mesh: Mesh, points: Array) -> str:
-    """One of the points of all ranks, the same on any number of them; empty if there is none."""
+    """Format one of all ranks' points, the same on any number of ranks; empty if none."""
     found, place = best_row(mesh.comm, points @ [1.0, 0.618, 0.382], points)
     return "" if found == -np.inf else ", ".join(f"{x:g}" for x in place[: mesh.geometry.dim])

@@ -11,7 +11,7 @@ _BRANCHES = 4  # children of each box
 
 
 class BoxTree:
-    """Boxes grouped in their given order, which should keep neighbours together."""
+    """A tree of boxes, grouped in their given order, which should keep neighbours together."""
 
     def __init__(self, lower: Array, upper: Array) -> None:
         self._levels = [(lower, upper)]

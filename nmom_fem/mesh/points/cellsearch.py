@@ -23,7 +23,7 @@ _TIE_BREAK = 1e-9 * np.array([0.8147, 0.4759, 0.2893])
 
 @dataclass(frozen=True)
 class Matches:
-    """A cell for each point. Of several ranks' matches, the lowest score wins."""
+    """The best cell found for each point. Of several ranks' matches, the lowest score wins."""
 
     cells: Positions
     reference_points: Array
@@ -63,7 +63,7 @@ class CellSearch:
         self._tree = scipy.spatial.cKDTree(self.centres, balanced_tree=False, compact_nodes=False)
 
     def holding(self, points: Array) -> Matches:
-        """A cell that holds the point, if there is one."""
+        """Find a cell that contains each point, where there is one."""
         matches = Matches.empty(len(points), self._dimension)
         order = _spatial_order(points)
         for rows in batches(len(points), 8):
@@ -77,7 +77,7 @@ class CellSearch:
         return matches
 
     def beside(self, points: Array) -> Matches:
-        """The nearest of the cells whose boxes hold the point."""
+        """Find the nearest of the cells whose bounding boxes contain each point."""
         matches = Matches.empty(len(points), self._dimension)
         for rows, cells in self.find_candidates(points):
             # Try the likeliest cell first: its distance rules out most of the others.
@@ -91,7 +91,7 @@ class CellSearch:
         return matches
 
     def nearest(self, points: Array) -> Matches:
-        """The cell with the nearest centre."""
+        """Find the cell with the nearest centre, and project each point onto it."""
         size = np.abs(points).sum(axis=1, keepdims=True)
         scores, cells = self._tree.query(points + _TIE_BREAK * (size + 1e-3))
         cells = self._cells[cells]
@@ -99,13 +99,13 @@ class CellSearch:
         return Matches(cells, found, np.linalg.norm(gaps, axis=1), scores)
 
     def find_candidates(self, points: Array) -> Iterator[Pairs]:
-        """In batches, every pair of a point and a cell whose box holds it."""
+        """Yield, in batches, every pair of a point and a cell whose bounding box contains it."""
         for part in batches(len(points), 50):
             rows, boxes = self._boxes.containing(points[part])
             yield part.start + rows, self._cells[self._tree.indices[boxes]]
 
     def _neighbours(self, points: Array, rows: Positions, which: list[int]) -> Pairs:
-        """The cells with the n-th nearest centres."""
+        """Pair each point with the cells of its n-th nearest centres, for each n in `which`."""
         _, cells = self._tree.query(points[rows], k=which, distance_upper_bound=self._reach)
         pairs, places = np.nonzero(cells < len(self.centres))
         return rows[pairs], self._cells[cells[pairs, places]]

@@ -13,7 +13,7 @@ from nmom_fem.runtime.parallel import Array, largest, shared_failure
 
 
 def evaluate_at(u: fem.Function, points: ArrayLike) -> Array:
-    """(n, components) at this rank's points, and NaN outside the domain. Collective."""
+    """Evaluate `u` at this rank's points: (n, components), NaN outside the domain. Collective."""
     mesh = u.function_space.mesh
     with shared_failure(mesh.comm):
         places = _check_points(points, mesh.geometry.dim, radial_dimension(mesh))

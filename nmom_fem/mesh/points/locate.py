@@ -36,7 +36,7 @@ class Locator:
         self._landmarks = scipy.spatial.cKDTree(np.concatenate(self._comm.allgather(landmarks)))
 
     def evaluate(self, u: Functions, points: Array) -> tuple[Array, Array]:
-        """Values, (n, components), and distances from the mesh, (n,), at this rank's points.
+        """Evaluate `u` at this rank's points: values (n, components), distances from the mesh (n,).
 
         A point outside the mesh takes the value at the nearest point of a near cell, and its
         distance is to that cell. The ghost values of `u` must be up to date.
@@ -55,7 +55,7 @@ class Locator:
         return values, distances
 
     def evaluate_inside(self, u: Functions, points: Array) -> Array:
-        """Only the values, with NaN outside the mesh; much quicker for such points."""
+        """Evaluate `u`, with NaN outside the mesh; for such points much quicker than `evaluate`."""
         values, distances = self._query(u, points, self._search.holding)
         values[np.isinf(distances)] = np.nan
         return values

@@ -18,7 +18,7 @@ _MARGIN = 2.0  # on a cell's reach from its first node, for curved sides and for
 
 
 def find_nearby_cells(mesh: Mesh, points: Array) -> Indices | None:
-    """Owned cells, among them all that hold or touch a point of any rank; None stands for all."""
+    """Preselect the owned cells that may hold or touch any rank's points; None means all."""
     if global_cells(mesh) < _WORTH_CHOOSING:
         return None
     dimension, dofs = mesh.geometry.dim, geometry(mesh).dofs[: owned_cells(mesh)]

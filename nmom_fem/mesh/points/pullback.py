@@ -36,14 +36,14 @@ class CellMaps:
         self.affine = shape.element.degree == 1 and reference.is_simplex(self._cell)
 
     def pull_back(self, points: Array, cells: NDArray[np.integer]) -> tuple[Array, Array]:
-        """A reference point of each cell, and the gap from its image to the given point.
+        """Invert the maps by Newton's method: reference points, and the gaps from their images.
 
         The gap vanishes for a point in its cell; for others it need not be the shortest.
         """
         return self._in_batches(_Method(self._newton_step, _NEWTON_TOL), points, cells)
 
     def project(self, points: Array, cells: NDArray[np.integer]) -> tuple[Array, Array]:
-        """Like `pull_back`, slower, but finds the nearest point of the cell."""
+        """Find each cell's nearest point, with its gap; slower than `pull_back`."""
         return self._in_batches(_Method(self._constrained_step, _PROJECTION_TOL), points, cells)
 
     def clearance(self, points: Array, cells: NDArray[np.integer]) -> Array:
@@ -104,7 +104,7 @@ class CellMaps:
         return found, points - (self._tabulate(0, found) @ nodes)[:, 0]
 
     def _tabulate(self, order: int, points: Array) -> Array:
-        """(points, derivatives, nodes)."""
+        """The geometry's basis and its derivatives up to `order`: (points, derivatives, nodes)."""
         return np.asarray(self._element.tabulate(order, points))[..., 0].transpose(1, 0, 2)
 
     def _newton_step(self, at: Array, tangents: Array, gaps: Array) -> Array:

@@ -10,7 +10,7 @@ from nmom_fem.mesh.points.locate import Locator
 
 
 def interpolate_onto(u: fem.Function, space: fem.FunctionSpace) -> fem.Function:
-    """`u` at the nodes of a Lagrange space on any mesh of the same ranks. Collective.
+    """Interpolate `u` into a Lagrange space on any mesh of the same ranks. Collective.
 
     Nodes outside the mesh of `u` take the values on its boundary nearby.
     """
@@ -20,7 +20,7 @@ def interpolate_onto(u: fem.Function, space: fem.FunctionSpace) -> fem.Function:
 def interpolate_all_onto(
     functions: Sequence[fem.Function], space: fem.FunctionSpace
 ) -> list[fem.Function]:
-    """The same for several functions of one space, with one search for the nodes."""
+    """Interpolate several functions of one space, with one search for the nodes."""
     source = functions[0].function_space
     parts, given = components(space), len(components(source))
     if len(parts) != given:

@@ -51,7 +51,7 @@ def _power(base: Any, exponent: Any) -> Any:
 
 
 def _is_sum_of_squares(expression: Any) -> bool:
-    """Whether the root is always real, so that squaring it hides no mistake."""
+    """Whether this is a sum of squares: its root is real, so squaring that hides no mistake."""
     if isinstance(expression, ufl.classes.Sum):
         return all(_is_sum_of_squares(term) for term in expression.ufl_operands)
     operands = expression.ufl_operands

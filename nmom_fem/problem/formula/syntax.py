@@ -31,7 +31,7 @@ class Node:
 
     @cached_property
     def depth(self) -> int:
-        """Levels of operations, with a chain evaluated as a balanced tree."""
+        """The depth of the tree, with each chain of operands evaluated as a balanced tree."""
         if not self.operands:
             return 0
         levels = max(1, (len(self.operands) - 1).bit_length())

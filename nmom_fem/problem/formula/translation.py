@@ -78,7 +78,7 @@ def _variables(mesh: "Mesh | ufl.Mesh", u: Expr | None) -> dict[str, Value]:
 
 
 class _Translator:
-    """Walks the tree, working constants out at once so that their faults have a place."""
+    """Translates a syntax tree to UFL, folding constants at once so that errors have a place."""
 
     def __init__(self, source: Source, variables: dict[str, Value]) -> None:
         self.source = source

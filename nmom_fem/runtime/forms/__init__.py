@@ -1,1 +1,1 @@
-"""Compiling forms, and the cache that keeps them."""
+"""Compiling forms: `jit` builds them with a checked toolchain, and `form_cache` keeps them."""

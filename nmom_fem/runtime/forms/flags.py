@@ -18,7 +18,7 @@ _PROCESSOR_FIELDS = ("vendor_id", "model name", "flags", "CPU part", "Features",
 
 
 def describe_added_flags() -> str:
-    """Text that differs wherever the same form would be compiled with other instructions."""
+    """Describe the flags that the environment adds, for the key of the form cache."""
     flags = {name: os.environ.get(name, "").split() for name in _FLAG_VARIABLES}
     flags |= {name: os.environ.get(name, "").split()[1:] for name in _PROGRAM_VARIABLES}
     text = "".join(f"{name}={words}" for name, words in flags.items() if words)
@@ -31,7 +31,7 @@ def describe_added_flags() -> str:
 
 @cache
 def describe_processor() -> str:
-    """Its model and instruction sets, or else the name of this machine."""
+    """The processor's model and instruction sets, or else the name of this machine."""
     lines = []
     with suppress(OSError):
         lines = Path("/proc/cpuinfo").read_text().splitlines()

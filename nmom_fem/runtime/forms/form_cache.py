@@ -54,7 +54,7 @@ def add_entry(key: str, build: Callable[[Path], object]) -> Path:
 
 
 def _roots() -> Iterator[Path]:
-    """The cache, then a spare one for when it is read-only or full."""
+    """The cache's folder, then a spare one for when it is read-only or full."""
     yield cache_folder()
     # Its libraries get loaded, so nobody else may have been able to write there.
     if spare := make_private_folder("forms"):
@@ -68,7 +68,7 @@ def _library(folder: Path) -> Path:
 
 
 def _marker_names(library: Path) -> list[str]:
-    """The two files by which FFCx knows a finished build, and our seal."""
+    """The two files by which FFCx knows a finished build, and our checksum's seal."""
     module = library.name.partition(".")[0]
     return [f"{module}.c", f"{module}.c.cached", f"{zlib.crc32(library.read_bytes()):08x}.seal"]
 

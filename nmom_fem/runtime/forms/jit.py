@@ -69,7 +69,7 @@ def _build_settings(part: str) -> str:
 
 
 def _cached(source: Source, key: str, part: str, comm: MPI.Comm) -> Path:
-    """The folder from which this rank can load the compiled source."""
+    """Compile the source unless it is cached, and return the folder to load it from."""
     entry = find_entry(key)
     if anywhere(comm, entry is None):
         # Rank 0 goes first. The others build only if they do not see its file system.

@@ -23,7 +23,7 @@ def require_compiler() -> None:
 
 
 def _adopt_compiler_beside_python() -> bool:
-    """A conda environment has its own, which is not on PATH until it is activated."""
+    """Put an unactivated conda environment's compiler on PATH; returns whether it works."""
     folder = str(Path(sys.executable).resolve().parent)
     if shutil.which(machine.compiler_command()[0], path=folder) is None:
         return False

@@ -52,7 +52,7 @@ def _run_check(check: Callable[[], str], unmet: list[str]) -> CheckResult:
 
 
 def _worst_of_all_ranks(results: dict[str, CheckResult]) -> dict[str, CheckResult]:
-    """Ranks on other nodes may lack what the first one has."""
+    """Merge the failures of all ranks, since other nodes may lack what the first one has."""
     from mpi4py import MPI
 
     worst = dict(results)

@@ -10,7 +10,7 @@ _NOWHERE = Path("/nonexistent")
 
 
 def make_private_folder(purpose: str) -> Path | None:
-    """A temporary folder that outlasts the run, unless someone else could have written to it."""
+    """Make a lasting temporary folder for this user; None if others could have written to it."""
     with suppress(OSError):
         folder = Path(tempfile.gettempdir()) / f"nmom-fem-{purpose}-{os.getuid()}"
         folder.mkdir(mode=0o700, exist_ok=True)
@@ -42,7 +42,7 @@ def _choose_spare_home() -> Path:
 
 
 def _is_readable(folder: Path) -> bool:
-    """Whether one can look into it, or will be able to once it is made."""
+    """Whether the folder can be entered, or can be created if it is missing."""
     folder = folder.absolute()
     nearest = next(path for path in (folder, *folder.parents) if os.access(path, os.F_OK))
     return nearest.is_dir() and os.access(nearest, os.X_OK | (0 if nearest == folder else os.W_OK))

@@ -6,7 +6,7 @@ _NEED_MPI = ("dolfinx", "petsc4py", "slepc4py")
 
 
 class _MpiFirst:
-    """An import finder that finds nothing. Starting MPI only on demand keeps `--help` quick."""
+    """An import hook that starts MPI just before it is needed, which keeps `--help` quick."""
 
     def find_spec(self, name: str, *_: object) -> None:
         if name in _NEED_MPI:

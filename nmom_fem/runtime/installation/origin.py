@@ -7,7 +7,7 @@ _WHEEL = "dolfinx-solver-real"
 
 
 def describe_build(module_file: str) -> str:
-    """From the path of the imported package's `__init__.py`."""
+    """Name the build of DOLFINx whose `__init__.py` is `module_file`."""
     path = Path(module_file).resolve()
     # The wheel comes first, as pip may have written it over conda's files.
     for wheel in metadata.distributions(name=_WHEEL):

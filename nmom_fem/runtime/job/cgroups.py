@@ -23,7 +23,7 @@ def read_memory_limits() -> dict[int, int]:
 
 
 def _list_limit_files() -> Iterator[Path]:
-    """Those of its own group and of all above: Slurm limits the job, not the task inside it."""
+    """The limit files of this group and its ancestors: Slurm limits the job, not the task."""
     groups = _read_own_groups()
     for kind, top, mount_point in _read_mounts():
         if kind in groups and groups[kind].is_relative_to(top):
@@ -33,7 +33,7 @@ def _list_limit_files() -> Iterator[Path]:
 
 
 def _read_own_groups() -> dict[str, Path]:
-    """By the kind of file system: version 1 has a tree for each controller, and 2 a single one."""
+    """This process's memory control group in version 1 ("cgroup") and version 2 ("cgroup2")."""
     groups = {}
     for line in _read_lines("cgroup"):
         _, controllers, group = line.split(":", 2)

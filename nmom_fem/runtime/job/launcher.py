@@ -63,7 +63,7 @@ def _read_launch(launcher: str) -> Launch | None:
 
 
 def _in_shell_step(launch: Launch) -> bool:
-    """The shell of salloc or of srun --pty is a step too, but starts its programs one by one."""
+    """Whether the Slurm step is the shell of salloc or srun --pty, and so no parallel launch."""
     step = os.environ.get("SLURM_STEP_ID", "0")
     reserved_steps_begin = 0xFFFFFFF0
     if not step.isdecimal() or int(step) >= reserved_steps_begin:

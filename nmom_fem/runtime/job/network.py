@@ -1,18 +1,18 @@
-"""Choose MPICH's way between nodes. It counts only before MPI starts."""
+"""Choose MPICH's network module, which can only be done before MPI starts."""
 
 import os
 import re
 
 
 def spans_nodes() -> bool:
-    """According to MPICH's mpirun, or else to srun. Every rank finds the same."""
+    """Whether MPICH's mpirun, or else srun, reports several nodes. The same on every rank."""
     if local_ranks := os.environ.get("MPI_LOCALNRANKS"):
         return local_ranks != os.environ.get("PMI_SIZE", local_ranks)
     return os.environ.get("SLURM_STEP_NUM_NODES", "1") != "1"
 
 
 def avoid_ucx(library_version: str) -> None:
-    """Take libfabric where MPICH 5 has that too, unless the user chose.
+    """Select libfabric in place of UCX where MPICH 5 has both, unless the user chose.
 
     Over UCX it loses messages that are received from any source, and PETSc then waits for ever.
     """

@@ -1,4 +1,4 @@
-"""Exodus II: netCDF arrays, read by h5py or SciPy. meshio would drop blocks' and sides' numbers."""
+"""Read Exodus II with h5py or SciPy; meshio would drop the numbers of blocks and side sets."""
 
 import io
 from typing import Any

@@ -69,7 +69,7 @@ def read_msh(file: MeshFile) -> Contents:
 
 
 def run_script(file: MeshFile) -> Contents:
-    """The mesh that Gmsh would save."""
+    """Run a .geo script, and return the mesh that Gmsh would save."""
     script, text = file.path.absolute(), file.text.removesuffix("\n") + "\n"
     if script.read_bytes().replace(b"\r\n", b"\n") != text.encode():
         # Gmsh reads only plain UTF-8, and skips a last statement that has no line end after it.
@@ -229,7 +229,7 @@ def _find_positions(sorted_tags: Integers, tags: Integers) -> Integers:
 
 
 def _convert_lattice(shape: CellType, degree: int, reference: Array) -> Integers:
-    """Gmsh's reference nodes, whose axes start at -1 or at 0, in Basix's reference cell."""
+    """Map Gmsh's reference nodes, whose axes start at -1 or 0, to lattice points in Basix's."""
     dimension = make_lattice(shape, 1).shape[1]
     if dimension == 0:
         return make_lattice(shape, 1)

@@ -22,7 +22,7 @@ _MOST_CAD_CUBES = 5e6  # of a cell's size; Gmsh would run for hours on more
 
 
 class _FileName(str):
-    """Gmsh's bindings call `encode` on a name, which need not be UTF-8."""
+    """A file name that need not be UTF-8, for Gmsh's bindings, which call `encode` on it."""
 
     def encode(self, *_: Any, **__: Any) -> bytes:
         return os.fsencode(str(self))
@@ -142,7 +142,7 @@ def _read_mesh(file: str, task: str) -> Model:
 
 
 def _list_entities() -> list[tuple[int, int]]:
-    """Without the copies and the inner walls that partitioning adds."""
+    """The model's entities, without the ghosts and inner walls that partitioning adds."""
     return [
         entity
         for entity in gmsh.model.getEntities()

@@ -224,7 +224,7 @@ def call_meshio(module: str, path: Path | io.BytesIO) -> Any:
 
 
 class _EofGuard(io.FileIO):
-    """A file that objects to being read again and again at its end."""
+    """A file that raises EOFError when it is read again and again at its end."""
 
     empty_reads_left = 100  # far more than any reader needs to see the end
 

@@ -11,7 +11,7 @@ type Sets = dict[str, list[Integers]]  # name -> the indices in each block, or t
 
 
 def add_sets(contents: Contents, element_sets: Sets, node_sets: Sets) -> None:
-    """Number the sets from 1 in the file's order, element sets first."""
+    """Add the sets as groups, numbered from 1 in the file's order, element sets first."""
     walls = find_outer_facets(contents.cells) if node_sets else []
     sides = {name: select_facets(walls, nodes) for name, (nodes,) in node_sets.items()}
     sides = {name: side for name, side in sides.items() if side}

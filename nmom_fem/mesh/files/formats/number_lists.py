@@ -28,7 +28,7 @@ def read_freefem(file: MeshFile) -> Contents:
 
 
 def read_node_and_ele(file: MeshFile) -> Contents:
-    """Boundary markers come from the .face, .edge or .poly file, where there is one."""
+    """Read a Triangle or TetGen mesh, with the markers of its .face, .edge or .poly file."""
     (_, dimension, *_), nodes = _split_table(_load_lines(file.path, ".node", required=True))
     (_, width, *_), cells = _split_table(_load_lines(file.path, ".ele", required=True))
     first = nodes[0, 0]

@@ -1,4 +1,4 @@
-"""Which reader takes a file: the suffix proposes, and the first lines decide."""
+"""The table of formats, and the choice of a reader by a file's suffix and first lines."""
 
 import re
 from collections.abc import Callable
@@ -43,7 +43,7 @@ def _gmsh(suffix: str) -> Reader:
 
 
 def _with_fallback(first: Reader, second: Reader) -> Reader:
-    """The two libraries know different dialects."""
+    """A reader that tries `second` where `first` fails, as the libraries know other dialects."""
 
     def read(file: MeshFile) -> Contents:
         try:
@@ -127,7 +127,7 @@ FORMATS = [
 
 
 def choose_format(file: MeshFile) -> Format:
-    """A script has no pattern, so no file is run unless its name says that it is one."""
+    """Choose the file's format. A script is known by suffix alone, so no other file is run."""
     named = [each for each in FORMATS if each.has_suffix_of(file)]
     fitting = [each for each in named if each.has_start_of(file)]
     fitting += [each for each in named if not each.start]

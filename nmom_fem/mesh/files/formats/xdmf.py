@@ -49,7 +49,7 @@ class XdmfFile:
         self.tag_grids = [grid for grid in others if self.locate(grid, "Topology") != cells]
 
     def reads_in_parts(self) -> bool:
-        """Whether the cells need no repair for which one rank must see them all."""
+        """Whether each rank can read its own rows: no repair needs all cells on one rank."""
         if _get_kind(self.grid, "Topology").lower() == "mixed":
             return False
         (block,) = self.read_blocks(self.grid, *_NO_ROWS)
@@ -61,7 +61,7 @@ class XdmfFile:
         return len(block.lattice) == len(make_lattice(block.shape, block.degree))
 
     def read(self, part: int, parts: int) -> Contents:
-        """One of `parts` consecutive shares of the nodes, of the cells and of the tags."""
+        """Read one of `parts` consecutive shares of the nodes, the cells and the tags."""
         contents = Contents(self.read_points(self.grid, part, parts), [])
         for grid in (self.grid, *self.tag_grids):
             blocks = self.read_blocks(grid, part, parts)
@@ -139,7 +139,7 @@ class XdmfFile:
                     contents.names[group] = entry.attrib["key"]
 
     def read_rows(self, item: Element, width: int, part: int, parts: int) -> NDArray[Any]:
-        """One share of the array as rows of `width` numbers, whatever shape it is stored in."""
+        """Read one share of an array as rows of `width` numbers, whatever its stored shape."""
         size = math.prod(_get_shape(item))
         start, stop = (size // width * share // parts * width for share in (part, part + 1))
         storage, text = item.get("Format", "XML").upper(), (item.text or "").strip()
@@ -176,7 +176,7 @@ class XdmfFile:
         return item
 
     def locate(self, grid: Element, child: str) -> str:
-        """Where an array is stored, or its very numbers."""
+        """The text that identifies an array: where it is stored, or its inline numbers."""
         item = grid.find(f"{child}/DataItem")
         return "" if item is None else (self.resolve(item).text or "").strip()
 

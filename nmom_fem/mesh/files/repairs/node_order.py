@@ -1,4 +1,4 @@
-"""Telling the order of a curved cell's nodes from where they lie, when a format leaves it open."""
+"""Infer the order of a curved cell's nodes from their positions, if a format leaves it open."""
 
 from dataclasses import replace
 
@@ -13,7 +13,7 @@ _SAMPLED_CELLS = 1000  # all cells of a block have one order, so a sample tells 
 
 
 def order_by_position(block: Block, points: Array) -> Block:
-    """The block with the order that keeps its cells straightest. The corners stay as they are."""
+    """Reorder the nodes, other than corners, so that the cells are as straight as can be."""
     if block.degree == 1 or not len(block.nodes):
         return block
     others = np.flatnonzero(~np.isin(block.nodes[0], block.corners[0]))
@@ -24,7 +24,7 @@ def order_by_position(block: Block, points: Array) -> Block:
 
 
 def measure_misfits(block: Block, points: Array) -> Array:
-    """[i, j]: the squared distance of node i from lattice point j of the straightened cells."""
+    """The squared distances [i, j] of node i from lattice point j of the straightened cells."""
     sample = replace(block, nodes=block.nodes[:: len(block.nodes) // _SAMPLED_CELLS + 1])
     linear = basix.create_element(basix.ElementFamily.P, block.shape, 1)
     weights = linear.tabulate(0, block.lattice / block.degree)[0, :, :, 0]

@@ -14,7 +14,7 @@ _NODE_TOLERANCE = 1e-4  # between two copies of a node, relative to the cell's w
 
 
 def complete_cells(block: Block, points: Array) -> tuple[Block, Array]:
-    """The cells with all Lagrange nodes in Basix's order, and the points with the new ones."""
+    """Add the missing Lagrange nodes; returns the cells in Basix's order, and all the points."""
     lattice = make_lattice(block.shape, block.degree)
     columns = block.find_columns(lattice)
     nodes = block.nodes[:, columns]
@@ -31,7 +31,7 @@ def complete_cells(block: Block, points: Array) -> tuple[Block, Array]:
 
 
 def share_side_nodes(block: Block, points: Array) -> Block:
-    """One node for each place on a shared edge or face. From degree 3, DOLFINx crashes on two."""
+    """Merge the copies of each node on a shared edge or face, which crash DOLFINx from degree 3."""
     if block.degree <= 2:
         return block
     numbers = number_rows(_identify_nodes(block, block.lattice / block.degree))
@@ -46,7 +46,7 @@ def share_side_nodes(block: Block, points: Array) -> Block:
 
 
 def _identify_nodes(block: Block, wanted: Array) -> Integers:
-    """A row for each wanted node of each cell, the same from both cells that share a face."""
+    """A key for each wanted node of each cell, equal in all cells that share the node."""
     scale = block.degree**block.dimension
     linear = Block(block.shape, make_lattice(block.shape, 1), block.corners)
     shares = np.rint(scale * _compute_weights(linear, wanted)).astype(np.int64)
@@ -55,7 +55,7 @@ def _identify_nodes(block: Block, wanted: Array) -> Integers:
 
 
 def _compute_weights(block: Block, wanted: Array) -> Array:
-    """Interpolation from the block's nodes to the reference points `wanted`."""
+    """The matrix that interpolates from the block's nodes to the reference points `wanted`."""
     at_nodes = _evaluate_edge_basis(block, block.lattice / block.degree)
     if at_nodes.shape[0] != at_nodes.shape[1]:
         raise InputError(

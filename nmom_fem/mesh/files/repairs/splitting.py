@@ -17,7 +17,7 @@ _SIMPLICES = {2: CellType.triangle, 3: CellType.tetrahedron}
 
 
 def split(block: Block, points: Array, dimension: int) -> list[Block]:
-    """The cells, or facets, of a mesh of `dimension` as simplices on the same nodes.
+    """Split the cells, or facets, of a mesh of `dimension` into simplices on the same nodes.
 
     How a cell is cut does not depend on the order in which it lists its nodes.
     """

@@ -23,7 +23,7 @@ _PLURALS = {
 
 
 def make_uniform(contents: Contents, *, whole: bool) -> Contents:
-    """Contents with one block of cells and points in 3D. Only a `whole` file can be repaired."""
+    """Bring the cells into one block, and the points to 3D. Only a `whole` file is repaired."""
     blocks = [block for block in contents.cells if len(block.nodes) or not whole]
     dimension = max((block.dimension for block in blocks), default=0)
     if dimension == 0:

@@ -14,7 +14,7 @@ _TOLERANCE = 1e-3  # of the shortest edge: above most rounding, and far below an
 
 
 def weld(contents: Contents) -> int:
-    """Returns how many nodes fewer there are. If there are, all are numbered anew."""
+    """Merge coincident nodes, and return how many went. If any did, all are renumbered."""
     points = contents.points
     if not len(points) or not np.isfinite(points).all():
         return 0

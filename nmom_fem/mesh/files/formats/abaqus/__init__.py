@@ -1,1 +1,1 @@
-"""Abaqus input files."""
+"""Abaqus input files: cut into cards, rewritten for meshio, and their sets read as groups."""

@@ -50,7 +50,7 @@ def read_abaqus(file: MeshFile) -> Contents:
 
 
 def _write_plain_deck(cards: list[Card]) -> str:
-    """All nodes, then all cells, then the sets, each named by the place of its card."""
+    """Rewrite the deck for meshio: nodes, cells, then sets, each named by its card's index."""
     nodes = "\n".join(card.data for card in cards if card.keyword == "NODE")
     numbers = re.findall(r"(?m)^[ \t]*(\d+)", nodes)
     if len(set(numbers)) < len(numbers):
@@ -79,13 +79,13 @@ def _translate_type(name: str) -> str:
 
 
 def _expand_ranges(lines: str) -> str:
-    """Each line has a first and a last number, and may have a step."""
+    """Expand GENERATE lines, each `first, last[, step]`, into one number a line."""
     ranges = (map(int, re.findall(r"\d+", line)) for line in lines.split("\n") if line.strip())
     return "\n".join(str(n) for first, last, *step in ranges for n in range(first, last + 1, *step))
 
 
 def _list_named_sets(card: Card) -> list[str]:
-    """The sets that a set is made of, if it lists names and not numbers."""
+    """The names of the sets that a set is made of; empty if it lists numbers."""
     if re.fullmatch(r"[\d\s,]*", card.data):
         return []
     return [word for entry in re.split("[,\n]", card.data) if (word := entry.strip(' \t"'))]

@@ -32,7 +32,7 @@ _NOT_TAGS = ("gmsh:geometrical", "vtkGhostType", "vtkOriginalCellIds", "cell_ids
 
 
 def make_vtk_block(kind: str, nodes: NDArray[np.integer]) -> Block:
-    """The cells that meshio or XDMF call `kind`."""
+    """Make a block of the cells that meshio or XDMF call `kind`, with nodes in VTK's order."""
     count = nodes.shape[1]
     word = kind.lower().removeprefix("vtk_lagrange_").rstrip("_0123456789")
     if word == "pixel":
@@ -67,7 +67,7 @@ def _find_vtk_lattice(shape: CellType, count: int) -> Integers | None:
 
 
 def add_cell_data(contents: Contents, data: dict[str, list[NDArray]]) -> None:
-    """Take the groups from one of the named lists, which have an array for each block."""
+    """Add groups from the cell data that holds the tags; each name has an array for each block."""
     integers = [name for name, arrays in data.items() if all(map(_is_integer_column, arrays))]
     if name := choose_tag_array(data, integers, contents.notes):
         for block, values in zip(contents.cells, data[name], strict=True):

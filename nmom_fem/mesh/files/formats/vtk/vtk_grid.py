@@ -70,7 +70,7 @@ def sort_cells(points: Array, lists: list[CellList], data: dict[str, NDArray]) -
 
 
 def _choose_order(block: Block, points: Array) -> Block:
-    """VTK 9 exchanged two edges, and many writers do not state a version that tells."""
+    """Choose the node order of Lagrange hexahedra by fit: VTK 9 exchanged two of their edges."""
     x, y, z = block.lattice.T
     moved = (y == block.degree) & (x % block.degree == 0) & (z % block.degree > 0)
     earlier = np.column_stack([np.where(moved, block.degree - x, x), y, z])

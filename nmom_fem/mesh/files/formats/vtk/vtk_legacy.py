@@ -1,4 +1,4 @@
-"""Legacy VTK files. Only the arrays of the mesh are looked for, so nothing else can disturb."""
+"""Read legacy VTK files by searching for the mesh's arrays, and ignoring all else."""
 
 import re
 
@@ -84,7 +84,7 @@ class _Arrays:
         return CellList(nodes, sizes, np.full(len(sizes), types) if np.isscalar(types) else types)
 
     def read_cell_data(self) -> dict[str, NDArray]:
-        """The arrays that have one number for each cell, and may be tags."""
+        """Read the arrays that have one number for each cell, and may be tags."""
         section = self.find(r"CELL_DATA\s+(\d+)")
         if section is None:
             return {}
