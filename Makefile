@@ -8,7 +8,8 @@ THREE_RANK_TESTS := tests/runtime tests/mesh tests/discrete tests/storage tests/
 OPEN_MPI_TESTS := tests/runtime tests/mesh/test_partition.py tests/storage/test_folder.py \
 	tests/solver/test_ground_states.py
 
-.PHONY: demo test test-slow campaigns test-openmpi check-cluster lint paper bench setup pins
+.PHONY: demo test test-slow campaigns test-openmpi check-cluster lint docs gallery paper bench \
+	setup pins
 .NOTPARALLEL:
 
 demo:
@@ -43,6 +44,14 @@ lint:
 	$(DEV) python3 -m ruff check .
 	$(DEV) python3 -m ruff format --check .
 	$(DEV) python3 -m mypy
+
+# The theme would print an announcement about the next MkDocs, which pyproject.toml keeps out.
+docs: export NO_MKDOCS_2_WARNING := 1
+docs:
+	$(DEV) python3 -m mkdocs build
+
+gallery:
+	$(RUN) python3 scripts/manual/gallery.py $(DEMOS)
 
 paper:
 	$(RUN) mpirun -n 2 python3 demos/paper/run_all.py

@@ -2,6 +2,7 @@
 
 import inspect
 import re
+import runpy
 
 import launch
 import pytest
@@ -15,6 +16,10 @@ FUNCTIONS = [
     *(f for name in nm.__all__ if inspect.isfunction(f := getattr(nm, name))),
     *(getattr(nm.domains, name) for name in nm.domains.__all__),
 ]
+
+
+def read_pages(*names):
+    return "".join((ROOT / "docs" / name).read_text() for name in names)
 
 
 def commands(top):
@@ -34,22 +39,52 @@ def test_help_explains_every_argument(function):
 
 def test_manual_has_the_flags_that_exist():
     flags = {flag for each in commands(parser()) for flag in each._option_string_actions}
-    pages = [(ROOT / "docs" / name).read_text() for name in ("command-line.md", "studies.md")]
-    named = set(re.findall(r"--[a-z][a-z-]*", "".join(pages)))
+    pages = read_pages("command-line.md", "equations.md", "studies.md")
+    named = set(re.findall(r"--[a-z][a-z-]*", pages))
     assert named == flags - {"-h", "--help", "--version"}
 
 
 def test_manual_has_the_keywords_that_exist():
-    page = (ROOT / "docs/python.md").read_text()
+    page = read_pages("python.md", "equations.md")
     for function in (nm.solve, nm.branch, *(getattr(nm, name) for name in EQUATIONS)):
         for name in inspect.signature(function).parameters:
             assert re.search(rf"[`( ]{name}[`,=)]", page), name
 
 
 def test_manual_has_the_keys_of_a_result():
-    page = (ROOT / "docs/result-files.md").read_text()
+    page = read_pages("result-files.md")
     keys = set(inspect.signature(nm.Result).parameters) - {"u", "history"}
     assert keys <= set(re.findall(r"`(\w+)`", page))
+
+
+@pytest.fixture(scope="module")
+def reference():
+    """The text under each heading of the Python reference."""
+    fill = runpy.run_path(str(ROOT / "scripts/manual/reference.py"))["on_page_markdown"]
+    _, *parts = re.split(r"^#+ `?([\w.]+).*", fill(read_pages("reference.md")), flags=re.M)
+    return dict(zip(parts[::2], parts[1::2], strict=True))
+
+
+@pytest.mark.parametrize("function", [*FUNCTIONS, nm.Problem], ids=lambda each: each.__name__)
+def test_reference_explains_every_argument(function, reference):
+    name = function.__name__
+    text = reference[name if name in nm.__all__ else f"domains.{name}"]
+    explained = re.findall(r"^- \*\*`(\w+)`\*\* \(`.+?`\): \S", text, re.M)
+    assert sorted(explained) == sorted(inspect.signature(function).parameters)
+
+
+def test_reference_has_the_returned_objects(reference):
+    for function in (nm.solve, nm.sweep, nm.critical, nm.branch):
+        returned = inspect.signature(function).return_annotation.__name__
+        assert "`ax`" in reference[f"{returned}.plot"]
+    for name in inspect.signature(nm.Result).parameters:
+        assert f"| `{name}` |" in reference["Result"]
+    assert {"Result.__call__", "Result.record", "Result.write"} <= set(reference)
+    assert "| `multiplicity` |" in "".join(reference.values())
+
+
+def test_reference_names_no_module_and_no_address(reference):
+    assert not re.findall(r"nmom_fem\.\w+| at 0x", "".join(reference.values()))
 
 
 @pytest.mark.slow

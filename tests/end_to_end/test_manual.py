@@ -1,8 +1,10 @@
-"""The manual's commands and Python run as printed, and its links lead somewhere."""
+"""The manual's commands and Python run as printed, its links hold, and its site builds."""
 
 import json
 import re
+import runpy
 import shlex
+import shutil
 
 import launch
 import pytest
@@ -69,7 +71,10 @@ def test_python_of_page_runs(page, tmp_path):
 @pytest.mark.timeout(900)
 @pytest.mark.parametrize(
     "page",
-    ["formulas", "sources", "indefinite", "whole-space", "radial", "condensates", "branches"],
+    [
+        *("equations", "formulas", "sources", "indefinite", "whole-space", "radial"),
+        *("condensates", "branches", "resuming"),
+    ],
 )
 def test_commands_of_page_run(page, tmp_path):
     for summary in followed(f"docs/{page}.md", tmp_path):
@@ -95,3 +100,47 @@ def test_links_lead_somewhere(page):
         target = page.parent / name if name else page
         assert target.exists(), name
         assert not anchor or anchor in anchors(target), f"{name}#{anchor}"
+
+
+def test_gallery_has_every_demo():
+    demos = {path.stem for path in ROOT.glob("demos/*.py")} - {"common"}
+    page = (ROOT / "docs/gallery.md").read_text()
+    assert set(re.findall(r"\(images/gallery/(\w+)\.png\)", page)) == demos
+    assert set(re.findall(r"\(\.\./demos/(\w+)\.py\)", page)) >= demos
+    assert set(runpy.run_path(str(ROOT / "scripts/manual/gallery.py"))["PANELS"]) == demos
+
+
+@pytest.fixture
+def checkout(tmp_path):
+    """A copy of what the site is made from."""
+    for folder in ("docs", "demos", "scripts"):
+        shutil.copytree(ROOT / folder, tmp_path / folder)
+    for name in ("mkdocs.yml", "README.md", "CONTRIBUTING.md", "LICENSE"):
+        shutil.copy(ROOT / name, tmp_path)
+    return tmp_path
+
+
+@pytest.mark.slow
+def test_site_loads_nothing_from_the_network(checkout):
+    done = launch.run(["-m", "mkdocs", "build"], cwd=checkout)
+    assert done.returncode == 0, done.stderr
+    pages = "".join(page.read_text() for page in checkout.glob("build/site/**/*.html"))
+    loaded = re.findall(r'<(?:link|script|img)\b[^>]*\b(?:href|src)="([^"]*)"', pages)
+    assert loaded and not [address for address in loaded if "//" in address]
+
+
+@pytest.mark.slow
+def test_site_refuses_what_is_broken(checkout):
+    faults = {
+        "docs/search.md": "[a](no-page.md) [b](method.md#no-anchor) [c](../demos/no_demo.py)",
+        "README.md": '[d](CONTRIBUTING.md#no-rule) <img src="docs/no.png" width="9" alt="e">',
+        "docs/no-group.md": "# In no group",
+    }
+    for name, text in faults.items():
+        with (checkout / name).open("a") as page:
+            print(f"\n{text}", file=page)
+    done = launch.run(["-m", "mkdocs", "build"], cwd=checkout)
+    assert done.returncode != 0
+    for fault in ("no-page.md", "#no-anchor", "no_demo.py", "#no-rule", "no.png", "no-group.md"):
+        assert fault in done.stderr
+    assert "6 warnings" in done.stdout + done.stderr
