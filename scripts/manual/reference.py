@@ -138,7 +138,8 @@ def describe_class(kind: type) -> Iterator[str]:
 
 def describe_error(error: type) -> str:
     bases = " and ".join(f"`{base.__name__}`" for base in error.__bases__)
-    return f"| `{error.__name__}` | {bases} | {as_markdown(' '.join(error.__doc__.split()))} |"
+    meaning = " ".join((error.__doc__ or "").split())
+    return f"| `{error.__name__}` | {bases} | {as_markdown(meaning)} |"
 
 
 def describe_package() -> Iterator[str]:
