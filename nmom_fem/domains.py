@@ -3,11 +3,12 @@
 `cells` counts the cells across the domain. Left out, it gives about four digits at degree 2.
 """
 
-from typing import Any
+from typing import Annotated, Any, TypedDict, Unpack
 
 from mpi4py import MPI
 
 from nmom_fem import validation
+from nmom_fem.keywords import Keyword, refuse_unknown, takes
 from nmom_fem.mesh.domains.builtin import build, require_room_for
 from nmom_fem.mesh.domains.catalogue import Size, describe
 from nmom_fem.mesh.tagged import TaggedMesh
@@ -26,188 +27,106 @@ __all__ = [
     "square",
 ]
 
-_WORLD = MPI.COMM_WORLD
+_CELLS = "How many cells lie across it."
+_SIZE = (
+    "A box's half-width, or one for each axis; a round domain's radius; or a factor on the "
+    "dumbbell. Left out, the solver chooses the box that stands for a whole space."
+)
+_CELL_TYPE = 'The default "triangle" or "tetrahedron", or else "quadrilateral" or "hexahedron".'
+_WALL = "The degree of the curved wall. The named equations raise it to their own."
+_RADIAL = "N, for radial functions in N dimensions; `cells` then lie along the radius."
 
 
-def interval(cells: int | None = None, *, size: Size = None, comm: MPI.Comm = _WORLD) -> TaggedMesh:
-    """The interval (-1, 1), with boundaries left and right.
-
-    cells: How many cells lie across it.
-    size: The half-width, or one for each axis.
-    comm: The ranks that share it.
-    """
-    return _build(comm, describe("interval", cells, size=size))
+class _Options(TypedDict, total=False):
+    size: Annotated[Size, Keyword(_SIZE)]
+    comm: Annotated[MPI.Comm, Keyword("The ranks that share it.", MPI.COMM_WORLD)]
 
 
-def square(
-    cells: int | None = None,
-    *,
-    cell_type: str = "triangle",
-    size: Size = None,
-    comm: MPI.Comm = _WORLD,
-) -> TaggedMesh:
-    """The square (-1, 1)², with boundaries left, right, bottom and top.
-
-    cells: How many cells lie across it.
-    cell_type: "triangle" or "quadrilateral".
-    size: The half-width, or one for each axis.
-    comm: The ranks that share it.
-    """
-    return _build(comm, describe("square", cells, cell_type, size=size))
+class _Tiled(_Options, total=False):
+    cell_type: Annotated[str | None, Keyword(_CELL_TYPE)]
 
 
-def cube(
-    cells: int | None = None,
-    *,
-    cell_type: str = "tetrahedron",
-    size: Size = None,
-    comm: MPI.Comm = _WORLD,
-) -> TaggedMesh:
-    """The cube (-1, 1)³, with the square's boundaries and back (z = -1) and front.
-
-    cells: How many cells lie across it.
-    cell_type: "tetrahedron" or "hexahedron".
-    size: The half-width, or one for each axis.
-    comm: The ranks that share it.
-    """
-    return _build(comm, describe("cube", cells, cell_type, size=size))
+class _Curved(_Options, total=False):
+    geometry_degree: Annotated[int, Keyword(_WALL, 2)]
 
 
-def lshape(
-    cells: int | None = None,
-    *,
-    cell_type: str = "triangle",
-    size: Size = None,
-    comm: MPI.Comm = _WORLD,
-) -> TaggedMesh:
-    """The square without x > 0, y < 0; graded toward the notch unless `cells` is given.
-
-    cells: How many cells lie across it.
-    cell_type: "triangle" or "quadrilateral".
-    size: The half-width, or one for each axis.
-    comm: The ranks that share it.
-    """
-    return _build(comm, describe("lshape", cells, cell_type, size=size))
+class _Round(_Curved, total=False):
+    radial: Annotated[int | None, Keyword(_RADIAL)]
 
 
-def disk(
-    cells: int | None = None,
-    *,
-    geometry_degree: int = 2,
-    size: Size = None,
-    comm: MPI.Comm = _WORLD,
-) -> TaggedMesh:
-    """The unit disk, r < 1.
-
-    cells: How many cells lie across it.
-    geometry_degree: The degree of the curved wall. The named equations raise it to their own.
-    size: The outer radius.
-    comm: The ranks that share it.
-    """
-    return _build(comm, describe("disk", cells, size=size), geometry_degree)
+class _Space(_Tiled, total=False):
+    radial: Annotated[int | None, Keyword(_RADIAL)]
 
 
-def ball(
-    cells: int | None = None,
-    *,
-    geometry_degree: int = 2,
-    radial: int | None = None,
-    size: Size = None,
-    comm: MPI.Comm = _WORLD,
-) -> TaggedMesh:
-    """The unit ball, r < 1.
-
-    cells: How many cells lie across it.
-    geometry_degree: The degree of the curved wall. The named equations raise it to their own.
-    radial: N, for radial functions in N dimensions; `cells` then lie along the radius.
-    size: The outer radius.
-    comm: The ranks that share it.
-    """
-    return _build(comm, describe("ball", cells, radial=radial, size=size), geometry_degree)
+@takes(_Options, cells=_CELLS)
+def interval(cells: int | None = None, **options: Unpack[_Options]) -> TaggedMesh:
+    """The interval (-1, 1), with boundaries left and right."""
+    return _build("interval", cells, options, _Options)
 
 
-def annulus(
-    cells: int | None = None,
-    *,
-    geometry_degree: int = 2,
-    radial: int | None = None,
-    size: Size = None,
-    comm: MPI.Comm = _WORLD,
-) -> TaggedMesh:
-    """The annulus 0.5 < r < 1, with boundaries outer and inner.
-
-    cells: How many cells lie across it.
-    geometry_degree: The degree of the curved wall. The named equations raise it to their own.
-    radial: N, for radial functions in N dimensions; `cells` then lie along the radius.
-    size: The outer radius.
-    comm: The ranks that share it.
-    """
-    return _build(comm, describe("annulus", cells, radial=radial, size=size), geometry_degree)
+@takes(_Tiled, cells=_CELLS)
+def square(cells: int | None = None, **options: Unpack[_Tiled]) -> TaggedMesh:
+    """The square (-1, 1)², with boundaries left, right, bottom and top."""
+    return _build("square", cells, options, _Tiled)
 
 
-def dumbbell(
-    cells: int | None = None,
-    *,
-    geometry_degree: int = 2,
-    size: Size = None,
-    comm: MPI.Comm = _WORLD,
-) -> TaggedMesh:
-    """Disks of radius 0.5 at (-1, 0) and 1 at (2, 0), joined by the corridor |y| < 0.2.
-
-    cells: How many cells lie across it.
-    geometry_degree: The degree of the curved wall. The named equations raise it to their own.
-    size: A factor on every length.
-    comm: The ranks that share it.
-    """
-    return _build(comm, describe("dumbbell", cells, size=size), geometry_degree)
+@takes(_Tiled, cells=_CELLS)
+def cube(cells: int | None = None, **options: Unpack[_Tiled]) -> TaggedMesh:
+    """The cube (-1, 1)³, with the square's boundaries and back (z = -1) and front."""
+    return _build("cube", cells, options, _Tiled)
 
 
-def line(cells: int | None = None, *, size: Size = None, comm: MPI.Comm = _WORLD) -> TaggedMesh:
-    """The whole line ℝ, truncated to an interval.
-
-    cells: How many cells lie across it.
-    size: The half-width of the box that stands for it. Left out, the solver chooses.
-    comm: The ranks that share it.
-    """
-    return _build(comm, describe("line", cells, size=size))
+@takes(_Tiled, cells=_CELLS)
+def lshape(cells: int | None = None, **options: Unpack[_Tiled]) -> TaggedMesh:
+    """The square without x > 0, y < 0; graded toward the notch unless `cells` is given."""
+    return _build("lshape", cells, options, _Tiled)
 
 
-def plane(
-    cells: int | None = None,
-    *,
-    cell_type: str = "triangle",
-    size: Size = None,
-    comm: MPI.Comm = _WORLD,
-) -> TaggedMesh:
-    """The whole plane ℝ², truncated to a box.
-
-    cells: How many cells lie across it.
-    cell_type: "triangle" or "quadrilateral".
-    size: The half-width of the box that stands for it. Left out, the solver chooses.
-    comm: The ranks that share it.
-    """
-    return _build(comm, describe("plane", cells, cell_type, size=size))
+@takes(_Curved, cells=_CELLS)
+def disk(cells: int | None = None, **options: Unpack[_Curved]) -> TaggedMesh:
+    """The unit disk, r < 1."""
+    return _build("disk", cells, options, _Curved)
 
 
-def space(
-    cells: int | None = None,
-    *,
-    cell_type: str | None = None,
-    radial: int | None = None,
-    size: Size = None,
-    comm: MPI.Comm = _WORLD,
-) -> TaggedMesh:
-    """The whole space ℝ³, truncated to a box.
-
-    cells: How many cells lie across it.
-    cell_type: "tetrahedron" or "hexahedron".
-    radial: N, for radial functions in N dimensions; `cells` then lie along the radius.
-    size: The half-width of the box that stands for it. Left out, the solver chooses.
-    comm: The ranks that share it.
-    """
-    return _build(comm, describe("space", cells, cell_type, radial=radial, size=size))
+@takes(_Round, cells=_CELLS)
+def ball(cells: int | None = None, **options: Unpack[_Round]) -> TaggedMesh:
+    """The unit ball, r < 1."""
+    return _build("ball", cells, options, _Round)
 
 
-def _build(comm: MPI.Comm, source: dict[str, Any], geometry_degree: int = 2) -> TaggedMesh:
+@takes(_Round, cells=_CELLS)
+def annulus(cells: int | None = None, **options: Unpack[_Round]) -> TaggedMesh:
+    """The annulus 0.5 < r < 1, with boundaries outer and inner."""
+    return _build("annulus", cells, options, _Round)
+
+
+@takes(_Curved, cells=_CELLS)
+def dumbbell(cells: int | None = None, **options: Unpack[_Curved]) -> TaggedMesh:
+    """Disks of radius 0.5 at (-1, 0) and 1 at (2, 0), joined by the corridor |y| < 0.2."""
+    return _build("dumbbell", cells, options, _Curved)
+
+
+@takes(_Options, cells=_CELLS)
+def line(cells: int | None = None, **options: Unpack[_Options]) -> TaggedMesh:
+    """The whole line ℝ, truncated to an interval."""
+    return _build("line", cells, options, _Options)
+
+
+@takes(_Tiled, cells=_CELLS)
+def plane(cells: int | None = None, **options: Unpack[_Tiled]) -> TaggedMesh:
+    """The whole plane ℝ², truncated to a box."""
+    return _build("plane", cells, options, _Tiled)
+
+
+@takes(_Space, cells=_CELLS)
+def space(cells: int | None = None, **options: Unpack[_Space]) -> TaggedMesh:
+    """The whole space ℝ³, truncated to a box."""
+    return _build("space", cells, options, _Space)
+
+
+def _build(name: str, cells: int | None, options: Any, allowed: type) -> TaggedMesh:
+    refuse_unknown(options, allowed)
+    comm, degree = options.pop("comm", MPI.COMM_WORLD), options.pop("geometry_degree", 2)
+    source = describe(name, cells, **options)
     require_room_for(comm, source, degree=1)
-    return build(comm, source, validation.whole("geometry_degree", geometry_degree, 1, 9))
+    return build(comm, source, validation.whole("geometry_degree", degree, 1, 9))

@@ -30,11 +30,12 @@ def declared_in(options: type) -> dict[str, tuple[Any, Keyword]]:
     return {name: (hint.__origin__, hint.__metadata__[0]) for name, hint in _hints(options).items()}
 
 
-def takes[F: Callable[..., Any]](options: type) -> Callable[[F], F]:
-    """Show the entries of a TypedDict in place of a function's `**options`."""
+def takes[F: Callable[..., Any]](options: type, **shared: str) -> Callable[[F], F]:
+    """Show a TypedDict in place of a function's `**options`; `shared` explains other arguments."""
 
     def spell_out(function: F) -> F:
-        signature, lines = inspect.signature(function), []
+        signature = inspect.signature(function)
+        lines = [f"{name}: {meaning}" for name, meaning in shared.items()]
         listed = [p for p in signature.parameters.values() if p.kind is not p.VAR_KEYWORD]
         for name, (kind, keyword) in declared_in(options).items():
             lines.append(textwrap.fill(f"{name}: {keyword.meaning}", 96, subsequent_indent="    "))
@@ -44,7 +45,8 @@ def takes[F: Callable[..., Any]](options: type) -> Callable[[F], F]:
                     inspect.Parameter(name, only, default=keyword.default, annotation=kind)
                 )
         function.__signature__ = signature.replace(parameters=listed)  # type: ignore[attr-defined]
-        function.__doc__ = "\n".join([inspect.cleandoc(function.__doc__ or ""), *lines])
+        summary = inspect.cleandoc(function.__doc__ or "")
+        function.__doc__ = "\n".join([summary if "\n" in summary else f"{summary}\n", *lines])
         return function
 
     return spell_out

@@ -31,8 +31,6 @@ _MIDDLE_SHARE = {2: 30, 3: 8}  # a larger one costs less itself, and leaves more
 class Level:
     """Builds everything on first use, and frees it as its `with` block ends."""
 
-    is_linear_of: Problem | None = None  # the problem whose level has this one as its `linear`
-
     def __init__(
         self, problem: Problem, choice: SolverChoice | None = None, metric: type[Metric] = Metric
     ) -> None:
@@ -132,10 +130,7 @@ class Level:
     @cached_property
     def linear(self) -> "Level | None":
         """The level of degree 1 on the same mesh."""
-        lower = self._below(SameCells(self.problem.mesh), 1) if self.problem.degree > 1 else None
-        if lower is not None:
-            lower.is_linear_of = self.problem
-        return lower
+        return self._below(SameCells(self.problem.mesh), 1) if self.problem.degree > 1 else None
 
     @cached_property
     def coarse(self) -> "Level | None":
@@ -175,11 +170,6 @@ class Level:
 
     # The linear solver
 
-    @cached_property
-    def prolongation(self) -> Operator:
-        assert self.linear is not None
-        return self._keep(Operator(multigrid.prolongation(self.linear.assembler, self.assembler)))
-
     @property
     def factor(self) -> Configure | None:
         """The direct solver that suits this level, if one does."""
@@ -194,8 +184,13 @@ class Level:
             return multigrid.use_coarser_spaces(pc, self.assembler, self.metric.is_laplacian)
         linear.riesz.ksp.setUp()  # before our own defaults are in PETSc's database
         return multigrid.use_lower_degree(
-            pc, self.problem.degree, lambda: linear.riesz, self.prolongation.matrix
+            pc, self.problem.degree, lambda: linear.riesz, self._prolongation.matrix
         )
+
+    @cached_property
+    def _prolongation(self) -> Operator:
+        assert self.linear is not None
+        return self._keep(Operator(multigrid.prolongation(self.linear.assembler, self.assembler)))
 
     def _keep[T: (RieszMap, Operator, InnerProduct)](self, resource: T) -> T:
         return self.resources.enter_context(closing(resource))

@@ -33,8 +33,6 @@ class Transfer:
     def vectors(self, vectors: list[Array]) -> list[Array]:
         if self.source.problem.space is self.target.problem.space or not vectors:
             return vectors
-        if self.source.is_linear_of is self.target.problem:
-            return [self.target.prolongation(x) for x in vectors]
         return self._interpolate(vectors)
 
     def _interpolate(self, vectors: list[Array]) -> list[Array]:

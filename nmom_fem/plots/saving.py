@@ -7,13 +7,13 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 from dolfinx import fem
 from mpi4py import MPI
 
 from nmom_fem.errors import InputError, NmomError, OutputError
-from nmom_fem.plots.sampling import Curve, View, sample_fields, sample_summary
+from nmom_fem.plots.sampling import sample_fields, sample_summary
 from nmom_fem.problem.fields import Field, field_of
 from nmom_fem.runtime.advice import first_line
 from nmom_fem.runtime.atomic import PathLike, write_bytes
@@ -114,52 +114,17 @@ def write_history(
 
 
 def write_gallery(
-    path: PathLike,
-    functions: Sequence[fem.Function],
-    titles: Sequence[str],
-    *,
-    columns: int | None = None,
-    field: Field | None = None,
+    path: PathLike, functions: Sequence[fem.Function], titles: Sequence[str], field: Field
 ) -> None:
     """Draw a grid of solutions on any meshes; a solid shows one cut. Collective."""
-    if columns is not None and columns < 1:
-        raise InputError(f"a gallery needs at least one column, not {columns}")
-    sampled = _one_view_each(functions, titles, field)
+    sampled = [sample_fields(u, field, every_cut=False) for u in functions]
 
     def draw() -> "Figure":
         from nmom_fem.plots.solutions import gallery_figure
 
-        return gallery_figure(sampled, titles, columns)
+        return gallery_figure(sampled, titles)
 
     write_picture(functions[0].function_space.mesh.comm, path, draw)
-
-
-def write_profiles(
-    path: PathLike, functions: Sequence[fem.Function], labels: Sequence[str], title: str
-) -> None:
-    """Several functions of one variable in one plot. Collective."""
-    if any(u.function_space.mesh.geometry.dim != 1 for u in functions):
-        raise InputError("profiles can be drawn only of functions on an interval")
-    curves = cast(
-        "list[list[Curve]]", [[*each.values()] for each in _one_view_each(functions, labels)]
-    )
-
-    def draw() -> "Figure":
-        from nmom_fem.plots.solutions import profiles_figure
-
-        return profiles_figure(curves, labels, title)
-
-    write_picture(functions[0].function_space.mesh.comm, path, draw)
-
-
-def _one_view_each(
-    functions: Sequence[fem.Function], names: Sequence[str], field: Field | None = None
-) -> list[dict[str, View]]:
-    """Sample for each function one view of each field."""
-    if not functions or len(functions) != len(names):
-        raise InputError(f"cannot draw {len(functions)} functions under {len(names)} names")
-    sampled = [sample_fields(u, field or Field(), every_cut=False) for u in functions]
-    return [{name: view for name, (view,) in fields.items()} for fields in sampled]
 
 
 def new_axes(projection: str | None = None) -> "Axes":

@@ -2,11 +2,9 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from itertools import cycle
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
@@ -60,16 +58,14 @@ def draw_summary(axes: Axes, fields: dict[str, View], record: dict[str, Any]) ->
     axes.set_title(wrap_text(title, 5.5), **PLAIN_TEXT)
 
 
-def gallery_figure(
-    functions: list[dict[str, View]], titles: Sequence[str], columns: int | None
-) -> Figure:
+def gallery_figure(functions: list[dict[str, list[View]]], titles: Sequence[str]) -> Figure:
     """Draw one panel for each component of each function."""
     fields = [
         (view, title, _subscript(name))
         for views, title in zip(functions, titles, strict=True)
-        for name, view in views.items()
+        for name, (view,) in views.items()
     ]
-    across = columns or _columns(len(fields))
+    across = _columns(len(fields))
     down = math.ceil(len(fields) / across)
     width, height = 0.72 * np.max([panels.panel_size(view) for view, _, _ in fields], axis=0)
     figure = new_figure(across * (width + _COLOUR_BAR_INCHES), down * (height + 0.4))
@@ -78,27 +74,6 @@ def gallery_figure(
         (axes,) = panels.draw_field(figure, [grid[index]], [view], name)
         text = "\n".join(filter(None, [title, axes.get_title()]))
         axes.set_title(wrap_text(text, width + 0.5), fontsize="medium", y=1.0, **PLAIN_TEXT)
-    return figure
-
-
-def profiles_figure(functions: list[list[Curve]], labels: Sequence[str], title: str) -> Figure:
-    figure = new_figure(6.8, 4.2)
-    axes = figure.add_subplot()
-    colours = colormaps["viridis"](np.linspace(0, 0.85, len(functions)))
-    handles = []
-    for curves, colour in zip(functions, colours, strict=True):
-        styles = zip(curves, cycle(("solid", "dashed", "dotted", "dashdot")))
-        lines = [axes.plot(c.x, c.values, color=colour, linestyle=style)[0] for c, style in styles]
-        handles.append(lines[0])
-    panels.style_plot(axes)
-    panels.name_axes(axes, "x", "u")
-    axes.set_title(wrap_text(title, 5.5), **PLAIN_TEXT)
-    # The texts are set afterwards: given to `legend`, some would be hidden or read as formulas.
-    legend = axes.legend(
-        handles, ["-"] * len(handles), frameon=False, loc="center left", bbox_to_anchor=(1, 0.5)
-    )
-    for text, label in zip(legend.get_texts(), labels, strict=True):
-        text.set(text=wrap_text(label, 2.5), **PLAIN_TEXT)
     return figure
 
 

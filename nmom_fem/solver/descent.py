@@ -6,14 +6,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from nmom_fem.analysis.resolution import is_resolved
 from nmom_fem.analysis.symmetry.copies import Signature, look_alike, take_signature
 from nmom_fem.analysis.symmetry.orbits import find_orbit, find_slides
 from nmom_fem.levels.level import Level
 from nmom_fem.levels.transfer import Transfer
-from nmom_fem.manifolds.protocol import Manifold, Point
+from nmom_fem.manifolds.protocol import ENERGY_NOISE, Manifold, Point
 from nmom_fem.optimize.composition import compose
 from nmom_fem.optimize.lbfgs import LimitedMemoryBFGS
 from nmom_fem.optimize.loop import Iterate, Outcome, minimise
@@ -21,14 +19,15 @@ from nmom_fem.optimize.method_choice import NEAREST_ROOT, PAPER_METHODS, Method
 from nmom_fem.optimize.objective import Objective
 from nmom_fem.optimize.pin import Pin
 from nmom_fem.optimize.preconditioner import metric_follows
-from nmom_fem.optimize.stopping import Stopping
+from nmom_fem.optimize.stopping import DEFAULT_TOLERANCE, Stopping
 from nmom_fem.runtime.parallel import Array, dots
 from nmom_fem.solver.run import Run
 
 type History = Sequence[dict[str, Any]]
 
 # Enough to tell basins apart; and to start a finer level from.
-ROUGH, FAIR = Stopping(tol=1e-4, max_iterations=200), Stopping(tol=5e-6, max_iterations=80)
+_ROUGH_TOLERANCE = 1e-4
+ROUGH, FAIR = Stopping(_ROUGH_TOLERANCE, max_iterations=200), Stopping(5e-6, max_iterations=80)
 _PIN_AFTER, _REPIN_AFTER = 6, 30  # steps; each pin costs L-BFGS its memory
 _SLIDING_AFTER = 18  # steps; most descents end sooner, and need no look at the walls
 _STEEP, _COARSE, _ROLLING_STEPS = 1e-5, 5_000, 10  # of the energy a radian; unknowns; of Newton
@@ -81,8 +80,9 @@ class Descent:
 
     @property
     def iteration_error(self) -> float:
-        """What the remaining gradient leaves of the energy's relative error, beside soft modes."""
-        return float(np.clip((10 * self.outcome.gradient_norm / self.point.norm) ** 2, 1e-10, 1e-6))
+        """The energy's relative error that its tolerance allows, where a mode is soft."""
+        is_rough = self.outcome.gradient_norm > 10 * DEFAULT_TOLERANCE * self.point.norm
+        return (10 * _ROUGH_TOLERANCE) ** 2 if is_rough else 10 * ENERGY_NOISE
 
     @cached_property
     def tilt(self) -> float:

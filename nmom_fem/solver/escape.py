@@ -8,11 +8,10 @@ import numpy as np
 from nmom_fem.analysis.morse import FLAT, Spectrum, find_spectrum
 from nmom_fem.levels.level import Level
 from nmom_fem.manifolds.protocol import ENERGY_NOISE, Manifold, Point, error_unit
-from nmom_fem.mesh.domains.shapes import MIRROR_AXIS
-from nmom_fem.mesh.measures import bounds
-from nmom_fem.runtime.parallel import Array, total
+from nmom_fem.runtime.parallel import Array
 from nmom_fem.solver.descent import Descent, Plan, descend
 from nmom_fem.solver.run import Run
+from nmom_fem.solver.starts.multiple_modes import align_modes
 
 _MOST_ESCAPES = 12
 _AMPLITUDES = 0.7 * 0.5 ** np.arange(12)  # relative to ‖u‖_H
@@ -64,11 +63,5 @@ def _directions(level: Level, found: Spectrum, expected: int) -> Iterator[Array]
     """Yield the unstable directions; within a multiple eigenvalue a fixed probe picks the first."""
     values, vectors = zip(*((m.value, m.vector) for m in found.modes if m.is_unstable), strict=True)
     equals = np.array(vectors)[np.abs(np.subtract(values, values[expected])) < FLAT]
-    lower, upper = bounds(level.problem.mesh)
-    points = (level.assembler.nodes[0] - (lower + upper) / 2) / np.linalg.norm(upper - lower)
-    along = points @ MIRROR_AXIS[max(2, level.problem.mesh.geometry.dim)]
-    probe = level.assembler.constrained(np.exp(4 * along))
-    weights = total(level.comm, equals @ level.riesz.inner(probe))
-    if np.linalg.norm(weights) > 0:
-        yield weights / np.linalg.norm(weights) @ equals
+    yield align_modes(level, equals)[0]
     yield from vectors[expected:] + vectors[:expected]

@@ -14,9 +14,9 @@ from nmom_fem.plots.saving import (
     save_figure,
     write_gallery,
     write_history,
-    write_profiles,
     write_solution,
 )
+from nmom_fem.problem.fields import Field
 
 AWKWARD = r"$\nosuchcommand{ $ 50% <b> 波"
 RECORD = {"problem": {"title": AWKWARD}, "energy": 1.5, "converged": False}
@@ -87,15 +87,12 @@ def test_a_broken_iterate_still_gets_a_picture(shared_tmp):
     assert 0 < colourful_share(shared_tmp / "u.png") < 0.1
 
 
-def test_a_gallery_and_profiles_are_drawn(shared_tmp):
+def test_a_gallery_is_drawn(shared_tmp):
     curve, plane = (function_on(MESHES[name](WORLD), 2) for name in ("interval", "triangles"))
-    write_gallery(shared_tmp / "gallery.png", [curve, plane], [AWKWARD, "b"], columns=1)
+    write_gallery(shared_tmp / "gallery.png", [curve, plane], [AWKWARD, "b"], Field())
     height, width, _ = imread(shared_tmp / "gallery.png").shape
-    assert height > width
-    write_profiles(shared_tmp / "profiles.png", [curve, curve], [AWKWARD, "_b"], AWKWARD)
-    assert colourful_share(shared_tmp / "profiles.png") > 0.002
-    with pytest.raises(InputError, match="interval"):
-        write_profiles(shared_tmp / "profiles.png", [plane], ["a"], "")
+    assert height < width
+    assert colourful_share(shared_tmp / "gallery.png") > 0.02
 
 
 @pytest.mark.serial

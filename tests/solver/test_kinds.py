@@ -150,3 +150,15 @@ def test_one_vortex(shared_tmp):
     assert field == approx(fields["real"] + 1j * fields["imag"])
     again = nm.solve(case.problem(24, degree=3), restart=shared_tmp)
     assert error(again, result.energy) < 1e-10
+
+
+@pytest.mark.parametrize(("a", "nullity"), [("1", 3), ("1 + r^2/1e4", 0)])
+def test_a_radial_solution_slides_only_where_that_is_a_symmetry(a, nullity):
+    """On so coarse a mesh the error is larger than the eigenvalue that a weak trap gives."""
+    result = nm.solve(nm.power(nm.domains.space(24, radial=3), 3, a=a))
+    assert (result.morse_index, result.nullity) == (1, nullity)
+
+
+def test_a_defocusing_power_with_a_mass_is_not_supercritical():
+    result = nm.solve(nm.power(nm.domains.interval(), 7, g=-1, mass=1))
+    assert (result.converged, result.warnings) == (True, [])

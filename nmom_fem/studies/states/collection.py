@@ -82,9 +82,7 @@ def find_states(problem: Problem, count: int, settings: Settings) -> States:
     journal.keep([], snapshot)
     if results:
         functions, titles = [result.u for result in results], list(map(_caption, results))
-        journal.write_picture(
-            lambda path: write_gallery(path, functions, titles, field=problem.field)
-        )
+        journal.write_picture(lambda path: write_gallery(path, functions, titles, problem.field))
     return States(results, collection.explain_shortfall(len(results)))
 
 
