@@ -24,15 +24,11 @@ class Hypersurface(Manifold):
         Projecting along the ray needs no solve, and keeps the descent, as the residual has no
         part along it.
         """
-        share = self._radial_share(point, direction)
-        direction -= share * self.offset(point)
-        direction /= max(1 + share, 0.5)
+        ray, normal = self.offset(point), self.normal(point)
+        along, across = dots(self.comm, (normal, direction), (normal, ray))
+        direction -= along / across * ray
+        direction /= max(1 + along / across, 0.5)
         return direction
-
-    def _radial_share(self, point: Point, direction: Array) -> float:
-        normal = self.normal(point)
-        along, across = dots(self.comm, (normal, direction), (normal, self.offset(point)))
-        return along / across
 
     def projection(self, point: Point, hessian: Linear | None = None) -> Projection:
         ray, normal = self.offset(point), self.normal(point)

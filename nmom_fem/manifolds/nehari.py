@@ -96,14 +96,9 @@ class PowerNehari(Nehari):
             scale * x, (0.5 - 1 / (p + 1)) * norm**2, residual, image, norm, stretch=scale
         )
 
-    def normal(self, point: Point) -> Array:
+    def find_normal(self, point: Point) -> Array:
         p = self._power
         return (1 - p) * point.image + (1 + p) * point.residual
-
-    def _radial_share(self, point: Point, direction: Array) -> float:
-        p = self._power
-        along, slope = dots(self.comm, (point.image, direction), (point.residual, direction))
-        return (along + slope * (1 + p) / (1 - p)) / point.norm**2
 
     def _normal_vector(self, point: Point, free: Array, tolerance: float) -> Array:
         p = self._power

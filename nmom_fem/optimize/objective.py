@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from nmom_fem.manifolds.protocol import ENERGY_NOISE, Gradient, Manifold, Point
 from nmom_fem.optimize.pin import Pin
@@ -27,7 +28,6 @@ class Objective:
     def __init__(self, manifold: Manifold, pin: Pin | None = None) -> None:
         self.manifold, self.comm, self.pin = manifold, manifold.comm, pin
         self.preconditioner = Preconditioner(manifold)
-        self._noise: float | None = None
 
     def retract(self, point: Point, step: Array) -> Point | None:
         moved = self.manifold.retract(point, step)
@@ -62,13 +62,15 @@ class Objective:
 
     def energy_change(self, old: Point, new: Point) -> float:
         """Find E(new) - E(old), by the trapezoid rule where subtraction leaves only rounding."""
-        if self._noise is None:
-            cancelling = dot(self.comm, old.x, self.manifold.riesz.inner.diagonal() * old.x)
-            self._noise = max(ENERGY_NOISE, _ROUNDING * cancelling / old.norm**2)
-        direct = new.energy - old.energy
-        noise = self._noise * old.norm**2 + 100 * _ROUNDING * abs(old.energy)
+        direct, cancelling = new.energy - old.energy, dot(self.comm, old.x, self._diagonal * old.x)
+        noise = max(ENERGY_NOISE * old.norm**2, _ROUNDING * cancelling)
+        noise += 100 * _ROUNDING * abs(old.energy)
         if abs(direct) > 1e4 * noise:
             return direct
         step = new.x - old.x
         trapezoid = sum(dots(self.comm, (old.residual, step), (new.residual, step))) / 2
         return trapezoid if abs(trapezoid - direct) <= noise else direct
+
+    @cached_property
+    def _diagonal(self) -> Array:
+        return self.manifold.riesz.inner.diagonal()

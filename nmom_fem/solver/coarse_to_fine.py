@@ -14,6 +14,7 @@ from nmom_fem.solver.descent import FAIR, ROUGH, Descent, Plan, descend_from, re
 from nmom_fem.solver.run import Run
 
 _SMALL_MESH_NODES = {1: 1_000, 2: 4_000, 3: 10_000}
+_FAR = 8  # times as many unknowns, from which a level in between pays
 # To the full tolerance: lingering near a saddle is cheap here, and dear on the full mesh.
 _ON_SMALL_MESH = Plan(Stopping(max_iterations=ROUGH.max_iterations), learns=True)
 _ON_THE_WAY = Plan(FAIR, learns=True)
@@ -31,29 +32,19 @@ def manifold_on(manifold: Manifold, level: Level | None) -> Manifold | None:
 def descend_below(
     run: Run, manifold: Manifold, start_on: Callable[[Level], Array]
 ) -> Descent | None:
-    """Descend on cheaper levels, as far as they resolve the state; None if they do not pay."""
-    level, best = manifold.level, None
+    """Descend on the cheapest level that resolves the state; None if no such level pays."""
+    level = manifold.level
     if level.dofs < LARGE or run.settings.follows_paper:
         return None
-    small = level.shrunk(min(_SMALL_MESH_NODES[level.dimension], level.dofs // 8))
-    with run.phase("coarse start"):
-        lower = manifold_on(manifold, small), _step_between(small, manifold)
-        for below, plan in zip(lower, (_ON_SMALL_MESH, _ON_THE_WAY), strict=True):
-            if below is None:
-                continue
-            with suppress(InputError):  # a narrow start may vanish on a cheaper level
-                if best is None:
-                    found = descend_from(run, below, start_on(below.level), plan)
-                else:
-                    found = carry(run, best, below, plan)
-                best = found if found and found.is_resolved else best
-    return best
-
-
-def _step_between(lower: Level | None, manifold: Manifold) -> Manifold | None:
-    middle = manifold.level.middle
-    is_step = middle is not None and (lower is None or middle.dofs > 1.5 * lower.dofs)
-    return manifold_on(manifold, middle) if is_step else None
+    small = level.shrunk(min(_SMALL_MESH_NODES[level.dimension], level.dofs // _FAR))
+    for lower, plan in ((small, _ON_SMALL_MESH), (level.middle, _ON_THE_WAY)):
+        # A narrow start may vanish on a cheaper level.
+        with run.phase("coarse start"), suppress(InputError):
+            below = manifold_on(manifold, lower)
+            found = descend_from(run, below, start_on(below.level), plan) if below else None
+            if found and found.is_resolved:
+                return found
+    return None
 
 
 def carry_up(run: Run, descent: Descent, manifold: Manifold, plan: Plan) -> Descent | None:
@@ -61,9 +52,14 @@ def carry_up(run: Run, descent: Descent, manifold: Manifold, plan: Plan) -> Desc
     level = manifold.level
     if descent.level is level:
         return resume(run, descent, plan)
-    is_far = level.dofs >= LARGE and descent.level.dofs < level.dofs / 16
-    if is_far and (middle := _step_between(descent.level, manifold)):
-        moved = carry(run, descent, middle, _ON_THE_WAY)
+    middle = level.middle if level.dofs >= max(LARGE, _FAR * descent.level.dofs) else None
+    if (
+        middle
+        and middle.dofs > 1.5 * descent.level.dofs
+        and (below := manifold_on(manifold, middle))
+    ):
+        with run.phase("coarse start"):
+            moved = carry(run, descent, below, _ON_THE_WAY)
         descent = moved if moved and moved.is_resolved else descent
     return carry(run, descent, manifold, plan)
 

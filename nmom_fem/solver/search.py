@@ -14,7 +14,7 @@ from nmom_fem.levels.transfer import Transfer
 from nmom_fem.manifolds.protocol import Manifold, Point
 from nmom_fem.optimize.preconditioner import metric_follows
 from nmom_fem.runtime.parallel import Array, dot
-from nmom_fem.solver.coarse_to_fine import carry, carry_up, descend_below, manifold_on
+from nmom_fem.solver.coarse_to_fine import carry_up, descend_below, manifold_on
 from nmom_fem.solver.descent import FAIR, ROUGH, Descent, Plan, descend_from, resume
 from nmom_fem.solver.run import Run
 from nmom_fem.solver.starts.given import paper_start, read_start
@@ -66,10 +66,6 @@ class Search:
             raise InputError(f"no start has a point on the manifold: {self.manifold.unreachable}")
         return found[:1] + [descent for descent in found[1:] if descent.outcome.converged]
 
-    @property
-    def _final_plan(self) -> Plan:
-        return Plan(learns=self.run.settings.accuracy is not None)
-
     def _single_start(self, warm: fem.Function | None) -> Callable[[Level], Array] | None:
         settings, manifold = self.run.settings, self.manifold
         initial = settings.initial if warm is None else warm
@@ -93,8 +89,8 @@ class Search:
         check_rays(judge, x if judge.base is None else x - judge.base.x, [1])
         with run.phase("iteration"):
             if below is None:
-                return descend_from(run, manifold, x, self._final_plan)
-            return carry(run, below, manifold, self._final_plan)
+                return descend_from(run, manifold, x, Plan())
+            return carry_up(run, below, manifold, Plan())
 
     def _explore_cheaply(self, known: list[Descent]) -> tuple[list[Descent], int]:
         manifold, level, count = self.manifold, self.manifold.level, self.run.settings.starts
@@ -139,8 +135,8 @@ class Search:
         if not rough:
             return []
         run, manifold = self.run, self.manifold
-        brief = replace(self._final_plan, most_steps=_RUNNER_UP_STEPS)
-        best = carry_up(run, rough[0], manifold, self._final_plan if is_first else brief)
+        brief = Plan(most_steps=_RUNNER_UP_STEPS)
+        best = carry_up(run, rough[0], manifold, Plan() if is_first else brief)
         # What the best one gained shows how far the cheap level can be trusted.
         gain = abs(rough[0].energy - best.energy) if best else rough[0].scale
         ceiling = rough[0].energy + max(self.starts.trust * rough[0].scale, 2 * gain)

@@ -41,15 +41,15 @@ class IterationOptions(TypedDict, total=False):
     tol: Annotated[
         float | None,
         Keyword(
-            f"Stop at ‖gradient‖ ≤ T ‖u‖, in H. Without any tolerance, T is {DEFAULT_TOLERANCE:g}.",
+            f"Stop at this ‖gradient‖ / ‖u‖ in H; {DEFAULT_TOLERANCE:g} if no tolerance is given.",
             None,
             "T",
         ),
     ]
-    abs_tol: Annotated[float | None, Keyword("Stop at ‖gradient‖ < T.", None, "T")]
+    abs_tol: Annotated[float | None, Keyword("Stop below this ‖gradient‖.", None, "T")]
     residual_tol: Annotated[
         float | None,
-        Keyword("Stop at max |M⁻¹r| < T, with r the residual and M the mass matrix.", None, "T"),
+        Keyword("Stop below this max |M⁻¹r|, for the residual r and the mass matrix M.", None, "T"),
     ]
     max_iterations: Annotated[
         int | None, Keyword("The most steps on one discretisation.", Stopping().max_iterations, "N")
@@ -58,7 +58,7 @@ class IterationOptions(TypedDict, total=False):
 
 class StatesOptions(IterationOptions, total=False):
     accuracy: Annotated[
-        float | None, Keyword("Adapt until the energy's relative error is below EPS.", None, "EPS")
+        float | None, Keyword("Adapt until the relative error is below this.", None, "EPS")
     ]
     memory_limit: Annotated[
         float | None,
@@ -72,7 +72,7 @@ class StatesOptions(IterationOptions, total=False):
         int | None,
         Keyword("How many starts the search tries; else 12, or one for each well.", None, "N"),
     ]
-    seed: Annotated[int | None, Keyword("Of the search.", 0, "S")]
+    seed: Annotated[int | None, Keyword("The seed of the search.", 0, "S")]
     verify: Annotated[
         bool | None,
         Keyword("Find the Morse index, leave higher saddles, and estimate the error.", True),
@@ -105,7 +105,9 @@ class BranchOptions(SolveOptions, total=False):
     depth: Annotated[
         int | None, Keyword("Generations of branches to switch onto; 0 follows one.", 1, "N")
     ]
-    max_value: Annotated[float | None, Keyword("End a branch where max |u| passes U.", None, "U")]
+    max_value: Annotated[
+        float | None, Keyword("End a branch where max |u| passes this.", None, "U")
+    ]
 
 
 @dataclass(frozen=True)

@@ -84,6 +84,27 @@ def test_killed_study_resumes(study, arguments, key, tmp_path):
         assert after[-1]["energy"] == approx(CASE.energy, rel=1e-6)
 
 
+@pytest.mark.serial
+@pytest.mark.slow
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
+def test_stopped_diagram_resumes_and_force_replaces_only_its_files(number, tmp_path):
+    command = ["branch", "henon", "--p", 3, "--l", "0:3", "--domain", "interval", "--out", tmp_path]
+    process = started_until(tmp_path / "branch-0/point-0014/state.h5", command, ranks=1)
+    process.send_signal(number)
+    launch.finish(process)
+    stored = json.loads((tmp_path / "branches.json").read_text())
+    first, second = json.loads(launch.cli(*command, "--json", ranks=2).stdout)["branches"]
+    before = stored["branches"][0]["points"]
+    assert not stored["finished"] and first["points"][: len(before)] == before
+    assert len(before) >= (15 if number == signal.SIGTERM else 1)
+    assert [e["value"] for e in first["events"]] == approx([CRITICAL_L["interval"][3]], rel=1e-6)
+    assert second["points"][-1]["value"] == 3
+    (tmp_path / "branch-1/notes.txt").write_text("mine")
+    assert launch.cli(*command, "--depth", 0, "--force").returncode == 0
+    assert [path.name for path in tmp_path.glob("branch-1*/*")] == ["notes.txt"]
+    assert not (tmp_path / "branch-1.xdmf").exists()
+
+
 FAULT_ON_RANK_1 = """
 import sys
 import nmom_fem as nm

@@ -141,7 +141,7 @@ def test_a_default_mesh_that_a_script_has_moved_keeps_its_domain():
 
 
 @pytest.mark.slow
-def test_a_sliding_spike_has_no_rivals_and_does_not_wander():
+def test_a_sliding_spike_has_no_other_candidates_and_does_not_wander():
     result = nm.solve(nm.power(nm.domains.square(), 3, a=1e4), accuracy=1e-5)
     assert result.energy == pytest.approx(1e4 * 5.850448262, rel=1e-5)
     assert not any("cannot tell" in warning for warning in result.warnings)

@@ -162,3 +162,11 @@ def test_a_radial_solution_slides_only_where_that_is_a_symmetry(a, nullity):
 def test_a_defocusing_power_with_a_mass_is_not_supercritical():
     result = nm.solve(nm.power(nm.domains.interval(), 7, g=-1, mass=1))
     assert (result.converged, result.warnings) == (True, [])
+
+
+@pytest.mark.parametrize("value", [0.01, 0.05, 0.1, 0.11])
+def test_a_nearly_constant_stable_solution_is_found(value):
+    """Its norm is far below that of the start, and the rounding of its energy is not."""
+    result = nm.solve(nm.power(nm.domains.interval(), 3, boundary_value=value), stable=True)
+    assert result.converged
+    assert result.energy == approx(-(value**4) / 2 - value**6 / 3, rel=2 * value**4 + 1e-4)

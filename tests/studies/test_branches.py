@@ -11,6 +11,7 @@ from pytest import approx
 
 import nmom_fem as nm
 from nmom_fem import domains
+from nmom_fem.mesh.points.evaluation import evaluate_at
 
 slow = pytest.mark.slow
 pytestmark = pytest.mark.timeout(900)
@@ -139,3 +140,32 @@ def test_branch_of_prescribed_mass():
     energies = branch.points[0].energy, branch.points[-1].energy
     assert energies == approx((exact.CONDENSATES[0].energy, 0.5), rel=1e-5)
     assert ({point.morse_index for point in branch.points}, branch.events) == ({0}, [])
+
+
+def test_a_mass_as_the_parameter():
+    """The cubic soliton of mass M has the energy -M³/96."""
+    mesh = domains.line(96)
+    diagram = nm.branch(lambda mass: nm.power(mesh, 3, mass=mass), (2, 4))
+    (branch,) = diagram.branches
+    assert diagram.converged and branch.points[-1].value == 4 and len(branch.points) < 25
+    for point in branch.points:
+        assert point.energy == approx(-(point.value**3) / 96, rel=1e-3)
+
+
+def test_a_side_branch_meets_zero_and_does_not_go_back():
+    mesh = domains.interval(32)
+    first, *others = nm.branch(lambda a: nm.power(mesh, 3, a=a), (0, -5)).branches
+    assert [event.value for event in first.events] == approx([-QUARTER], rel=1e-6)
+    assert sorted(branch.points[-1].value for branch in others) == [-5, 0]
+    assert all(abs(point.energy) < 1e-12 for branch in others for point in branch.points)
+
+
+@slow
+def test_equal_energies_and_heights_do_not_hide_a_branch():
+    """A spike in the middle, and two halves at the free ends, are no copies of each other."""
+    mesh = domains.interval(32)
+    diagram = nm.branch(lambda a: nm.power(mesh, 3, a=a, dirichlet="none"), (0.5, 6))
+    ends = [branch.points[-1] for branch in diagram.branches if branch.origin == 1]
+    assert ends[0].energy == approx(ends[1].energy, rel=1e-9)
+    middles = sorted(evaluate_at(end.u, [0])[0, 0] for end in ends)
+    assert middles == approx([ends[0].min_value, ends[0].max_value], rel=1e-4)

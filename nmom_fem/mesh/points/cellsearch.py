@@ -65,9 +65,8 @@ class CellSearch:
     def holding(self, points: Array) -> Matches:
         """Find a cell that contains each point, where there is one."""
         matches = Matches.empty(len(points), self._dimension)
-        order = _spatial_order(points)
         for rows in batches(len(points), 8):
-            left = order[rows]
+            left = np.arange(rows.start, rows.stop)
             for neighbours in ([1], [2, 3], [4, 5, 6]):
                 self._accept_inside(points, *self._neighbours(points, left, neighbours), matches)
                 left = left[np.isinf(matches.scores[left])]
@@ -128,16 +127,6 @@ class CellSearch:
     @cached_property
     def _boxes(self) -> BoxTree:
         return BoxTree(self._lower[self._tree.indices], self._upper[self._tree.indices])
-
-
-def _spatial_order(points: Array) -> Positions:
-    """An order that visits nearby points together; scattered queries are bound by the cache."""
-    axes = [x for x in points.T if len(x) and np.ptp(x) > 0]
-    bins = 2 ** (16 // max(len(axes), 1)) - 1
-    keys = np.zeros(len(points), np.uint16)
-    for x in axes:
-        keys = keys * bins + ((x - x.min()) / np.ptp(x) * (bins - 1)).astype(np.uint16)
-    return np.argsort(keys, kind="stable")
 
 
 def _cell_boxes(mesh: Mesh, cells: Positions) -> tuple[Array, Array, Array]:

@@ -26,7 +26,7 @@ class EquationOptions(SharedOptions, total=False):
         Any,
         Keyword("u on the Dirichlet boundary, as a coefficient; 0 if left out.", None, "FORMULA"),
     ]
-    mass: Annotated[float | None, Keyword("Seek the least energy with ∫u² = M.", None, "M")]
+    mass: Annotated[float | None, Keyword("Seek the least energy with this ∫u².", None, "M")]
 
 
 _Reserved = TypedDict(

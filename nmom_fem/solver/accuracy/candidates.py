@@ -38,7 +38,10 @@ def verify(run: Run, minima: list[Descent]) -> Ranking:
         solutions = _leave_saddles(run, solutions)
     best = _prefer_centred(run, solutions)
     others = [each for each in solutions if each is not best]
-    candidates, listed = find_candidates(run, best, others), _list_minima(run, best, others)
+    candidates = find_candidates(run, best, others)
+    # A mesh gives each copy of the best an energy of its own.
+    higher = [each for each in others if each.is_minimum and not _is_copy(run, best, each)]
+    listed = _list_distinct([best] * best.is_minimum + higher)
     best = best if run.settings.accuracy else check_singularities(run, best)
     return Ranking(best, candidates, listed)
 
@@ -101,16 +104,6 @@ def _prefer_centred(run: Run, solutions: list[VerifiedSolution]) -> VerifiedSolu
             centred = check_index(run, solution)
             return centred if centred.is_minimum else best
     return best
-
-
-def _list_minima(
-    run: Run, best: VerifiedSolution, others: list[VerifiedSolution]
-) -> list[VerifiedSolution]:
-    minima = [each for each in (best, *others) if each.is_minimum]
-    if best.spectrum and best.spectrum.slides:
-        # The mesh holds a sliding spike at many places, each with an energy of its own.
-        minima = [each for each in minima if each is best or not _is_copy(run, best, each)]
-    return _list_distinct(minima)
 
 
 def _list_distinct(solutions: list[VerifiedSolution]) -> list[VerifiedSolution]:

@@ -61,9 +61,7 @@ class VerifiedSolution:
 
     def looks_like(self, other: "VerifiedSolution") -> bool:
         """Compare two minima for a list, which a rough mesh should not shorten."""
-        return self.descent.looks_like(
-            other.descent, min(max(self.blur(), other.blur()), _MOST_BLUR)
-        )
+        return self.descent.looks_like(other.descent, min(self.blur() + other.blur(), _MOST_BLUR))
 
     def with_error(self, error: float) -> "VerifiedSolution":
         assert self.estimate is not None
@@ -150,14 +148,12 @@ def _carry(
     transfer: Transfer,
     most_steps: int | None,
 ) -> VerifiedSolution | None:
-    old, count = solution.descent, len(solution.descent.soft_modes)
-    vectors = [*old.soft_modes, *_list_lasting_modes(solution)]
-    x, modes = transfer.state_and_vectors(old.point.x, vectors)
-    plan = Plan(None, most_steps, old.seeks_saddle, modes[:count], learns=True)
-    if (new := descend_from(run, manifold, x, plan)) is None:
+    old = solution.descent
+    x, guesses = transfer.state_and_vectors(old.point.x, _list_lasting_modes(solution))
+    if (new := descend_from(run, manifold, x, Plan(None, most_steps, old.seeks_saddle))) is None:
         return None
     new = replace(new, number=old.number)
-    return VerifiedSolution(new, trail=solution.trail, guesses=modes[count:] or None)
+    return VerifiedSolution(new, trail=solution.trail, guesses=guesses or None)
 
 
 def _list_lasting_modes(solution: VerifiedSolution) -> list[Array]:

@@ -78,6 +78,7 @@ class _Strayed(Exception):
 class _BorderedPoint(Point):
     value: float
     slope: Array  # of the residual, by the parameter
+    drift: Array  # of the state, where the parameter moves the manifold
 
 
 class _Bordered(Objective):
@@ -107,11 +108,13 @@ class _Bordered(Objective):
         if not missed < math.sqrt(_DIFFERENCE):
             return None
         state = ExtendedState(point.x.copy(), point.value)
-        return Correction(state, self._corrector.unit(self._split(tangent)), outcome.iterations)
+        return Correction(
+            state, self._corrector.unit(self._split(point, tangent)), outcome.iterations
+        )
 
     def retract(self, point: Point, step: Array) -> Point:
         assert isinstance(point, _BorderedPoint)
-        change = self._split(step)
+        change = self._split(point, step)
         value = point.value if self._is_value_fixed else point.value + change.value
         state = ExtendedState(point.x + change.x, value)
         if not self._corrector.length(state.plus(-1, self._guess)) <= self._reach:
@@ -124,9 +127,9 @@ class _Bordered(Objective):
         self.manifold, size = self._family.at(point.value), len(point.x)
 
         def apply(vector: Array) -> Array:
-            change = self._split(vector)
-            image = inner.hessian(change.x) + change.value * point.slope
-            return self._join(image, dot(self.comm, self._row, vector))
+            change = self._split(point, vector)
+            image = inner.hessian(vector[:size]) + change.value * point.slope
+            return self._join(image, dot(self.comm, self._row, np.append(change.x, vector[size:])))
 
         with super().model(point) as inner:
             yield Model(
@@ -146,13 +149,13 @@ class _Bordered(Objective):
         slope[np.abs(slope) < math.sqrt(NEARLY_ZERO)] = 0  # keeps the zero solution exactly 0
         # The tolerance is relative to the state, unless that is far below the branch's size.
         norm = error_unit(family.norm(point.x), self._corrector.size)
-        return _BorderedPoint(**vars(replace(point, norm=norm)), value=state.value, slope=slope)
+        fields, drift = vars(replace(point, norm=norm)), (beside.x - point.x) / shift
+        return _BorderedPoint(**fields, value=state.value, slope=slope, drift=drift)
 
     def _join(self, x: Array, last: float) -> Array:
         return np.append(x, [last] * (self.comm.rank == 0))
 
-    def _split(self, vector: Array) -> ExtendedState:
-        size = self.manifold.level.assembler.size
-        return ExtendedState(
-            vector[:size], self._unit * self.comm.bcast(float(vector[size:].sum()))
-        )
+    def _split(self, point: _BorderedPoint, vector: Array) -> ExtendedState:
+        size = len(point.x)
+        value = self._unit * self.comm.bcast(float(vector[size:].sum()))
+        return ExtendedState(vector[:size] + value * point.drift, value)

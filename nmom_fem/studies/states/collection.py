@@ -204,7 +204,7 @@ class _Collection:
 
 def _look_alike(first: VerifiedSolution, second: VerifiedSolution) -> bool:
     signatures = first.descent.signature, second.descent.signature
-    return look_alike(*signatures, min(max(first.blur(), second.blur()), _ROUGH_EXCESS / 2))
+    return look_alike(*signatures, min(first.blur() + second.blur(), _ROUGH_EXCESS / 2))
 
 
 def _caption(result: Result) -> str:
