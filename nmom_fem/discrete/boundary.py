@@ -20,7 +20,7 @@ type Where = str | int | Iterable[str | int]
 
 
 def dirichlet_facets(mesh: TaggedMesh, where: Where) -> Indices:
-    """The facets that `all`, `none`, or names and numbers select."""
+    """Find the facets that `all`, `none`, or names and numbers select."""
     if isinstance(where, str) and where.strip().lower() in ("all", "none"):
         return wall_facets(mesh) if where.strip().lower() == "all" else np.empty(0, np.int32)
     groups = [mesh.facet_groups[_group_number(mesh, item)] for item in _items(mesh, where)]
@@ -34,7 +34,7 @@ def _items(mesh: TaggedMesh, where: Where) -> list[str | int]:
 
 
 def _split_at_commas(mesh: TaggedMesh, text: str) -> list[str | int]:
-    """A name may have commas of its own, so the longest that fits is taken."""
+    """Split a list of names, taking the longest that fits: a name may have commas of its own."""
     parts, items = text.split(","), []
     while parts:
         runs = range(len(parts), 1, -1)
@@ -60,7 +60,7 @@ def _group_number(mesh: TaggedMesh, item: str | int) -> int:
 
 
 def dofs_on(space: fem.FunctionSpace, facets: Sequence[Indices]) -> Indices:
-    """The local unknowns, ghosts too, on each component's facets."""
+    """List the local unknowns, ghosts too, on each component's facets."""
     dimension = space.mesh.topology.dim
     space.mesh.topology.create_connectivity(dimension - 1, dimension)
     found = [
@@ -73,7 +73,7 @@ def dofs_on(space: fem.FunctionSpace, facets: Sequence[Indices]) -> Indices:
 def read_conditions(
     space: fem.FunctionSpace, bcs: Sequence[fem.DirichletBC]
 ) -> tuple[Indices, fem.Function | None]:
-    """The held unknowns, and a function with their values unless all are zero."""
+    """Find the held unknowns, and a function with their values unless all are zero."""
     values = fem.Function(space)
     is_held = values.copy()
     for bc in bcs:
@@ -94,7 +94,7 @@ def read_conditions(
 
 
 def values_on(space: fem.FunctionSpace, held: Indices, value: Expr) -> Array:
-    """Of the held unknowns, from a function or from one expression for all components."""
+    """Evaluate at the held unknowns a function, or one expression for all components."""
     array, is_held = np.zeros(local_size(space)), np.zeros(local_size(space), bool)
     is_held[held] = True
     if value.ufl_shape:
@@ -108,7 +108,7 @@ def values_on(space: fem.FunctionSpace, held: Indices, value: Expr) -> Array:
 
 
 def facets_holding(space: fem.FunctionSpace, held: Indices) -> list[Indices]:
-    """For each component, the boundary facets whose unknowns are exactly the held ones."""
+    """Find each component's boundary facets, whose unknowns must be exactly the held ones."""
     mesh = space.mesh
     is_held = np.zeros(local_size(space), bool)
     is_held[held] = True

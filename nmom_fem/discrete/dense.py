@@ -29,7 +29,7 @@ _NOISE = 1e-14  # of a cell's first entry: what rounding leaves of a zero, as at
 
 
 class DenseForm:
-    """Its methods are collective, and read the coefficients' present values."""
+    """A bilinear form. Its methods are collective, and read the coefficients' present values."""
 
     def __init__(self, space: fem.FunctionSpace, terms: list["_Term"]) -> None:
         self._terms, self._width = terms, space.element.space_dimension
@@ -39,7 +39,7 @@ class DenseForm:
 
     @classmethod
     def read(cls, form: ufl.Form, space: fem.FunctionSpace) -> "DenseForm | None":
-        """None if the form is of another kind."""
+        """Read the terms of a form; None if it is of another kind."""
         terms = []
         for integral in form.integrals():
             is_plain = (
@@ -62,12 +62,12 @@ class DenseForm:
 
     @property
     def suits_a_matrix(self) -> bool:
-        """Not so on hexahedra of a high degree, whose tables would fill the memory."""
+        """Whether its tables fit in memory, as they do not on hexahedra of a high degree."""
         sizes = (len(term.pairs) * len(term.rule) * self._width**2 for term in self._terms)
         return max(sizes) <= _MOST_NUMBERS
 
     def add_action(self, values: Array, target: Array) -> None:
-        """Both arrays run over the local unknowns, ghosts too."""
+        """Add the form's product with `values` to `target`; both include the ghosts."""
         for cells, weights in self._weights(keep=True):
             dofs = self._dofs[cells].T.astype(np.intp, order="C")
             local = values.take(dofs, mode="wrap")
@@ -79,7 +79,7 @@ class DenseForm:
             np.add.at(target, self._dofs[cells].ravel(), entries.ravel())
 
     def add_entries(self, matrix: PETSc.Mat) -> None:
-        """Zeros are left out: on a lattice they are half of all entries."""
+        """Add the form to a matrix, without the zeros: on a lattice they are half of all."""
         matrix.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, True)
         for cells, entries in self._entries([term.products for term in self._terms]):
             noise = entries * (np.abs(entries) < _NOISE * np.abs(entries[:, :1]))
@@ -101,7 +101,7 @@ class DenseForm:
             yield cells, reduce(np.add, parts)
 
     def _weights(self, keep: bool) -> Iterator[tuple[slice, list[Array]]]:
-        """For each term (pairs, points or just 1, cells)."""
+        """Yield blocks of cells with each term's weights: (pairs, points or just 1, cells)."""
         coefficients = [Pointwise([t.coefficient], t.mesh, t.points) for t in self._terms]
         for cells in self._blocks:
             pairs = zip(self._terms, coefficients, strict=True)
@@ -134,7 +134,7 @@ class _Term:
         return found
 
     def apply(self, weights: Array, local: Array) -> Array:
-        """From the cells' unknowns, (functions, cells), to their shares of the image."""
+        """Turn the cells' unknowns, (functions, cells), into their shares of the image."""
         slopes = self._basis @ local
         fluxes = np.zeros_like(slopes)
         for (i, j), weight in zip(self.pairs, weights, strict=True):
@@ -145,14 +145,14 @@ class _Term:
 
     @cached_property
     def diagonals(self) -> Array:
-        """(pairs, points, functions)."""
+        """The diagonals of the cell matrices: (pairs, points, functions)."""
         return np.array(
             [(1 + (i != j)) * self._weighted[i] * self._basis[j] for i, j in self.pairs]
         )
 
     @cached_property
     def products(self) -> Array:
-        """(pairs, points, functions²)."""
+        """The entries of the cell matrices: (pairs, points, functions²)."""
         halves = [
             self._weighted[i][:, :, None] * self._basis[j][:, None] / (1 + (i == j))
             for i, j in self.pairs
@@ -163,7 +163,7 @@ class _Term:
 
 
 def _expand(node: Expr) -> list[list[Expr]]:
-    """Into a sum of products, as far as the trial and test functions are concerned."""
+    """Expand into a sum of products, as far as the trial and test functions are concerned."""
     if not (isinstance(node, Sum | Product | Conj) and has_type(node, Argument)):
         return [[node]]
     first, *others = map(_expand, node.ufl_operands)

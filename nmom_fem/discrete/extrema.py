@@ -30,7 +30,7 @@ class _Summit:
 
 
 def extrema(u: fem.Function) -> Extrema:
-    """The range of `u` over the domain and all components; NaN if `u` is not finite.
+    """Find the range of `u` over the domain and all components; NaN if `u` is not finite.
 
     Collective. The ghost values of `u` must be up to date.
     """
@@ -65,7 +65,7 @@ def _cell_bounds(part: Component, array: Array, cells: int) -> tuple[Array, Arra
 
 
 def _highest(mesh: Mesh, part: Component, array: Array, upper: Array, to_beat: float) -> _Summit:
-    """This rank's best node, or a higher point in the cells whose bounds exceed `to_beat`."""
+    """Find this rank's best node, or a higher point in cells whose bounds exceed `to_beat`."""
     best = _best_node(mesh, part, array, upper)
     hopeful = np.flatnonzero(upper > to_beat)
     hopeful = hopeful[np.argsort(-upper[hopeful])]

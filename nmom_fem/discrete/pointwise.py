@@ -105,13 +105,13 @@ class Pointwise:
             self._results = [self._translate(ufl.as_ufl(term)) for term in expressions]
 
     def __call__(self, cells: Cells, values: Sequence[Array] = ()) -> list[Any]:
-        """For each expression a number or an array (cells, points), given u's components."""
+        """Evaluate each expression, given u's components: a number, or (cells, points)."""
         done: dict[_Step, Any] = {}
         with np.errstate(all="ignore"):
             return [_evaluate(result, cells, values, done) for result in self._results]
 
     def everywhere(self) -> Array:
-        """(expressions, local cells, points), for expressions without u."""
+        """Evaluate expressions without u in every cell: (expressions, cells, points)."""
         found = np.empty((len(self._results), local_cells(self._mesh), len(self._points)))
         for cells in batches(found.shape[1], 20 * len(self._points)):
             for row, values in zip(found, self(cells), strict=True):
@@ -164,7 +164,7 @@ class Pointwise:
         return self._stored[step]
 
     def _leaf(self, node: Expr) -> Any:
-        """A terminal, or one entry of a vector-valued one."""
+        """Translate a terminal, or one entry of a vector-valued one."""
         index, mesh, points = 0, self._mesh, self._points
         if isinstance(node, kinds.Indexed) and len(node.ufl_operands[1]) == 1:
             node, index = node.ufl_operands[0], int(node.ufl_operands[1][0])
@@ -202,5 +202,5 @@ def _evaluate(step: Any, cells: Cells, values: Sequence[Array], done: dict[_Step
 
 
 def values_at(expression: Expr, mesh: Mesh, points: Array) -> Array:
-    """(local cells, points), for reference points."""
+    """Evaluate at reference points of every cell: (local cells, points)."""
     return Pointwise([expression], mesh, points).everywhere()[0]

@@ -16,7 +16,7 @@ _SAMPLES_PER_DEGREE = 3
 
 
 def bounds(element: FiniteElement, weights: Array) -> tuple[Array, Array]:
-    """A lower and an upper bound for each column of `weights`: its Bernstein coefficients'."""
+    """Bound each column of `weights` from below and above, by its Bernstein coefficients."""
     if element.degree == 1:
         return weights.min(axis=0), weights.max(axis=0)
     # The change of basis is ill-conditioned at high degree, so keep the constant out of it.
@@ -25,7 +25,7 @@ def bounds(element: FiniteElement, weights: Array) -> tuple[Array, Array]:
 
 
 def local_maxima(element: FiniteElement, weights: Array) -> tuple[Positions, Array, Array]:
-    """The local maxima of the rows of `weights`: their rows, reference points and values."""
+    """Find the local maxima of the rows of `weights`: their rows, reference points and values."""
     lattice, table, neighbours = _lattice(element)
     samples = table @ weights.T
     summit = np.ones(samples.shape, bool)
@@ -36,7 +36,7 @@ def local_maxima(element: FiniteElement, weights: Array) -> tuple[Positions, Arr
 
 
 def _climb(element: FiniteElement, weights: Array, at: Array) -> tuple[Array, Array]:
-    """Newton's method in a trust region, from one start for each row of `weights`."""
+    """Climb by Newton's method in a trust region, from one start for each row of `weights`."""
     noise = 8 * np.finfo(np.float64).eps * np.abs(weights).max(axis=1)
     radii = np.full(len(at), 1.0 / element.degree)
     jets = _jets(element, weights, at)
@@ -55,12 +55,12 @@ def _climb(element: FiniteElement, weights: Array, at: Array) -> tuple[Array, Ar
 
 
 def _jets(element: FiniteElement, weights: Array, points: Array) -> Array:
-    """Each row's value and derivatives up to the second at its point, in basix's order."""
+    """Evaluate each row and its first two derivatives at its point, in basix's order."""
     return np.einsum("dni,ni->nd", np.asarray(element.tabulate(2, points))[..., 0], weights)
 
 
 def _trust_step(cell: basix.CellType, at: Array, jets: Array, radii: Array) -> tuple[Array, Array]:
-    """The top of the quadratic model near `at`, and the rise that the model promises."""
+    """Find the top of the quadratic model near `at`, and the rise that the model promises."""
     unit = np.eye(at.shape[1], dtype=int)
     slope = jets[:, [basix.index(*i) for i in unit]]
     curvature = jets[:, [[basix.index(*(i + j)) for j in unit] for i in unit]]
@@ -80,7 +80,7 @@ def _trust_step(cell: basix.CellType, at: Array, jets: Array, radii: Array) -> t
 
 @reference.cached_for_element
 def _lattice(element: FiniteElement) -> tuple[Array, Array, Positions]:
-    """Sample points, the basis there, and each point's neighbours (itself where one lacks)."""
+    """List sample points, the basis there, and their neighbours (itself where one lacks)."""
     steps = _SAMPLES_PER_DEGREE * element.degree
     points = np.asarray(
         basix.create_lattice(element.cell_type, steps, basix.LatticeType.equispaced, True)

@@ -20,7 +20,7 @@ def scalar_spaces(space: fem.FunctionSpace) -> list[fem.FunctionSpace]:
 
 
 def is_lagrange(space: fem.FunctionSpace) -> bool:
-    """Continuous or not."""
+    """Tell whether every component is a Lagrange element, continuous or not."""
     return all(
         not leaf.ufl_element().is_quadrature
         and not leaf.ufl_element().is_real
@@ -52,7 +52,7 @@ def degree_of(space: fem.FunctionSpace) -> int:
 
 
 def with_degree(space: fem.FunctionSpace, mesh: Mesh, degree: int) -> fem.FunctionSpace:
-    """The same kind of space on `mesh`; mixed degrees keep their differences."""
+    """Make the same kind of space on `mesh`; mixed degrees keep their differences."""
     shift = degree - degree_of(space)
 
     def shifted(element: basix.ufl._ElementBase) -> basix.ufl._ElementBase:
@@ -66,7 +66,7 @@ def with_degree(space: fem.FunctionSpace, mesh: Mesh, degree: int) -> fem.Functi
 
 
 def nodal_element(element: basix.ufl._ElementBase) -> basix.ufl._ElementBase:
-    """An element with the same functions whose unknowns are point values, as Legendre's are not."""
+    """Give an element with the same functions, whose unknowns are point values."""
     if element.is_mixed:
         return basix.ufl.mixed_element([nodal_element(part) for part in element.sub_elements])
     if element.basix_element.interpolation_is_identity:
@@ -94,7 +94,7 @@ def local_size(space: fem.FunctionSpace) -> int:
 
 
 def nodes(space: fem.FunctionSpace) -> tuple[Array, Indices]:
-    """Where each owned unknown lies, (n, 3), and which component it belongs to."""
+    """Find where each owned unknown lies, (n, 3), and which component it belongs to."""
     points, labels = np.zeros((local_size(space), 3)), np.zeros(local_size(space), np.int32)
     for number, part in enumerate(components(space)):
         slots, places = distinct_nodes(space.mesh, part)
@@ -104,7 +104,7 @@ def nodes(space: fem.FunctionSpace) -> tuple[Array, Indices]:
 
 
 def global_numbers(space: fem.FunctionSpace) -> np.ndarray:
-    """Of the local unknowns, ghosts too."""
+    """Number the local unknowns, ghosts too, across the ranks."""
     blocks, size = space.dofmap.index_map, space.dofmap.index_map_bs
     numbers = np.concatenate([np.arange(*blocks.local_range), blocks.ghosts])
     return numbers if size == 1 else (size * numbers[:, None] + np.arange(size)).ravel()

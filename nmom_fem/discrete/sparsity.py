@@ -12,7 +12,7 @@ from nmom_fem.runtime.parallel import Array
 
 
 def empty_matrix(space: fem.FunctionSpace) -> PETSc.Mat:
-    """With room for a form on a scalar space. A bound on rows saves finding the exact pattern."""
+    """Allocate a matrix on a scalar space, from a bound on its rows and no exact pattern."""
     nodes, dofs = space.dofmap.index_map, space.dofmap.list[: owned_cells(space.mesh)]
     owned, per_cell = nodes.size_local, dofs.shape[1]
     per_facet = len(space.element.basix_element.entity_closure_dofs[space.mesh.topology.dim - 1][0])
@@ -38,7 +38,7 @@ def empty_matrix(space: fem.FunctionSpace) -> PETSc.Mat:
 def matrix_of_rows(
     comm: MPI.Comm, lengths: np.ndarray, columns: np.ndarray, values: Array, owned_columns: int
 ) -> PETSc.Mat:
-    """From this rank's rows, end to end, with global columns. PETSc uses the arrays in place."""
+    """Make a matrix of this rank's rows, with global columns. It uses the arrays in place."""
     counts = comm.allgather(owned_columns)
     starts, first = np.cumsum(np.append(0, lengths), dtype=PETSc.IntType), sum(counts[: comm.rank])
     rows = scipy.sparse.csr_array((values, columns, starts), shape=(len(lengths), sum(counts)))

@@ -35,7 +35,7 @@ def can_spread(source: fem.FunctionSpace, target: fem.FunctionSpace) -> bool:
 def spread(
     vectors: Sequence[Array], source: fem.FunctionSpace, target: fem.FunctionSpace
 ) -> list[Array]:
-    """From the owned unknowns of one space to those of the other. Collective."""
+    """Interpolate from the owned unknowns of one space to those of the other. Collective."""
     comm, dimension = source.mesh.comm, source.mesh.geometry.dim
     old, new = _count_steps(source), _count_steps(target)
     wanted = _number_nodes(target)
@@ -60,7 +60,7 @@ def _count_steps(space: fem.FunctionSpace) -> int:
 
 
 def _number_nodes(space: fem.FunctionSpace) -> np.ndarray:
-    """The place of each owned unknown in the flattened grid."""
+    """Find the place of each owned unknown in the flattened grid."""
     mesh, steps, shape = space.mesh, _count_steps(space), geometry(space.mesh)
     dimension, (lower, upper) = mesh.geometry.dim, bounds(mesh)
     places = (mesh.geometry.x - lower)[:, :dimension] / (upper - lower)[:dimension]
@@ -72,7 +72,7 @@ def _number_nodes(space: fem.FunctionSpace) -> np.ndarray:
 
 
 def _weigh(places: Array, steps: int) -> Array:
-    """(places, steps + 1): the cubic through the nearest whole numbers."""
+    """Tabulate the cubic through the nearest whole numbers: (places, steps + 1)."""
     first = np.clip(places.astype(np.intp) - _STENCIL // 2 + 1, 0, steps + 1 - _STENCIL)
     powers = np.vander(places - first, _STENCIL)
     table = np.zeros((len(places), steps + 1))

@@ -60,7 +60,7 @@ type View = Curve | Section | Shell
 def sample_views(
     u: fem.Function, every_cut: bool = True, guide: fem.Function | None = None
 ) -> list[list[View]]:
-    """Each component's view, or for a solid its cuts through its peak; none off rank 0.
+    """Sample each component's view, or a solid's cuts through its peak; none off rank 0.
 
     All take their peak from `guide`, if that is given.
     """
@@ -112,7 +112,7 @@ def _scalar_fields(u: fem.Function) -> list[fem.Function]:
 
 
 def _bounding_box(u: fem.Function) -> Array:
-    """Of the mesh; on a whole space, only of the part in which there is something to see."""
+    """Find the box around the mesh; on a whole space, around what there is to see."""
     mesh = u.function_space.mesh
     box = np.array(bounds(mesh))
     if is_whole_space(mesh):
@@ -124,7 +124,7 @@ def _bounding_box(u: fem.Function) -> Array:
 
 
 def _focus(u: fem.Function, box: Array) -> Array:
-    """Where |u| is largest."""
+    """Find where |u| is largest."""
     found = extrema(u)
     if -found.min_value > 1.001 * found.max_value:
         negative = u.copy()

@@ -27,7 +27,7 @@ _DOTS_PER_INCH = 170
 
 
 def _import_matplotlib() -> Any:
-    """Jupyter names its backend to child processes, and matplotlib refuses one that it lacks."""
+    """Import matplotlib, even where Jupyter has named a backend that it lacks."""
     backend = None if "matplotlib" in sys.modules else os.environ.pop("MPLBACKEND", None)
     try:
         import matplotlib
@@ -41,7 +41,7 @@ def _import_matplotlib() -> Any:
 
 @contextmanager
 def default_style() -> Iterator[None]:
-    """Without the user's matplotlibrc, which may ask for LaTeX or for fonts that are missing."""
+    """Set aside the user's matplotlibrc, which may ask for LaTeX or for missing fonts."""
     matplotlib = _import_matplotlib()
     with matplotlib.rc_context(), warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # a glyph that the font lacks, say
@@ -103,7 +103,7 @@ def write_history(
     record: dict[str, Any],
     comm: MPI.Comm = MPI.COMM_SELF,
 ) -> None:
-    """The energy above the final one, and the gradient's norm, by iteration."""
+    """Draw the energy above the final one, and the gradient's norm, by iteration."""
 
     def draw() -> "Figure":
         from nmom_fem.plots.solutions import history_figure

@@ -42,7 +42,7 @@ class Mover:
         )
 
     def _tags(self, data: object) -> MeshTags | None:
-        """Each is moved once: DOLFINx wants the very same tags throughout a sum of forms."""
+        """Move tags, each once: DOLFINx wants the very same ones throughout a sum of forms."""
         if data is None:
             return None
         if not isinstance(data, MeshTags):

@@ -34,7 +34,7 @@ def write_xdmf(path: Path, u: fem.Function, field: Field | None = None) -> None:
 
 
 def write_series(path: PathLike, entries: Iterable[tuple[float, PathLike]]) -> None:
-    """One animation of solutions written below the folder of `path`. Serial and atomic.
+    """Write one animation of solutions that lie below the folder of `path`. Serial and atomic.
 
     Each entry is a time and an XDMF file of ours, whose data the series refers to.
     """
@@ -47,7 +47,7 @@ def write_series(path: PathLike, entries: Iterable[tuple[float, PathLike]]) -> N
 
 
 def _output_space(space: fem.FunctionSpace) -> fem.FunctionSpace:
-    """The scalar space whose nodes are the output's points."""
+    """Make the scalar space whose nodes are the output's points."""
     element = max((part.element for part in components(space)), key=lambda e: e.degree)
     degree = max(element.degree, min(geometry_element(space.mesh).degree, 2))
     if space.num_sub_spaces == 0 and degree == element.degree:
@@ -105,7 +105,7 @@ def _grid(heavy: str, cell_type: str, layouts: dict[str, Layout]) -> Element:
 
 
 def _member_grid(folder: Path, member: Path) -> Element:
-    """A solution's grid, with the names of its data made relative to `folder`."""
+    """Read a solution's grid, with the names of its data made relative to `folder`."""
     if member.resolve().is_relative_to(folder.resolve()):
         member = member.resolve().relative_to(folder.resolve())
     if member.is_absolute() or ":" in str(member):

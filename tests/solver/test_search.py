@@ -90,3 +90,12 @@ def test_rotation_does_not_slow_the_descent(shape, size, case, shared_tmp):
     assert error(result, case.energy) < 3 * result.error_estimate
     assert (result.morse_index, result.nullity) == (1, len(result.peak) - 1)
     assert np.linalg.norm(result.peak) > 0.1
+
+
+@pytest.mark.parametrize("unit", [1, 1e5])
+def test_the_cheaper_sign_is_found_in_any_unit(unit):
+    potential = f"(max(u, 0)^6 + 4*max(-u, 0)^6) / {unit}^4 / 6"
+    result = nm.solve(nm.general(nm.domains.interval(64), potential))
+    plain = nm.solve(nm.henon(nm.domains.interval(64), 5))
+    assert result.min_value < 0
+    assert result.energy == approx(unit**2 * plain.energy / 2, rel=1e-9)

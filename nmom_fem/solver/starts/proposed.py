@@ -103,7 +103,7 @@ class Starts:
     def signs(self) -> list[int]:
         """The signs for which a bump may lead to a ground state of its own."""
         x = normalise_height(self.level, self.landscape)
-        signs = [1] if self.manifold.base is None and is_even(self.level, x) else [1, -1]
+        signs = list_signs(self.manifold, x)
         return signs if self.manifold.morse_index == 0 else check_rays(self.manifold, x, signs)
 
     def _has_uniform_coefficients(self) -> bool:
@@ -211,6 +211,14 @@ class NodalStarts(Starts):
     @cached_property
     def _judge(self) -> Manifold:
         return nehari_manifold(self.level)
+
+
+def list_signs(manifold: Manifold, direction: Array) -> list[int]:
+    """List the signs of a direction that the energy tells apart, at the manifold's own height."""
+    if manifold.functional.power is not None:
+        return [1]
+    point = None if manifold.base else manifold.toward(direction)
+    return [1] if point and is_even(manifold.level, point.x) else [1, -1]
 
 
 def check_rays(manifold: Manifold, direction: Array, signs: list[int]) -> list[int]:

@@ -14,7 +14,6 @@ import numpy as np
 from nmom_fem.analysis.assumptions import find_landscape, normalise_height
 from nmom_fem.analysis.morse import find_spectrum
 from nmom_fem.analysis.symmetry.copies import Signature, look_alike, take_signature
-from nmom_fem.analysis.symmetry.symmetries import is_even
 from nmom_fem.levels.eigen import Pencil, lowest_eigenpairs
 from nmom_fem.manifolds.protocol import Manifold, Point
 from nmom_fem.mesh.points.locate import Locator
@@ -23,6 +22,7 @@ from nmom_fem.runtime.parallel import Array, dots
 from nmom_fem.solver.descent import FAIR, Descent, Plan, descend
 from nmom_fem.solver.run import Run
 from nmom_fem.solver.starts.multiple_modes import align_modes, combine_modes
+from nmom_fem.solver.starts.proposed import list_signs
 
 NEWTON_STEPS = 30
 FAIR_ERROR = 3e-3  # the ground state's relative error on a mesh that is fit for exploring
@@ -74,8 +74,7 @@ class Exploration:
     def _try_all(self, directions: Iterable[Array]) -> None:
         manifold, starts = self.manifold, list[Point | None]()
         for x in (normalise_height(self.level, direction) for direction in directions):
-            signs = (1,) if manifold.base is None and is_even(self.level, x) else (1, -1)
-            starts += [manifold.toward(sign * x) for sign in signs]
+            starts += [manifold.toward(sign * x) for sign in list_signs(manifold, x)]
         last: Signature | None = None
         for start in sorted(filter(None, starts), key=lambda point: point.energy):
             if start.energy >= self._ceiling(_HOPELESS):
