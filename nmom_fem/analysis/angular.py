@@ -38,7 +38,8 @@ def add_angular_modes(
     across = Operator(level.assembler.matrix(level.problem.centrifugal_form(), 0.0))
     with closing(across), manifold.hessian(point) as hessian:
         for angular in coordinates.angular_modes():
-            with _pencil(level, hessian, across.matrix, angular.stiffness) as pencil:
+            parts = [hessian, *level.functional.angular_changes(point.x, angular.stiffness)]
+            with _pencil(level, parts, across.matrix, angular.stiffness) as pencil:
                 pairs = eigenpairs_until(
                     pencil, lambda found: found.values[-1] > reach, 2, tolerance
                 )
@@ -54,7 +55,9 @@ def add_angular_modes(
 
 
 @contextmanager
-def _pencil(level: Level, hessian: Linear, across: PETSc.Mat, stiffness: int) -> Iterator[Pencil]:
+def _pencil(
+    level: Level, hessian: list[Linear], across: PETSc.Mat, stiffness: int
+) -> Iterator[Pencil]:
     """Add the centrifugal term to the Hessian and to the metric, and hold the origin."""
     is_free = level.assembler.nodes[0][:, 0] > 1e-300
     matrix = level.riesz.inner.matrix.copy()
@@ -64,7 +67,9 @@ def _pencil(level: Level, hessian: Linear, across: PETSc.Mat, stiffness: int) ->
     with closing(RieszMap(matrix, use_own_factor, SolverChoice())) as riesz:
         yield Pencil(
             level,
-            lambda w: is_free * (hessian(w) - level.riesz.inner(w)) + riesz.inner(w),
+            lambda w: (
+                is_free * (sum(part(w) for part in hessian) - level.riesz.inner(w)) + riesz.inner(w)
+            ),
             riesz.inner,
             lambda r: riesz.precondition(is_free * r),
         )

@@ -32,6 +32,7 @@ class Functional:
         if problem.quadratic_terms:
             self._linear.insert(0, QuadraticPart(problem, self.l2, quadratic))
         self._terms = self._linear + self._forcing
+        self._nonlocal = [assembled for term, assembled in others if term in problem.nonlocal_terms]
 
     def energy(self, x: Array) -> float:
         return sum(term.energy(x) for term in self._terms)
@@ -65,6 +66,10 @@ class Functional:
     def hessian_action(self, x: Array, w: Array) -> Array:
         """Apply the Hessian once, which is quicker than making the operator."""
         return _add(term.hessian_action(x, w) for term in self._terms)
+
+    def angular_changes(self, x: Array, stiffness: int) -> list[Linear]:
+        """List what an angular mode changes in the Hessians of the nonlocal terms."""
+        return [term.angular_change(x, stiffness) for term in self._nonlocal]
 
     def sparse_hessian(self, x: Array) -> PETSc.Mat:
         """Assemble the Hessian of the local terms, for a preconditioner."""

@@ -73,7 +73,8 @@ class InnerProduct:
         slopes, squares = dots(comm, (whole, self._laplace(whole)), (x, mass(x)))
         if not slopes * squares > 0:
             return False
-        rate = slopes / squares if multiplier else diameter(self.metric.problem.mesh) ** -2
+        # The domain's own wavenumber keeps the metric positive for a state that is nearly constant.
+        rate = max(slopes / squares if multiplier else 0, diameter(self.metric.problem.mesh) ** -2)
         u, stiffness = self._assembler.function(whole), 1.0
         if not self.metric.is_laplacian:
             self.metric.follow(u, multiplier, stiffness, rate)

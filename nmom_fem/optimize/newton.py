@@ -23,7 +23,10 @@ _PATIENCE, _POOR_PROGRESS = 6, 0.7
 class Newton:
     """Calling it gives the step; `accept` is the step rule. Radii are relative to ‖u‖_H."""
 
-    def __init__(self, objective: Objective, largest_radius: float = 0.5) -> None:
+    def __init__(
+        self, objective: Objective, largest_radius: float = 0.5, least_forcing: float = 1e-4
+    ) -> None:
+        self._least_forcing = least_forcing  # the least share of its residual that a step aims at
         self.objective, self._largest, self._radius = objective, largest_radius, largest_radius / 2
         self._norms: list[float] = []
 
@@ -34,7 +37,7 @@ class Newton:
         return False
 
     def __call__(self, point: Point, gradient: Gradient) -> Array:
-        forcing = min(0.03, max(gradient.norm / point.norm, 1e-4))
+        forcing = min(0.03, max(gradient.norm / point.norm, self._least_forcing))
         with self.objective.model(point) as model:
             self._krylov = KrylovSpace(self.objective.comm, model, model.residual, forcing)
         return self._step(point)

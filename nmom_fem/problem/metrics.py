@@ -43,7 +43,8 @@ class Metric:
 
     def principal_form(self) -> ufl.Form:
         """State the energy's terms with two gradients, for a problem that is not semilinear."""
-        return self._at_state(principal_part(self.problem.stiffness_form()))
+        forms = self.problem.quadratic_form(), self.problem.stiffness_form()
+        return self._at_state(principal_part(summed(forms)))
 
     def follow(self, u: fem.Function, multiplier: float, stiffness: float, rate: float) -> None:
         """Take the metric at u, whose typical stiffness and squared wavenumber are given."""

@@ -31,7 +31,7 @@ from nmom_fem.problem.forms import (
 )
 from nmom_fem.problem.geometry import geometry_of
 from nmom_fem.problem.moving import Mover
-from nmom_fem.problem.terms.form import FormTerm, is_quasilinear
+from nmom_fem.problem.terms.form import GivenEnergy, is_quasilinear
 from nmom_fem.problem.terms.quadratic import QuadraticTerm
 from nmom_fem.problem.terms.term import Term
 from nmom_fem.runtime.parallel import Array
@@ -73,7 +73,7 @@ class Problem(Discretisation):
         self.held, _ = boundary.read_conditions(V, self._conditions)
         if dirichlet is not None:
             self._hold_named(dirichlet)
-        self.terms = (FormTerm(guard_powers(trace_energy(energy, self.u, self.mesh))),)
+        self.terms = (GivenEnergy(guard_powers(trace_energy(energy, self.u, self.mesh))),)
         if inner is not None:
             self.user_metric = check_form("inner(u, v)", inner(self.trial, self.test), 2, self.mesh)
 
@@ -112,6 +112,10 @@ class Problem(Discretisation):
     def is_semilinear(self) -> bool:
         """Whether the quadratic terms hold every gradient, as -Δ + a."""
         return not any(term.has_stiffness for term in self.terms)
+
+    @property
+    def nonlocal_terms(self) -> list[Term]:
+        return [term for term in self.terms if type(term).form is Term.form]
 
     @cached_property
     def is_quasilinear(self) -> bool:

@@ -1,6 +1,7 @@
 """What the studies along a parameter share."""
 
 import numpy as np
+from ufl.algorithms.analysis import extract_constants
 
 from nmom_fem.mesh.measures import measure
 from nmom_fem.mesh.tagged import global_cells
@@ -11,8 +12,10 @@ from nmom_fem.storage.journal import Record
 
 def fingerprint(problem: Problem, settings: Settings) -> Record:
     """Collect what must be unchanged for a study to be resumed."""
-    energy, mesh = problem.energy_form(), problem.mesh
-    constants = [np.asarray(constant.value).tolist() for constant in energy.constants()]
+    constants, mesh = list(problem.energy_form().constants()), problem.mesh
+    for term in problem.nonlocal_terms:
+        constants += [c for each in term.coefficients().values() for c in extract_constants(each)]
+    constants = [np.asarray(constant.value).tolist() for constant in constants]
     options = settings.as_record() | {"restart": None, "memory_limit": None}
     if not settings.stable:  # a stored study may lack it
         del options["stable"]

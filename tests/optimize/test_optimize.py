@@ -17,7 +17,7 @@ from nmom_fem.optimize.loop import minimise
 from nmom_fem.optimize.method_choice import Method
 from nmom_fem.optimize.objective import Objective
 from nmom_fem.optimize.stopping import Stopping
-from nmom_fem.problem.terms.term import CompiledForm
+from nmom_fem.problem.terms.form import CompiledForm
 from nmom_fem.runtime.parallel import dot
 
 

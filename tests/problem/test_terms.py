@@ -17,13 +17,18 @@ from nmom_fem.discrete.assembly import Assembler
 from nmom_fem.levels.functional import Functional
 from nmom_fem.mesh.change import SameCells
 from nmom_fem.problem.reduced import reduced_henon, reduced_mesh
+from nmom_fem.problem.terms.form import FormTerm
 from nmom_fem.problem.terms.term import Term
 from nmom_fem.runtime.parallel import dot
+from nmom_fem.solver.settings import Settings
+from nmom_fem.studies.parameters import fingerprint
 
 
-def with_kirchhoff(problem, strength):
+def with_kirchhoff(problem, strength, angular_change=None):
     page, names = (ROOT / "docs/architecture.md").read_text(), {}
     exec(re.search(r"```python\n(.*?)```", page, re.S)[1], names)
+    if angular_change:
+        names["_Assembled"].angular_change = angular_change
     return problem.plus(names["Kirchhoff"](fem.Constant(problem.mesh, strength)))
 
 
@@ -47,7 +52,7 @@ PROBLEMS = {
     "GivenPotential": lambda: nm.general(domains.interval(8), "x*exp(u)", boundary_value=1),
     "ContactInteraction": lambda: nm.gpe(domains.interval(8), interaction=10),
     "ContactInteraction, complex": lambda: nm.gpe(domains.square(4), interaction=3, rotation=0.5),
-    "FormTerm": system,
+    "GivenEnergy": system,
     "_ReducedKinetic": reduced,
     "Kirchhoff": lambda: with_kirchhoff(nm.power(domains.square(4), 5, boundary_value="x"), 0.3),
 }
@@ -103,3 +108,60 @@ def test_a_new_term_needs_no_other_change():
     result = nm.solve(with_kirchhoff(nm.power(domains.interval(16), 3), strength), accuracy=1e-8)
     assert (result.converged, result.morse_index, result.warnings) == (True, 1, [])
     assert np.abs(result.energy / exact - 1) < 1e-8
+
+
+def test_a_nonlocal_term_has_an_honest_estimate_whatever_its_stiffness():
+    square = 4 * HENON["interval", 3, 0].energy
+    for strength in (0.8 / square, -50 / square):
+        t2 = 1 / (1 - strength * square)
+        exact = t2 * square / 2 + (strength * square - 1) * t2**2 * square / 4
+        start = "(1 - x^2) * cos(x / 2)"
+        result = nm.solve(
+            with_kirchhoff(nm.power(domains.interval(32), 3), strength), initial=start
+        )
+        assert 1 < result.error_estimate / abs(result.energy / exact - 1) < 10
+
+
+def test_a_nonlocal_term_on_a_radial_mesh_needs_its_angular_modes():
+    def angular_change(self, x, stiffness):
+        (square, image), assembler = self.stretch(x), self.assembler
+        across = assembler.action(assembler.discretisation.centrifugal_form())
+        return lambda w: (
+            self.strength
+            * (
+                square * stiffness * assembler.constrained(across(w))
+                - 2 * dot(assembler.comm, image, w) * image
+            )
+        )
+
+    plain = nm.henon(domains.ball(48, radial=2), 5, 1)
+    with pytest.raises(nm.InputError, match="angular modes"):
+        nm.solve(with_kirchhoff(plain, 0.3))
+    result = nm.solve(with_kirchhoff(plain, 0.3, angular_change))
+    assert result.morse_index == nm.solve(plain).morse_index == 3
+
+
+def test_a_study_knows_its_nonlocal_terms():
+    plain = nm.power(domains.interval(4), 5)
+    weak, strong = (fingerprint(with_kirchhoff(plain, b), Settings()) for b in (0.1, 1.0))
+    assert weak != strong
+
+
+class Softening(FormTerm):
+    def form(self, problem):
+        return -0.8 * ufl.inner(ufl.grad(problem.u), ufl.grad(problem.u)) / 2 * problem.dx
+
+
+class Quartic(FormTerm):
+    def form(self, problem):
+        return -3 * ufl.SpatialCoordinate(problem.mesh)[0] * problem.u**4 / 4 * problem.dx
+
+
+@pytest.mark.lengthy
+@pytest.mark.parametrize(("term", "factor"), [(Softening, 0.2**2), (Quartic, 1 / 4)])
+def test_a_local_term_needs_only_its_form(term, factor):
+    problem = nm.henon(domains.ball(16, radial=2), 3, 1)
+    plain, result = nm.solve(problem), nm.solve(problem.plus(term()))
+    assert result.energy == approx(factor * plain.energy, rel=1e-10)
+    assert result.morse_index == plain.morse_index == 3
+    assert result.error_estimate == approx(plain.error_estimate, rel=0.1)

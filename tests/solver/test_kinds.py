@@ -170,3 +170,10 @@ def test_a_nearly_constant_stable_solution_is_found(value):
     result = nm.solve(nm.power(nm.domains.interval(), 3, boundary_value=value), stable=True)
     assert result.converged
     assert result.energy == approx(-(value**4) / 2 - value**6 / 3, rel=2 * value**4 + 1e-4)
+
+
+@pytest.mark.parametrize("mass", [1, 2])
+def test_a_constant_minimiser_with_a_mass(mass):
+    result = nm.solve(nm.power(nm.domains.interval(32), 3, mass=mass, dirichlet="none"))
+    assert (result.converged, result.morse_index, result.warnings) == (True, 0, [])
+    assert result.energy == approx(-(mass**2) / 8, rel=1e-12)

@@ -74,10 +74,15 @@ class Estimator:
         if (followed := self.level.inner_product.followed) is not None:
             self._metric.follow(u, point.multiplier, followed.stiffness, followed.rate)
             self._inverse_diagonal = None
-        energy, residual = manifold.lagrangian(self._functional, self._assembler.values(u), point)
+        x = self._assembler.values(u)
+        energy, residual = manifold.lagrangian(self._functional, x, point)
+        correction = self._correction(residual)
+        if self._rich.nonlocal_terms:  # whose stiffness the metric may lack
+            bend = dot(self.comm, correction, self._functional.hessian_action(x, correction))
+            correction *= dot(self.comm, correction, residual) / bend if bend > 0 else 1
         self._rich.u.x.array[:] = u.x.array
         cuts = find_cuts(self._rich)
-        gains = _GAIN_SAFETY / 2 * residual * self._correction(residual)
+        gains = _GAIN_SAFETY / 2 * residual * correction
         errors, sizes = self._compare_rules(point)
         # About a singular point the cells' changes may cancel by chance, and their errors do not.
         consistency = max(

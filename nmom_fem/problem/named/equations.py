@@ -23,7 +23,7 @@ from nmom_fem.problem.formula.translation import check_constants, formula_to_ufl
 from nmom_fem.problem.named.equation import Equation
 from nmom_fem.problem.named.equation_keywords import EquationOptions, NlseOptions, SharedOptions
 from nmom_fem.problem.problem import Problem
-from nmom_fem.problem.terms.form import FormTerm
+from nmom_fem.problem.terms.form import GivenEnergy
 from nmom_fem.problem.terms.potential import ContactInteraction, GivenPotential, PurePower, by_case
 from nmom_fem.problem.terms.rotation import RotatingFrame
 
@@ -118,7 +118,7 @@ def general(
         trace_energy(potential, problem.u, problem.mesh)
         if not is_local(term, problem.u):
             density = ufl.inner(ufl.grad(problem.u), ufl.grad(problem.u)) / 2 - term
-            problem.terms = (FormTerm(sum(problem.densities(), density) * ufl.dx(domain=mesh)),)
+            problem.terms = (GivenEnergy(sum(problem.densities(), density) * ufl.dx(domain=mesh)),)
             return problem
     return problem.plus(GivenPotential(term))
 

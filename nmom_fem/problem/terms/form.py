@@ -1,8 +1,10 @@
-"""Any energy that a user writes in UFL, and the parts of its Hessian that the metric needs."""
+"""Any local term, as a UFL form, with the parts of its Hessian that the metric needs."""
 
-from collections.abc import Callable
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,24 +16,31 @@ from ufl.classes import Argument, Grad
 from ufl.core.expr import Expr
 from ufl.corealg.map_dag import map_expr_dag
 
-from nmom_fem.problem.terms.term import Term
+from nmom_fem.discrete.assembly import Operator
+from nmom_fem.discrete.quadrature import CellQuadrature
+from nmom_fem.mesh.tagged import owned_cells
+from nmom_fem.problem.forms import scaled
+from nmom_fem.problem.terms.term import AssembledTerm, Term
+from nmom_fem.runtime.forms.jit import compile_form
+from nmom_fem.runtime.parallel import Array, Linear
 
 if TYPE_CHECKING:
     from nmom_fem.problem.problem import Problem
 
 
-@dataclass(eq=False)
 class FormTerm(Term):
-    """A scalar form in the problem's u and its gradient."""
+    """A local term. All that the solver needs is derived from its `form`."""
 
-    energy: ufl.Form
     has_stiffness = True
 
-    def form(self, problem: "Problem") -> ufl.Form:
-        return problem.with_quadrature(self.energy)
+    @abstractmethod
+    def form(self, problem: "Problem") -> ufl.Form: ...
+
+    def assemble(self, problem: "Problem", cells: CellQuadrature) -> AssembledTerm:
+        return CompiledForm(problem, cells, problem.weighted(self.form(problem)))
 
     def densities(self, problem: "Problem") -> list[Expr]:
-        return [each.integrand() for each in self.energy.integrals_by_type("cell")]
+        return [each.integrand() for each in self.form(problem).integrals_by_type("cell")]
 
     def convex_form(self, problem: "Problem") -> ufl.Form:
         hessian = problem.second_derivative(self.form(problem))
@@ -42,6 +51,64 @@ class FormTerm(Term):
         return _transverse_part(
             problem.derivative(form), problem.second_derivative(form), problem.u
         )
+
+
+@dataclass(eq=False)
+class GivenEnergy(FormTerm):
+    """The form that a user gave."""
+
+    energy: ufl.Form
+
+    def form(self, problem: "Problem") -> ufl.Form:
+        return problem.with_quadrature(self.energy)
+
+
+class CompiledForm(AssembledTerm):
+    """Any UFL form: each derivative is assembled by a kernel of its own."""
+
+    def __init__(self, problem: "Problem", cells: CellQuadrature, form: ufl.Form) -> None:
+        self._problem, self._assembler, self._form = problem, cells.assembler, form
+
+    def energy(self, x: Array) -> float:
+        self._assembler.set_state(x)
+        return self._assembler.scalar(self._energy)
+
+    def residual(self, x: Array) -> Array:
+        self._assembler.set_state(x)
+        return self._assembler.vector(self._residual)
+
+    @contextmanager
+    def hessian(self, x: Array) -> Iterator[Linear]:
+        self._assembler.set_state(x)
+        with closing(Operator(self._assembler.matrix(self._hessian, diagonal=0.0))) as operator:
+            yield operator
+
+    def hessian_action(self, x: Array, w: Array) -> Array:
+        self._assembler.set_state(x)
+        return self._assembler.constrained(self._hessian_action(w))
+
+    def energy_by_cell(self, x: Array) -> Array:
+        self._assembler.set_state(x)
+        cells = fem.functionspace(self._problem.mesh, ("DG", 0))
+        shares = fem.assemble_vector(compile_form(scaled(self._form, ufl.TestFunction(cells))))
+        return shares.array[cells.dofmap.list[: owned_cells(self._problem.mesh), 0]]
+
+    @cached_property
+    def _energy(self) -> fem.Form:
+        return compile_form(self._form)
+
+    @cached_property
+    def _residual(self) -> fem.Form:
+        return compile_form(self._problem.derivative(self._form))
+
+    @cached_property
+    def _hessian(self) -> fem.Form:
+        return compile_form(self._problem.second_derivative(self._form))
+
+    @cached_property
+    def _hessian_action(self) -> Linear:
+        form = self._problem.second_derivative(self._form)
+        return self._assembler.action(ufl.algorithms.expand_derivatives(form))
 
 
 def principal_part(hessian: ufl.Form) -> ufl.Form:

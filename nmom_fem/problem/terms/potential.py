@@ -1,6 +1,6 @@
 """-∫ g F(x, u), evaluated on arrays: no form is compiled for F."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from nmom_fem.problem.problem import Problem
 
 
-class LocalPotential(Term, ABC):
+class LocalPotential(Term):
     """A term that depends on the values of u alone."""
 
     g: Expr | None = None

@@ -1,6 +1,6 @@
 """½ ∫ |∇u|² and ½ ∫ a |u|². A problem's quadratic terms share one matrix."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -13,6 +13,7 @@ from nmom_fem.discrete.quadrature import CellQuadrature
 from nmom_fem.discrete.sampling import as_quadrature_function, sample
 from nmom_fem.mesh.cellwise import is_affine
 from nmom_fem.problem.forms import summed
+from nmom_fem.problem.terms.form import CompiledForm
 from nmom_fem.problem.terms.term import AssembledTerm, Term
 from nmom_fem.runtime.parallel import Array, Linear, dot
 
@@ -20,14 +21,20 @@ if TYPE_CHECKING:
     from nmom_fem.problem.problem import Problem
 
 
-class QuadraticTerm(Term, ABC):
-    """Half of a symmetric bilinear form, taken at u and u."""
+class QuadraticTerm(Term):
+    """Half of a symmetric bilinear form at u and u, and so a part of -Δ + a.
+
+    It must state itself as a `reaction`, and what is left as a convex and a transverse form.
+    """
 
     @abstractmethod
     def bilinear(self, problem: "Problem", u: Expr, v: Expr) -> ufl.Form: ...
 
     def form(self, problem: "Problem") -> ufl.Form:
         return 0.5 * self.bilinear(problem, problem.u, problem.u)
+
+    def assemble(self, problem: "Problem", cells: CellQuadrature) -> AssembledTerm:
+        return CompiledForm(problem, cells, problem.weighted(self.form(problem)))
 
     def matrix_form(self, problem: "Problem") -> ufl.Form:
         return self.bilinear(problem, problem.trial, problem.test)

@@ -1,34 +1,28 @@
 """The contract of a term.
 
-A `Term` states one summand of the energy, and keeps its coefficients as UFL attributes. A local
-term need only give its `form`. Any other gives `assemble`, and with it its value, its derivative
-and its Hessian as an operator. The other methods are optional, and buy speed or a better estimate.
+A `Term` states one summand of the energy, and keeps its coefficients as UFL attributes. A local one
+is a `FormTerm`, and need only give its `form`. Any other gives `assemble`, and with it its value,
+its derivative and its Hessian as an operator. The other methods are optional, and buy speed.
 """
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, closing, contextmanager
-from functools import cached_property
+from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Self
 
 import ufl
-from dolfinx import fem
 from ufl.core.expr import Expr
 
-from nmom_fem.discrete.assembly import Operator
 from nmom_fem.discrete.quadrature import CellQuadrature
-from nmom_fem.mesh.tagged import owned_cells
-from nmom_fem.problem.forms import scaled
+from nmom_fem.errors import InputError
 from nmom_fem.problem.moving import Mover
-from nmom_fem.runtime.forms.jit import compile_form
 from nmom_fem.runtime.parallel import Array, Linear
 
 if TYPE_CHECKING:
     from nmom_fem.problem.problem import Problem
 
 
-class Term:
+class Term(ABC):
     """One summand of the energy. Its forms leave out the geometry's weight."""
 
     has_stiffness = False  # whether it has gradient terms of an unknown shape
@@ -36,12 +30,12 @@ class Term:
     vorticity = 0.0  # of the flow that it imposes on a complex field
 
     def form(self, problem: "Problem") -> ufl.Form | None:
-        """State the term in UFL, if it is local."""
+        """State the term in UFL and in `problem.u`, if it is local."""
         return None
 
+    @abstractmethod
     def assemble(self, problem: "Problem", cells: CellQuadrature) -> "AssembledTerm":
         """Make the term a function of states."""
-        return CompiledForm(problem, cells, problem.weighted(self.form(problem)))
 
     def coefficients(self) -> dict[str, Expr | ufl.Form]:
         return {k: v for k, v in vars(self).items() if isinstance(v, Expr | ufl.Form)}
@@ -107,6 +101,13 @@ class AssembledTerm(ABC):
         with self.hessian(x) as hessian:
             return hessian(w)
 
+    def angular_change(self, x: Array, stiffness: int) -> Linear:
+        """Give what an angular mode changes in the Hessian. A local term is not asked."""
+        raise InputError(
+            "a nonlocal term does not say how it acts on angular modes, so it cannot be used on a "
+            "radial mesh: the Morse index would be wrong"
+        )
+
     def energy_by_cell(self, x: Array) -> Array | float:
         """Split among the owned cells the part of the energy that quadrature may get wrong."""
         return 0.0
@@ -114,51 +115,3 @@ class AssembledTerm(ABC):
     def may_focus(self) -> bool:
         """Tell whether the term may be negative for some u."""
         return True
-
-
-class CompiledForm(AssembledTerm):
-    """Any UFL form: each derivative is assembled by a kernel of its own."""
-
-    def __init__(self, problem: "Problem", cells: CellQuadrature, form: ufl.Form) -> None:
-        self._problem, self._assembler, self._form = problem, cells.assembler, form
-
-    def energy(self, x: Array) -> float:
-        self._assembler.set_state(x)
-        return self._assembler.scalar(self._energy)
-
-    def residual(self, x: Array) -> Array:
-        self._assembler.set_state(x)
-        return self._assembler.vector(self._residual)
-
-    @contextmanager
-    def hessian(self, x: Array) -> Iterator[Linear]:
-        self._assembler.set_state(x)
-        with closing(Operator(self._assembler.matrix(self._hessian, diagonal=0.0))) as operator:
-            yield operator
-
-    def hessian_action(self, x: Array, w: Array) -> Array:
-        self._assembler.set_state(x)
-        return self._assembler.constrained(self._hessian_action(w))
-
-    def energy_by_cell(self, x: Array) -> Array:
-        self._assembler.set_state(x)
-        cells = fem.functionspace(self._problem.mesh, ("DG", 0))
-        shares = fem.assemble_vector(compile_form(scaled(self._form, ufl.TestFunction(cells))))
-        return shares.array[cells.dofmap.list[: owned_cells(self._problem.mesh), 0]]
-
-    @cached_property
-    def _energy(self) -> fem.Form:
-        return compile_form(self._form)
-
-    @cached_property
-    def _residual(self) -> fem.Form:
-        return compile_form(self._problem.derivative(self._form))
-
-    @cached_property
-    def _hessian(self) -> fem.Form:
-        return compile_form(self._problem.second_derivative(self._form))
-
-    @cached_property
-    def _hessian_action(self) -> Linear:
-        form = self._problem.second_derivative(self._form)
-        return self._assembler.action(ufl.algorithms.expand_derivatives(form))

@@ -18,7 +18,7 @@ from nmom_fem.optimize.stopping import Stopping
 from nmom_fem.runtime.parallel import Array, dot
 from nmom_fem.studies.branch.family import DiscretisationError, ExtendedState, Family
 
-STOPPING = Stopping(tol=1e-9, max_iterations=10)
+_STOPPING = Stopping(tol=1e-9, max_iterations=10)
 _DIFFERENCE = 1e-6  # of the parameter's range; the tangent is good to as much
 
 
@@ -98,8 +98,8 @@ class _Bordered(Objective):
 
     def solve(self, frozen: list[Array]) -> Correction | None:
         self.hold(start := self._pose(self._guess), frozen)
-        newton = Newton(self, largest_radius=math.inf)
-        outcome = minimise(self, self.pinned(start), (newton, newton.accept), STOPPING)
+        newton = Newton(self, largest_radius=math.inf, least_forcing=_DIFFERENCE)
+        outcome = minimise(self, self.pinned(start), (newton, newton.accept), _STOPPING)
         if not (outcome.is_usable and isinstance(point := outcome.point, _BorderedPoint)):
             return None
         with self.model(point) as model:
