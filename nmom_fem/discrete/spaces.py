@@ -1,5 +1,7 @@
 """Lagrange spaces: scalar, vector-valued or mixed."""
 
+from weakref import WeakValueDictionary
+
 import basix
 import basix.ufl
 import numpy as np
@@ -8,9 +10,10 @@ from dolfinx.mesh import Mesh
 
 from nmom_fem.errors import InputError
 from nmom_fem.mesh.cellwise import components, distinct_nodes
-from nmom_fem.runtime.parallel import Array, Indices
+from nmom_fem.runtime.parallel import Array, Indices, anywhere
 
 HIGHEST_DEGREE = 8
+_LIVING = WeakValueDictionary[tuple, fem.FunctionSpace]()
 
 
 def scalar_spaces(space: fem.FunctionSpace) -> list[fem.FunctionSpace]:
@@ -45,6 +48,14 @@ def require_continuous_lagrange(space: fem.FunctionSpace) -> None:
     if not all(part.element.interpolation_is_identity for part in components(space)):
         raise InputError("the unknowns of V must be point values: use Lagrange's default variant")
     require_double_precision(space.mesh)
+
+
+def lagrange_space(mesh: Mesh, degree: int, shape: tuple[int] | None) -> fem.FunctionSpace:
+    """Make a space, or share a living one: a branch poses hundreds of problems. Collective."""
+    space = _LIVING.get(key := (id(mesh), degree, shape))
+    if anywhere(mesh.comm, space is None) or space is None:
+        space = _LIVING[key] = fem.functionspace(mesh, ("Lagrange", degree, shape))
+    return space
 
 
 def degree_of(space: fem.FunctionSpace) -> int:

@@ -43,9 +43,7 @@ class Equation(Problem):
         degree = validation.whole("degree", degree, 1, spaces.HIGHEST_DEGREE)
         require_room(mesh.comm, mesh.topology.cell_name(), global_cells(mesh), degree)
         self.field, self.terms = field or Field(), (Kinetic(),)
-        self._define(
-            fem.functionspace(mesh, ("Lagrange", degree, self.field.shape)), mass, description
-        )
+        self._define(spaces.lagrange_space(mesh, degree, self.field.shape), mass, description)
         self._hold_named(dirichlet)
         self.constants = check_constants(constants)
         if self.constants:
