@@ -39,6 +39,7 @@ class Mode:
     vector: Array | None  # None for an angular mode, which the mesh cannot hold
     is_null: bool
     is_symmetry: bool
+    error: float = 0.0  # that the eigensolver has left
 
     @property
     def is_unstable(self) -> bool:
@@ -120,7 +121,8 @@ def classify_modes(
         likeliest = np.argsort(-shares)[: len(orbit)]
         is_symmetry[likeliest] = shares[likeliest] > 0.4
     is_null = is_symmetry | (sizes <= null_tolerance)
-    return list(map(Mode, pairs.values, pairs.vectors, is_null.tolist(), is_symmetry.tolist()))
+    flags = is_null.tolist(), is_symmetry.tolist()
+    return list(map(Mode, pairs.values, pairs.vectors, *flags, pairs.errors))
 
 
 @contextmanager
@@ -143,7 +145,9 @@ def _eigenproblem(
                 lambda r: onto.vector(precondition(onto.covector(r))),
             )
             spare = 2 if len(guesses) < count else int(level.dofs <= _SMALL)
-            yield pencil, list(map(onto.vector, guesses)), spare
+            # For a pure power the solution itself is the first eigenvector.
+            exact = [point.x] * (level.functional.power is not None and manifold.morse_index == 1)
+            yield pencil, [*map(onto.vector, guesses), *exact], spare
 
 
 def _guess_from_below(manifold: Manifold, point: Point, count: int) -> list[Array]:

@@ -16,7 +16,7 @@ from nmom_fem.runtime.progress import Progress
 from nmom_fem.solver.settings import SolveOptions, read_settings
 from nmom_fem.storage import folder
 from nmom_fem.storage.tables import plain
-from nmom_fem.studies.solve import solve_with_files
+from nmom_fem.studies.solve import EARLIER_RESULT_KEPT, solve_with_files
 
 SOLVED, NOT_CONVERGED = 0, 3
 
@@ -32,7 +32,8 @@ def run(options: Namespace) -> int:
     with _standard_output_reserved() if options.json else nullcontext():
         document, text, succeeded = study[options.command](options)
     if MPI.COMM_WORLD.rank == 0:
-        saved = f"\nwritten to {options.out}" if options.out else ""
+        is_written = options.out and EARLIER_RESULT_KEPT not in text
+        saved = f"\nwritten to {options.out}" if is_written else ""
         print(json.dumps(plain(document), indent=2) if options.json else text + saved, flush=True)
     return SOLVED if succeeded else NOT_CONVERGED
 

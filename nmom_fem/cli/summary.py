@@ -1,7 +1,8 @@
 """Results as a few lines for people to read."""
 
+import math
 from collections.abc import Sequence
-from itertools import groupby
+from itertools import groupby, repeat
 from textwrap import indent
 from typing import Any
 
@@ -72,11 +73,17 @@ def _optional_lines(result: Result) -> dict[str, str]:
 
 
 def _index(result: Result) -> str:
-    values = ", ".join(f"{value:.5f}" for value in result.eigenvalues or [])
+    pairs = zip(result.eigenvalues or [], result.eigenvalue_errors or repeat(0.0), strict=False)
+    values = ", ".join(f"{value:.{_decimals(error)}f}" for value, error in pairs)
     radial = (
         "" if result.radial_morse_index is None else f"radial index {result.radial_morse_index}, "
     )
     return f"{result.morse_index}, nullity {result.nullity}   ({radial}eigenvalues {values})"
+
+
+def _decimals(error: float) -> int:
+    """Count the decimals, up to five, that an error leaves true."""
+    return max(1, math.floor(-math.log10(max(2 * error, 1e-5))))
 
 
 def _range(result: Result) -> str:

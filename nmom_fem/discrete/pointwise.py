@@ -44,7 +44,7 @@ def _power(base: Any, exponent: Any) -> Any:
     return np.exp(exponent * np.log(base))  # half the time of pow
 
 
-_OPERATIONS: dict[type, Callable[..., Any]] = {
+OPERATIONS: dict[type, Callable[..., Any]] = {
     kinds.Sum: operator.add,
     kinds.Product: operator.mul,
     kinds.Division: operator.truediv,
@@ -76,6 +76,10 @@ _OPERATIONS: dict[type, Callable[..., Any]] = {
     kinds.Cosh: np.cosh,
     kinds.Tanh: np.tanh,
     kinds.Erf: lambda value: scipy.special.erf(value),
+    kinds.BesselJ: lambda order, value: scipy.special.jv(order, value),
+    kinds.BesselY: lambda order, value: scipy.special.yv(order, value),
+    kinds.BesselI: lambda order, value: scipy.special.iv(order, value),
+    kinds.BesselK: lambda order, value: scipy.special.kv(order, value),
 }
 _TRANSPARENT = (kinds.Real, kinds.Conj, kinds.Variable)
 
@@ -128,7 +132,7 @@ class Pointwise:
             return np.float64(float(node))
         if isinstance(node, _TRANSPARENT):
             return self._translate(node.ufl_operands[0])
-        if type(node) in _OPERATIONS:
+        if type(node) in OPERATIONS:
             return self._combine(node)
         if (leaf := self._leaf(node)) is not None:
             return leaf
@@ -142,7 +146,7 @@ class Pointwise:
         return _Step(lambda cells, _: compiled.eval(self._mesh, numbers[cells]))
 
     def _combine(self, node: Expr) -> Any:
-        operation, (first, *others) = _OPERATIONS[type(node)], node.ufl_operands
+        operation, (first, *others) = OPERATIONS[type(node)], node.ufl_operands
         operands = [self._translate(first)]
         if isinstance(node, kinds.Conditional) and not isinstance(operands[0], _Step):
             return self._translate(others[0 if operands[0] else 1])

@@ -5,17 +5,19 @@ it measures residuals in the Euclidean norm, from which smooth errors hide. This
 dependent directions, and measures in the preconditioner's norm.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from mpi4py import MPI
 
 from nmom_fem.levels.level import Level
+from nmom_fem.runtime.heartbeat import beat
 from nmom_fem.runtime.parallel import Array, Linear, total
 
 MOST_EIGENVALUES = 128
 _MOST_ITERATIONS = 400
+_BEAT_UNKNOWNS = 100_000  # worked on between two heartbeats
 _DEPENDENT = 1e-11  # the least eigenvalue of a basis's Gram matrix: lower is faster, but noisier
 
 
@@ -28,6 +30,7 @@ class Eigenpairs:
 
     values: list[float]
     vectors: list[Array]
+    errors: Sequence[float] = ()  # of the values, as their residuals and the gap above suggest
 
 
 @dataclass(frozen=True)
@@ -71,14 +74,17 @@ def lowest_eigenpairs(
         block = steps + weights[:, :rows] @ block[:, :rows]
         rows = len(values)
         residuals = block[2] - values[:, None] * block[1]
-        corrections = np.array([pencil.precondition(residual) for residual in residuals])
+        corrections = np.array([pencil.precondition(each) for each in _paced(pencil, residuals)])
         norms = np.sqrt(np.abs(total(comm, np.einsum("kn,kn->k", residuals, corrections))))
         # Rough vectors all have values near 1, with small residuals.
         is_open = norms > tolerance(values) * np.clip(np.abs(1 - values), 0.1, None)
         # The spectrum gathers at 1. By now any lower value has shown itself.
         is_open &= (iteration < 20) | (values < 0.8) | (norms > 0.03)
         if not is_open[:count].any():
-            return Eigenpairs(values[:count].tolist(), list(block[0, :count]))
+            errors = norms**2 / np.maximum(values[-1] - values, np.maximum(norms, 1e-300))
+            return Eigenpairs(
+                values[:count].tolist(), list(block[0, :count]), errors[:count].tolist()
+            )
         parts = [block, _with_images(pencil, list(corrections[is_open]))]
         if iteration - last >= 20:  # the images drift by rounding
             parts[0], last = _with_images(pencil, list(block[0])), iteration
@@ -109,11 +115,19 @@ def eigenpairs_until(
         count, guesses, spare = min(count + max(2, count // 2), MOST_EIGENVALUES), pairs.vectors, 2
 
 
+def _paced[T](pencil: Pencil, items: Iterable[T]) -> Iterator[T]:
+    """Go through a block's vectors with a heartbeat, more often the longer they are."""
+    for number, item in enumerate(items):
+        if number % (1 + _BEAT_UNKNOWNS // pencil.level.dofs) == 0:
+            beat(pencil.level.comm, f"{pencil.level.dofs:,} unknowns: finding eigenvalues")
+        yield item
+
+
 def _random_starts(pencil: Pencil, count: int) -> list[Array]:
     """Draw smoothed noise, and its part that H - A does not neglect."""
     level, starts = pencil.level, []
     random, diagonal = np.random.default_rng(level.comm.rank), level.riesz.inner.diagonal()
-    for _ in range(count):
+    for _ in _paced(pencil, range(count)):
         noise = np.sqrt(np.abs(diagonal)) * random.standard_normal(len(diagonal))
         starts.append(w := pencil.precondition(level.assembler.constrained(noise)))
         for _ in range(2):
@@ -125,7 +139,7 @@ def _random_starts(pencil: Pencil, count: int) -> list[Array]:
 def _with_images(pencil: Pencil, vectors: list[Array]) -> Array:
     """Stack vectors with their images under A and H: (3, vectors, unknowns)."""
     block = np.empty((3, len(vectors), pencil.level.assembler.size))
-    for row, vector in enumerate(vectors):
+    for row, vector in enumerate(_paced(pencil, vectors)):
         block[0, row], block[1, row] = vector, pencil.metric(vector)
         block[2, row] = pencil.operator(vector)
     return block

@@ -12,12 +12,14 @@ from nmom_fem.optimize.directions import Direction
 from nmom_fem.optimize.objective import Objective
 from nmom_fem.optimize.steps import Step, StepRule
 from nmom_fem.optimize.stopping import DEFAULT_TOLERANCE, Stopping
+from nmom_fem.runtime.heartbeat import beat
 from nmom_fem.runtime.parallel import largest
 
 # At this relative gradient, so many steps without a new low mean that rounding has taken over.
 _ROUNDING_FLOOR = 1e-11
 _PATIENCE = 200
 _NORM_TOLERANCE = 0.2
+_STEEP = 1e-3  # a relative gradient that no rounding explains
 
 
 class Status(StrEnum):
@@ -50,6 +52,12 @@ class Outcome:
     @property
     def converged(self) -> bool:
         return self.status is Status.CONVERGED
+
+    @property
+    def has_run_off(self) -> bool:
+        """Whether it ended far from any critical point, and not for want of steps."""
+        is_steep = not self.gradient_norm < _STEEP * self.point.norm
+        return is_steep and self.status in (Status.DIVERGED, Status.STALLED)
 
     @property
     def is_usable(self) -> bool:
@@ -85,7 +93,9 @@ def minimise(
             point, test = revised, _Test(objective, stopping)
             gradient = direction.gradient(point)
             status = test(point, gradient, iteration)
-        if monitor is not None:
+        if monitor is None:
+            beat(objective.comm, f"{objective.manifold.level.dofs:,} unknowns: step {iteration}")
+        else:
             reference = point.energy + step.slack
             monitor(point, Iterate(iteration, point.energy, test.norm, step.length, reference))
         if status is None:

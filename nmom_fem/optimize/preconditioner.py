@@ -14,8 +14,9 @@ _FIRST_SHIFT, _LEAST_SHIFT = 0.02, 2e-4  # of the metric, added to make the Hess
 
 def metric_follows(manifold: Manifold) -> bool:
     """Tell whether the metric is taken anew as the state changes."""
-    level = manifold.level
-    return level.metric.can_follow and (manifold.morse_index == 0 or level.problem.is_quasilinear)
+    level, index = manifold.level, manifold.morse_index
+    is_needed = level.problem.is_quasilinear or (index == 1 and level.problem.has_nonlinear_tail)
+    return level.metric.can_follow and (index == 0 or is_needed)
 
 
 class Preconditioner:

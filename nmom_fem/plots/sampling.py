@@ -118,8 +118,9 @@ def _bounding_box(u: fem.Function) -> Array:
     if is_whole_space(mesh):
         sizes = np.abs(u.x.array[: owned_size(u.function_space)])
         seen = nodes(u.function_space)[0][sizes >= _VISIBLE * largest(mesh.comm, sizes)]
-        if (reach := np.array([largest(mesh.comm, np.abs(axis)) for axis in seen.T])).max() > 0:
-            box = np.clip(box, -1.1 * reach, 1.1 * reach)
+        upper, lower = (np.array([largest(mesh.comm, x) for x in s * seen.T]) for s in (1, -1))
+        if (margin := 0.05 * (upper + lower)).max() > 0:
+            box = np.clip(box, -lower - margin, upper + margin)
     return box
 
 

@@ -36,8 +36,11 @@ class Sampled(fem.Function):
         if np.array_equal(points, self._points):
             return self.x.array[self.function_space.dofmap.list[cells]]
         places = physical_points(self.function_space.mesh, points, cells)
-        values = _call(self.source, places.reshape(-1, 3), self.name)
-        return values.reshape(places.shape[:2])
+        return self.values_at(places)
+
+    def values_at(self, places: Array) -> Array:
+        """Evaluate at any points, (..., 3), with no regard to the mesh."""
+        return _call(self.source, places.reshape(-1, 3), self.name).reshape(places.shape[:-1])
 
 
 def as_ufl(

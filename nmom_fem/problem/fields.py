@@ -81,7 +81,8 @@ class ComplexField(Field):
         return [(x.reshape(-1, 2)[:, ::-1] * [-1, 1]).ravel()]
 
     def vortices(self, u: fem.Function) -> list[dict[str, Any]] | None:
-        return find_vortices(u) if u.function_space.mesh.geometry.dim == 2 else None
+        mesh = u.function_space.mesh
+        return find_vortices(u) if mesh.geometry.dim == mesh.topology.dim == 2 else None
 
     def values(self, columns: Array) -> np.ndarray:
         return columns[:, 0] + 1j * columns[:, 1]

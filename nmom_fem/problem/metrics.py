@@ -18,6 +18,7 @@ from nmom_fem.mesh.measures import diameter
 from nmom_fem.problem.forms import scaled, summed
 from nmom_fem.problem.problem import Problem
 from nmom_fem.problem.terms.form import principal_part
+from nmom_fem.runtime.parallel import smallest
 
 # Of the typical stiffness, where a degenerate one vanishes: more steadies, less is truer.
 _STIFFNESS_FLOOR = 1e-4
@@ -106,8 +107,10 @@ class ConvexMetric(Metric):
 
     @cached_property
     def _reaction(self) -> fem.Function:
-        problem = self.problem
-        values = np.maximum(problem.linear_coefficient(), 0) + diameter(problem.mesh) ** -2
+        problem, a = self.problem, self.problem.linear_coefficient()
+        if problem.constraints.count:  # the multiplier takes up any constant
+            a = a - smallest(problem.mesh.comm, a)
+        values = np.maximum(a, 0) + diameter(problem.mesh) ** -2
         return as_quadrature_function(values, problem.mesh, problem.quadrature_degree)
 
     def _if_followed(self, form: ufl.Form) -> ufl.Form:

@@ -128,6 +128,11 @@ class Problem(Discretisation):
         return self.constraints.count > 0 or not self.is_semilinear
 
     @property
+    def has_nonlinear_tail(self) -> bool:
+        """Whether far from its peak a solution may be held by its own reaction, and not by a."""
+        return self.geometry.extent.has_slow_tail and self.find_power() is None
+
+    @property
     def has_one_minimum(self) -> bool:
         return all(term.is_convex_in_density for term in self.terms)
 

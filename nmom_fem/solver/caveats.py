@@ -43,7 +43,12 @@ def warn_of_candidates(run: Run, candidates: list[VerifiedSolution]) -> None:
 
 def _about_mesh(solution: VerifiedSolution) -> Iterator[str]:
     descent, estimate = solution.descent, solution.estimate
-    if not is_resolved(descent.manifold, descent.point, estimate.error if estimate else None):
+    if descent.leans_on_box:
+        yield (
+            "the solution has not decayed at the walls of the box, so the energy and its error "
+            "estimate are rough; give a larger size, or leave it out"
+        )
+    elif not is_resolved(descent.manifold, descent.point, estimate.error if estimate else None):
         yield (
             "the mesh does not resolve the peak, so the energy and its error estimate are rough; "
             "use --accuracy, more cells or a higher degree"

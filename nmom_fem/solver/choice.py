@@ -36,12 +36,13 @@ _ZERO_MODE = (
 
 def choose_search(run: Run, problem: Problem) -> Search:
     """Set up the search that suits a problem. Its level stays open as long as the run."""
-    level, modes = _choose_metric(run, problem)
-    if level.with_user_metric is not None:
-        require_inner_product(level.with_user_metric)
-    run.aim_at(level)
-    run.symmetries, run.negative_modes = Symmetries(level), modes.negative
-    manifold, starts = _choose_manifold(run, level, modes)
+    with run.phase("setup"):
+        level, modes = _choose_metric(run, problem)
+        if level.with_user_metric is not None:
+            require_inner_product(level.with_user_metric)
+        run.aim_at(level)
+        run.symmetries, run.negative_modes = Symmetries(level), modes.negative
+        manifold, starts = _choose_manifold(run, level, modes)
     if manifold.is_bounded or not run.settings.stable:
         _judge_growth(run, manifold)
     return Search(run, manifold, starts)
@@ -56,14 +57,15 @@ def _choose_metric(run: Run, problem: Problem) -> tuple[Level, Modes]:
             "interior unknowns; refine it or raise the degree"
         )
     run.progress.say(f"{problem.description['title']}: {level.dofs:,} unknowns")
-    # A multiplier shifts the linear part, by an amount that only the state can tell.
-    is_shifted, is_sure = problem.constraints.count > 0, is_surely_positive(level)
-    if is_sure and not is_shifted:
+    # A multiplier shifts the linear part, so that its own modes mean nothing.
+    is_shifted = problem.constraints.count > 0
+    needs_state = is_shifted or problem.has_nonlinear_tail
+    if not needs_state and is_surely_positive(level):
         return level, modes
     convex = run.resources.enter_context(Level(problem, run.choice, ConvexMetric))
-    if not is_sure and has_linear_part(convex):
+    if not is_shifted and has_linear_part(convex):
         modes = count_modes(convex, only_linear_part=True)
-        if modes == Modes() and not is_shifted and is_positive(level):
+        if modes == Modes() and not needs_state and is_positive(level):
             return level, modes
     return convex, modes
 
@@ -89,7 +91,9 @@ def _choose_manifold(run: Run, level: Level, modes: Modes) -> tuple[Manifold, ty
     if modes.zero and not modes.negative:
         _require_meant_boundary(level)
     if count := modes.negative + modes.zero:
-        run.warn(*[_ZERO_MODE] * bool(modes.zero))
+        run.warn(
+            *[_ZERO_MODE] * bool(modes.zero), *level.problem.geometry.extent.negative_mode_warnings
+        )
         return Pankov(level, count), Starts
     if settings.sign_changing:
         return NodalNehari(level), NodalStarts
@@ -99,10 +103,10 @@ def _choose_manifold(run: Run, level: Level, modes: Modes) -> tuple[Manifold, ty
 def _require_focusing(level: Level, modes: Modes) -> None:
     if not level.functional.may_focus():
         has_minimum = modes.negative or level.assembler.lift is not None
-        hint = "; --stable finds the minimum" if has_minimum else " but u = 0"
+        hint = "--stable finds the minimum" if has_minimum else "u = 0 is the only solution"
         raise InputError(
             "g is nowhere positive: a defocusing term has no maximum along any ray (assumption "
-            f"A1), so the equation has no unstable solution{hint}"
+            f"A1), so there is no Nehari manifold to search; {hint}"
         )
 
 

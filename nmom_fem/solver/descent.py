@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-from nmom_fem.analysis.resolution import is_resolved
+from nmom_fem.analysis.resolution import UNRESOLVED, is_resolved
 from nmom_fem.analysis.symmetry.copies import Signature, look_alike, take_signature
 from nmom_fem.analysis.symmetry.orbits import find_orbit, find_slides
 from nmom_fem.levels.level import Level
@@ -77,6 +77,11 @@ class Descent:
     @property
     def is_resolved(self) -> bool:
         return is_resolved(self.manifold, self.point)
+
+    @cached_property
+    def leans_on_box(self) -> bool:
+        """Whether the walls that cut the domain off bear much of its energy."""
+        return self.level.problem.geometry.extent.truncation_error(self.point.u) > UNRESOLVED
 
     @property
     def iteration_error(self) -> float:

@@ -33,30 +33,36 @@ def settle(
         if not found or found.index <= expected or escapes == _MOST_ESCAPES or descent.seeks_saddle:
             break
         with run.phase("escape"):
-            if (lower := _step_off(manifold, descent.point, found)) is None:
+            if not (sides := _step_off(manifold, descent.point, found)):
                 break
             run.progress.say(f"leaving a saddle of index {found.index} at {descent.energy:.10g}")
-            again = descend(run, manifold, lower, Plan(), descent.history)
+            for lower in sides:  # on one side the energy may fall without bound
+                again = descend(run, manifold, lower, Plan(), descent.history)
+                if not again.outcome.has_run_off:
+                    break
             descent = replace(again, number=descent.number)
     return descent, found
 
 
-def _step_off(manifold: Manifold, point: Point, found: Spectrum) -> Point | None:
-    """Find the lowest point on a coarse scan along the first direction that leads down."""
+def _step_off(manifold: Manifold, point: Point, found: Spectrum) -> list[Point]:
+    """Scan the first direction that leads down for each side's lowest point, the lower first."""
     margin = ENERGY_NOISE / 10 * error_unit(point.energy, manifold.energy_scale(point))
     for direction in _directions(manifold.level, found, manifold.morse_index):
-        best = point
-        for amplitude in _AMPLITUDES:
-            before = best
-            for sign in (1, -1):
-                trial = manifold.point(point.x + sign * amplitude * point.norm * direction)
-                if trial is not None and trial.energy < best.energy - margin:
-                    best = trial
-            if best is before and best is not point:
-                break
-        if best is not point:
-            return best
-    return None
+        ends = [_scan(manifold, point, sign * point.norm * direction, margin) for sign in (1, -1)]
+        if sides := [end for end in ends if end is not point]:
+            return sides[::-1] if sides[-1].energy < sides[0].energy - margin else sides
+    return []
+
+
+def _scan(manifold: Manifold, point: Point, step: Array, margin: float) -> Point:
+    best = point
+    for amplitude in _AMPLITUDES:
+        trial = manifold.point(point.x + amplitude * step)
+        if trial is not None and trial.energy < best.energy - margin:
+            best = trial
+        elif best is not point:
+            break
+    return best
 
 
 def _directions(level: Level, found: Spectrum, expected: int) -> Iterator[Array]:

@@ -114,6 +114,7 @@ def _describe_modes(level: Level, on_mesh: Spectrum, full: Spectrum | None) -> d
         "morse_index": full and full.index,
         "nullity": full and full.nullity,
         "eigenvalues": [1 - mode.value for mode in on_mesh.modes],
+        "eigenvalue_errors": [mode.error for mode in on_mesh.modes],
         **level.problem.geometry.coordinates.describe_index(on_mesh.index),
     }
 

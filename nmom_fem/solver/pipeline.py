@@ -9,6 +9,7 @@ from nmom_fem.errors import InputError
 from nmom_fem.mesh.change import NotPortableError
 from nmom_fem.mesh.tagged import global_cells
 from nmom_fem.optimize.stopping import Stopping
+from nmom_fem.problem.geometry.whole_space.survey import Fitting, RoughMinimum
 from nmom_fem.problem.problem import Problem
 from nmom_fem.runtime.memory import require_room
 from nmom_fem.solver.accuracy.adaptation import adapt
@@ -20,7 +21,7 @@ from nmom_fem.solver.run import Run
 from nmom_fem.solver.settings import Settings
 from nmom_fem.solver.starts.schedule import StartSchedule
 
-_SURVEY = Settings(stopping=Stopping(1e-6, max_iterations=60), starts=4, verify=False)
+_SURVEY = Settings(stopping=Stopping(1e-6, max_iterations=100), starts=4, verify=False)
 
 
 def find_ground_state(
@@ -44,14 +45,15 @@ def fit_extent(run: Run, problem: Problem, states: int = 1) -> Problem:
     """Let the geometry make room for the lowest few states, by rough solves if it needs them."""
     survey = replace(_SURVEY, stable=run.settings.stable, sign_changing=run.settings.sign_changing)
 
-    def solve_roughly(trial: Problem, should_search: bool) -> tuple[fem.Function, bool]:
-        settings = survey if should_search else replace(survey, starts=1)
-        with run.phase("box"), Run(run.comm, settings) as inner:
-            best = choose_search(inner, trial).try_starts([])[0]
-            return best.point.u, best.is_resolved
+    def solve_roughly(trial: Problem) -> list[RoughMinimum]:
+        with run.phase("box"), Run(run.comm, survey) as inner:
+            inner.may_outgrow = True
+            minima = choose_search(inner, trial).try_starts([])
+            return [RoughMinimum(m.point.u, m.is_resolved, m.outcome.converged) for m in minima]
 
     try:
-        return problem.geometry.extent.fit(problem, solve_roughly, states)
+        fitting = Fitting(solve_roughly, run.warn, states, run.settings.accuracy)
+        return problem.geometry.extent.fit(problem, fitting)
     except NotPortableError as reason:
         run.warn(f"the box was not fitted to the solution, because {reason}")
         return problem

@@ -53,6 +53,7 @@ class Result:
     morse_index: int | None = None
     nullity: int | None = None
     eigenvalues: list[float] | None = None
+    eigenvalue_errors: list[float] | None = None
     error_estimate: float | None = None
     asymmetry: float | None = None
     radial_morse_index: int | None = None

@@ -17,7 +17,7 @@ from nmom_fem.levels.transfer import Transfer
 from nmom_fem.manifolds.protocol import Point
 from nmom_fem.mesh.tagged import global_cells
 from nmom_fem.optimize.loop import Iterate, Status
-from nmom_fem.runtime import signals
+from nmom_fem.runtime import heartbeat, signals
 from nmom_fem.runtime.progress import Progress
 from nmom_fem.solver.result import Result, versions
 from nmom_fem.solver.settings import Settings
@@ -34,6 +34,7 @@ class Run:
     target: Level
     symmetries: Symmetries
     may_collapse = False  # whether the energy may gain by shrinking a solution to a point
+    may_outgrow = False  # whether a state that reaches the walls of a box will get a larger one
     schedule: StartSchedule | None = None  # of the starts, in a fine sweep
 
     def __init__(self, comm: MPI.Comm, settings: Settings) -> None:
@@ -63,7 +64,8 @@ class Run:
         self._phases.append(name)
         try:
             self.poll()
-            yield
+            with heartbeat.listening(self.comm, self._hear):
+                yield
         finally:
             self._book()
             self._phases.pop()
@@ -84,11 +86,12 @@ class Run:
         """Add an iterate to its history, and show it."""
         history.append(vars(iterate) | {"iteration": len(history), "seconds": self._elapsed()})
         self._latest = level, point, history
-        self.progress.update(
-            f"{self._phases[-1]}, {level.dofs:,} unknowns: step {len(history) - 1}, energy "
-            f"{iterate.energy:.10g}, relative gradient {iterate.gradient_norm / point.norm:.1e}"
-        )
-        self.poll()
+        with heartbeat.listening(self.comm, self._hear):
+            heartbeat.beat(
+                self.comm,
+                f"{level.dofs:,} unknowns: step {len(history) - 1}, energy {iterate.energy:.10g}, "
+                f"relative gradient {iterate.gradient_norm / point.norm:.1e}",
+            )
 
     def poll(self) -> None:
         """Write a checkpoint if one is due, and raise Stopped if any rank was signalled."""
@@ -123,6 +126,10 @@ class Run:
             "settings": self.settings.as_record(),
         }
         return Result(**(basics | facts), versions=versions(), seconds=seconds, history=history)
+
+    def _hear(self, doing: str) -> None:
+        self.progress.update(f"{self._phases[-1]}, {doing}")
+        self.poll()
 
     def _checkpoint(self) -> bool:
         if self.settings.out is None or self._latest is None:

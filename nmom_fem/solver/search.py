@@ -45,6 +45,9 @@ class Search:
         first = self._descend_from(start_on, is_warm=warm is not None)
         if also_search:
             return self.try_starts([first] if first else [])
+        if first and first.outcome.has_run_off and self.manifold.holds_zero:
+            self.run.warn("the energy falls without bound from the start, so u = 0 took its place")
+            return self.try_starts([])
         if first is None:
             raise InputError(f"the start has no point on the manifold: {self.manifold.unreachable}")
         return [first]
@@ -125,10 +128,16 @@ class Search:
         return self._rank(found), starts.well_starts
 
     def _rank(self, descents: list[Descent]) -> list[Descent]:
-        """Sort the distinct descents, without the collapsed ones if there are others."""
+        """Sort the distinct descents, but for any that only the cells or a box hold up."""
         if self.run.may_collapse:
             descents = [descent for descent in descents if descent.is_resolved] or descents
-        return _sort_distinct(descents)
+        descents = _sort_distinct(descents)
+        if len(descents) < 2 or self.run.may_outgrow:
+            return descents
+        free = [descent for descent in descents if not descent.leans_on_box] or descents
+        if free[0] is not descents[0]:
+            self.run.warn(*free[0].level.problem.geometry.extent.spreading_warnings)
+        return free
 
     def _finish(self, rough: list[Descent], well_starts: int, is_first: bool) -> list[Descent]:
         """Carry up the best, and all that the cheap level cannot tell from it."""

@@ -1,5 +1,6 @@
 """A result folder: prepare it, write a result or a checkpoint, read one back. All collective."""
 
+import json
 import os
 from contextlib import suppress
 from pathlib import Path
@@ -79,6 +80,28 @@ def write_checkpoint(
     with staging.staged(comm, Path(directory)) as stage:
         write_state(stage / staging.CHECKPOINT, u, record, history)
         on_root(comm, lambda: staging.commit_checkpoint(stage))
+
+
+def has_checkpoint(comm: MPI.Comm, directory: PathLike) -> bool:
+    return staging.CHECKPOINT in on_root(comm, lambda: _our_files(Path(directory)))
+
+
+def discard_checkpoint(comm: MPI.Comm, directory: PathLike) -> None:
+    def remove() -> None:
+        with writing(path := Path(directory) / staging.CHECKPOINT):
+            path.unlink(missing_ok=True)
+
+    on_root(comm, remove)
+
+
+def has_converged_result(comm: MPI.Comm, directory: PathLike) -> bool:
+    def look() -> bool:
+        with suppress(KeyError, TypeError, ValueError, OSError):  # none, or a damaged one
+            record = _our_files(Path(directory))[staging.RECORD]
+            return json.loads(record.read_bytes())["converged"] is True
+        return False
+
+    return on_root(comm, look)
 
 
 def read_state(directory: PathLike, comm: MPI.Comm, *, prefer_checkpoint: bool) -> Stored:

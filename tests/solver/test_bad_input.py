@@ -21,10 +21,10 @@ PROBLEMS = {
     "GB of memory": lambda: nm.henon(nm.domains.cube(100_000), 3),
     "degree must be": lambda: on_square(degree=0),
     "cell type": lambda: nm.henon(nm.domains.square(4, cell_type="hexahedron"), 3),
-    "there is no stable solution.*past the fold": lambda: nm.general(
+    "no stable solution was found.*past the fold": lambda: nm.general(
         nm.domains.interval(), "0.88*exp(u)"
     ),
-    "no solution that decays.*spreads": lambda: nm.power(nm.domains.line(), 3, a=0),
+    "no ground state that decays.*was found.*spreads": lambda: nm.power(nm.domains.line(), 3, a=0),
     "no solution that decays.*a is negative": lambda: nm.power(nm.domains.line(), 3, a=-1),
     "the solution collapses": lambda: nm.power(nm.domains.ball(radial=3), 5, a=-2.3),
     "the condensate collapses": lambda: nm.gpe(nm.domains.plane(8), interaction=-6),

@@ -88,7 +88,7 @@ class Estimator:
         consistency = max(
             _CONSISTENCY_SAFETY * abs(energy - point.energy), largest(self.comm, errors)
         )
-        truncation = self.level.problem.geometry.extent.truncation_error(point.u) * point.norm**2
+        truncation = self._truncation(point)
         error = self.comm.allreduce(float(gains.sum())) + consistency + truncation
         error += 2 * gradient_norm**2 + _VALLEY * tilt + (cuts.error if cuts else 0)
         error += _ROUNDING * max(point.norm**2, abs(point.energy))
@@ -106,6 +106,11 @@ class Estimator:
         dofs = np.hstack([part.dofs[:cells] for part in components(self._rich.space)])
         sharing = self._assembler.function(self._assembler.summed(dofs, np.ones(dofs.shape)))
         return (by_node / np.maximum(sharing.x.array, 1))[dofs].sum(axis=1)
+
+    def _truncation(self, point: Point) -> float:
+        extent, residual = self.level.problem.geometry.extent, self.level.functional.residual
+        work = extent.work_beyond(point.u, lambda: point.x * residual(0 * point.x))
+        return extent.truncation_error(point.u) * point.norm**2 + work
 
     def _compare_rules(self, point: Point) -> tuple[Array, Array]:
         problem, finer = self.level.problem, self._finer

@@ -85,7 +85,9 @@ def are_copies(
     end = end - sum(((end - start) @ direction) * direction for direction in slides)
     if np.linalg.norm(end - start) <= reach or symmetries.orbit_distance(start, end) <= reach:
         return True
-    return any(symmetries.motions_between(start, end, reach))
+    return any(symmetries.motions_between(start, end, reach)) or symmetries.repeats(
+        start, end, reach
+    )
 
 
 def _blur(error: float) -> float:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nmom_fem.analysis.symmetry.symmetries import Symmetries
+from nmom_fem.analysis.symmetry.symmetries import Symmetries, list_mixings
 from nmom_fem.levels.level import Level
 from nmom_fem.manifolds.protocol import ENERGY_NOISE, Manifold, Point
 from nmom_fem.mesh.cellwise import components, squared_slopes
@@ -58,7 +58,7 @@ def find_orbit(
 ) -> list[Array]:
     """Find independent changes of the solution, for about a radian each, orthogonal in L²."""
     level, offset = manifold.level, manifold.offset(point)
-    changes = level.problem.field.phase_changes(offset)
+    changes = level.problem.field.phase_changes(offset) or list_mixings(level, point.x)
     if not (symmetries.rotations or slides or changes):
         return []
     points, gradients = level.assembler.nodes[0], nodal_gradients(level, offset)

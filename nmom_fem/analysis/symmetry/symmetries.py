@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property
+from itertools import combinations
 
 import numpy as np
 import scipy
@@ -16,7 +17,7 @@ from nmom_fem.errors import InputError
 from nmom_fem.levels.functional import Functional
 from nmom_fem.levels.level import Level
 from nmom_fem.manifolds.protocol import ENERGY_NOISE
-from nmom_fem.mesh.cellwise import physical_points
+from nmom_fem.mesh.cellwise import components, physical_points
 from nmom_fem.mesh.change import NotPortableError, SameCells
 from nmom_fem.mesh.measures import bounds, diameter
 from nmom_fem.mesh.points.locate import Locator
@@ -45,8 +46,28 @@ def is_even(level: Level, x: Array, component: int | None = None) -> bool:
     if level.functional.power is not None and (component is None or level.problem.components == 1):
         return True
     flipped = -x if component is None else np.where(level.assembler.nodes[1] == component, -x, x)
+    return _have_same_energy(level, x, flipped)
+
+
+def list_mixings(level: Level, x: Array) -> list[Array]:
+    """List how x changes as two components turn into each other, where the energy lets them."""
+    parts, changes = components(level.problem.space), []
+    for first, second in combinations(parts if level.assembler.lift is None else [], 2):
+        if first.element != second.element:
+            continue
+        whole = level.assembler.function(x).x.array
+        change, pair = np.zeros_like(whole), np.zeros_like(whole)
+        change[first.dofs], change[second.dofs] = -whole[second.dofs], whole[first.dofs]
+        pair[first.dofs], pair[second.dofs] = whole[first.dofs], whole[second.dofs]
+        turned = whole + (math.cos(TEST_ANGLE) - 1) * pair + math.sin(TEST_ANGLE) * change
+        if _have_same_energy(level, x, level.assembler.constrained(turned[: len(x)])):
+            changes.append(change[: len(x)])
+    return changes
+
+
+def _have_same_energy(level: Level, x: Array, other: Array) -> bool:
     with np.errstate(all="ignore"):
-        change = level.functional.energy(flipped) - level.functional.energy(x)
+        change = level.functional.energy(other) - level.functional.energy(x)
     return abs(change) <= ENERGY_NOISE * dot(level.comm, x, level.riesz.inner(x))
 
 
@@ -105,6 +126,10 @@ class Symmetries:
             is_near = np.linalg.norm(motion(start[None]) - end) <= reach
             if is_near and self._outline.is_kept(motion) and self._keeps_physics(motion):
                 yield motion
+
+    def repeats(self, start: Array, end: Array, reach: float) -> bool:
+        """Tell whether a period takes one point to within `reach` of another."""
+        return self._geometry.extent.repeats(self._full.problem, start, end, reach)
 
     def orbit_distance(self, start: Array, end: Array) -> float:
         """Find the least distance from `end` to which the rotations take `start`."""

@@ -7,11 +7,13 @@ every cell, so cells of any degree, refined any number of times, follow the wall
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from nmom_fem.mesh.domains.catalogue import WHOLE_SPACES
+from nmom_fem.mesh.domains.grading import GradedAxis
 from nmom_fem.mesh.domains.lattice import Lattice, Mask
 from nmom_fem.runtime.parallel import Array, Integers
 
@@ -98,16 +100,16 @@ def _radial_interval(cells: int, inner: float) -> Shape:
 
 
 def _graded_box(source: dict[str, Any]) -> Shape:
-    """The box for a whole space: uniform cells in the core, and growing ones beyond it."""
-    box, core, is_radial = np.array(source["box"]), np.array(source["core"]), "radial" in source
-    half = source["cells"] if is_radial else math.ceil(source["cells"] / 2)
-    middle = 0 if is_radial else half
-
-    def place(node: Integers) -> Array:
-        return core * np.sinh((node - middle) / half * np.arcsinh(box / core))
-
-    lattice = Lattice((middle + half,) * len(box), place, mirror=lambda cell: cell < middle)
-    return Shape(lattice, ("outer",), lambda x: (np.abs(x).max(axis=1) == 0).astype(np.int64))
+    axes, is_radial = GradedAxis.all_of(source), "radial" in source
+    middle = 0 if is_radial else math.ceil(source["cells"] / 2)
+    cells = 2 * middle or source["cells"]
+    ticks = cache(lambda: np.column_stack([axis.nodes(cells) for axis in axes]))
+    lattice = Lattice(
+        (cells,) * len(axes),
+        lambda node: np.take_along_axis(ticks(), node, axis=0),
+        mirror=lambda cell: cell < middle,
+    )
+    return Shape(lattice, ("outer",), lambda x: (is_radial & (x[:, 0] == 0)).astype(np.int64))
 
 
 def _lshape(cells: int, graded: bool) -> Shape:

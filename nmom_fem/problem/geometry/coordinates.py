@@ -43,6 +43,10 @@ class Cartesian:
         """List the axes along which a state can be shifted."""
         return list(np.eye(3)[: self.mesh.geometry.dim])
 
+    def rays(self) -> Array:
+        """List the ways out from a point along the mesh's axes, as rows."""
+        return np.vstack([axes := np.eye(self.mesh.geometry.dim), -axes])
+
     def rotations(self) -> list[Rotation]:
         """List the independent rotations that keep the domain and that the mesh can show."""
         return domain_rotations(self.mesh)
@@ -82,6 +86,9 @@ class Radial(Cartesian):
 
     def translations(self) -> list[Array]:
         return []
+
+    def rays(self) -> Array:
+        return np.ones((1, 1))
 
     def sample_symmetry(self, peak: Array) -> tuple[Array, list[Motion]]:
         return peak[None], []

@@ -1,5 +1,6 @@
 """The boundary of a mesh: a true wall, or the place where the whole space is cut off."""
 
+import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -7,22 +8,27 @@ import numpy as np
 import scipy
 from dolfinx import fem
 
+from nmom_fem.mesh.domains.grading import GradedAxis
 from nmom_fem.mesh.measures import Wall, find_wall
 from nmom_fem.mesh.tagged import TaggedMesh
-from nmom_fem.problem.geometry.box import Tail, fit_box
-from nmom_fem.runtime.parallel import Array
+from nmom_fem.problem.geometry.whole_space.repeats import repeats
+from nmom_fem.problem.geometry.whole_space.survey import Fitting, fit_box
+from nmom_fem.problem.geometry.whole_space.tail import Tail
+from nmom_fem.runtime.parallel import Array, on_root
 
 if TYPE_CHECKING:
     from nmom_fem.problem.problem import Problem
 
-# Gives a rough solution of a problem, and whether its mesh resolves it; may skip the search.
-type RoughSolver = Callable[["Problem", bool], tuple[fem.Function, bool]]
+_ROOMY = 6  # cores: about the box of a solution that decays quickly
 
 
 class Bounded:
     """The domain ends where the mesh does. Its methods are collective."""
 
+    has_slow_tail = False  # whether the linear part leaves a solution to decay like a power
     flat_direction_warnings: tuple[str, ...] = ()
+    negative_mode_warnings: tuple[str, ...] = ()
+    spreading_warnings: tuple[str, ...] = ()  # where a state that the walls hold lies lower
 
     def __init__(self, mesh: TaggedMesh) -> None:
         self.mesh = mesh
@@ -45,26 +51,53 @@ class Bounded:
         """Tell at which points the mesh is fine enough to hold a solution's peak."""
         return np.ones(len(points), bool)
 
+    def usable_share(self) -> float:
+        """Give the share of the mesh's measure that one solution may take up."""
+        return 1.0
+
+    def repeats(self, problem: "Problem", start: Array, end: Array, reach: float) -> bool:
+        """Tell whether a period of the problem takes one point to within `reach` of another."""
+        return False
+
     def truncation_error(self, u: fem.Function) -> float:
         """Estimate what cutting the domain off adds to the energy, relative to ‖u‖²."""
+        return 0.0
+
+    def work_beyond(self, u: fem.Function, find_work: Callable[[], Array]) -> float:
+        """Estimate a source's work where the domain is cut off, from its work on each unknown."""
         return 0.0
 
     def has_room_for(self, u: fem.Function) -> bool:
         """Tell whether u has decayed where the domain is cut off."""
         return True
 
-    def fit(self, problem: "Problem", solve_roughly: RoughSolver, states: int) -> "Problem":
+    def fit(self, problem: "Problem", fitting: Fitting) -> "Problem":
         """Restate the problem on a mesh that has room for its lowest few states."""
         return problem
 
 
 class WholeSpace(Bounded):
-    """The mesh is a box about the origin, with an evenly meshed core, that stands for ℝᴺ."""
+    """The mesh is a box, finest about its foci, that stands for ℝᴺ."""
 
     flat_direction_warnings = (
         "the solution has a flat direction that is no symmetry of the problem. If it is "
         "sliding off to infinity, its place is no result and no ground state exists",
     )
+
+    def __init__(self, mesh: TaggedMesh) -> None:
+        super().__init__(mesh)
+        self._axes = GradedAxis.all_of(mesh.labels.source)
+        self.has_slow_tail = any(axis.is_tail_slow for axis in self._axes)
+        if any(axis.widest for axis in self._axes):
+            self.negative_mode_warnings = (
+                "a lattice has negative modes in every cell, so negative_modes and the Morse index "
+                "count those of this box; only their difference belongs to the soliton",
+            )
+        else:
+            self.spreading_warnings = (
+                "this is only a local minimum: a state that spreads to the walls of the box lies "
+                "lower, and does not decay",
+            )
 
     def wall(self) -> Wall:
         return Wall(*(column[:0] for column in vars(find_wall(self.mesh)).values()))
@@ -73,11 +106,20 @@ class WholeSpace(Bounded):
         return axes
 
     def depth(self, points: Array) -> Array:
-        return -np.linalg.norm(points, axis=1)
+        centre = [axis.centre for axis in self._axes]
+        return -np.linalg.norm(points[:, : len(centre)] - centre, axis=1)
 
     def is_well_meshed(self, points: Array) -> np.ndarray:
-        core = np.array(self.mesh.labels.source["core"])
-        return (np.abs(points[:, : len(core)]) <= 1.5 * core).all(axis=1)
+        return np.all([a.is_near_focus(x) for a, x in zip(self._axes, points.T, strict=False)], 0)
+
+    def usable_share(self) -> float:
+        return math.prod(min(_ROOMY * min(c for _, c in a.foci) / a.size, 1) for a in self._axes)
+
+    def repeats(self, problem: "Problem", start: Array, end: Array, reach: float) -> bool:
+        return on_root(self.mesh.comm, lambda: repeats(problem, start, end, reach))
+
+    def work_beyond(self, u: fem.Function, find_work: Callable[[], Array]) -> float:
+        return Tail(u).extrapolate(np.abs(find_work()))
 
     def truncation_error(self, u: fem.Function) -> float:
         return Tail(u).wall_energy()
@@ -85,5 +127,5 @@ class WholeSpace(Bounded):
     def has_room_for(self, u: fem.Function) -> bool:
         return not Tail(u).is_cramped(1e-3).any()
 
-    def fit(self, problem: "Problem", solve_roughly: RoughSolver, states: int) -> "Problem":
-        return fit_box(problem, solve_roughly, states)
+    def fit(self, problem: "Problem", fitting: Fitting) -> "Problem":
+        return fit_box(problem, fitting)

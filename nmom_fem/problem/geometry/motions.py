@@ -48,7 +48,8 @@ def domain_rotations(mesh: Mesh) -> list[Rotation]:
     axes = np.eye(3) if dimension == 3 else np.eye(3)[2:]
     if name is not None or dimension == 1:
         is_round = dimension > 1 and name in (*ROUND_DOMAINS, *WHOLE_SPACES)
-        return [Rotation(np.zeros(3), axis) for axis in axes] if is_round else []
+        centre = np.add(*bounds(mesh)) / 2 if name in WHOLE_SPACES else np.zeros(3)
+        return [Rotation(centre, axis) for axis in axes] if is_round else []
     wall = find_wall(tagged(mesh))
     if dimension == 2 and not _is_tangent(mesh, wall, Rotation(np.add(*bounds(mesh)) / 2, axes[0])):
         return []

@@ -28,7 +28,7 @@ type Source = ufl.Form | tuple[ufl.core.expr.Expr, Array]
 
 def compile_form(form: ufl.Form, *, diagonal: bool = False) -> fem.Form:
     """Compile a form, or only the diagonal of a bilinear one. Collective on its mesh."""
-    part = "diagonal" if diagonal else "full"
+    part, form = ("diagonal", _diagonal_blocks(form)) if diagonal else ("full", form)
     entry = _cached(form, _key(form, part), part, form.ufl_domains()[0].ufl_cargo().comm)
     return fem.form(form, dtype=np.float64, jit_comm=MPI.COMM_SELF, **_options(part, entry))
 
@@ -43,6 +43,15 @@ def compile_expression(
     key = _key(source, "full", points.tobytes().hex())
     entry = _cached(source, key, "full", comm)
     return fem.Expression(*source, comm=MPI.COMM_SELF, dtype=np.float64, **_options("full", entry))
+
+
+def _diagonal_blocks(form: ufl.Form) -> ufl.Form:
+    """Drop the couplings now: FFCx does, and DOLFINx would hand it their coefficients still."""
+    blocks = ufl.extract_blocks(form, replace_argument=False)
+    if isinstance(blocks, ufl.Form):
+        return form
+    kept = [row[k] for k, row in enumerate(blocks) if row[k] is not None]
+    return ufl.Form([integral for block in kept for integral in block.integrals()])
 
 
 def _ffcx_options(part: str) -> dict[str, Any]:

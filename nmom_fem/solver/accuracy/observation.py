@@ -93,8 +93,9 @@ def require_no_collapse(run: Run, solution: VerifiedSolution) -> None:
     raise InputError(
         "the solution collapses: it shrinks to a cell as the mesh is refined, and its height "
         f"went from {heights[0]:.4g} to {heights[-1]:.4g} without settling. At and above the "
-        "critical power, or with too strong an attraction, the continuous problem has no such "
-        "solution; one that is merely narrow needs more cells"
+        "critical power, or with too strong an attraction, the least energy may not be attained; "
+        "a solution that is merely narrow needs more cells"
+        + descent.level.problem.constraints.saddle_advice
     )
 
 

@@ -47,9 +47,9 @@ def find_stable(level: Level, guess: Array | None = None) -> Point:
         outcome = start and minimise(free, start, compose(_METHOD, free), _STOPPING, None, review)
     if not (outcome and outcome.is_usable):
         raise InputError(
-            "there is no stable solution: going down from u = 0, the energy falls without bound. "
-            "The source, the boundary value or the factor of the nonlinearity is past the fold, "
-            "or the linear part is not positive; `branch` finds where the fold is"
+            "no stable solution was found: going down from u = 0, the energy falls without bound. "
+            "The source, the boundary value or the factor of the nonlinearity may be past the "
+            "fold, or the linear part not positive; `branch` finds where the fold is"
         )
     return outcome.point
 

@@ -16,7 +16,7 @@ from nmom_fem.manifolds.protocol import Manifold
 from nmom_fem.mesh.cellwise import components
 from nmom_fem.mesh.measures import bounds, diameter
 from nmom_fem.mesh.tagged import owned_cells
-from nmom_fem.runtime.parallel import Array, best_row, dot, largest, smallest
+from nmom_fem.runtime.parallel import Array, anywhere, best_row, dot, largest, smallest
 
 _ROOM = 1e-3  # how much the distance from the walls counts: enough to centre a flat stretch
 _TILT = 1e-2  # and beside it the position, since rounding would choose among mirror images
@@ -56,6 +56,8 @@ def find_wells(manifold: Manifold, slant: Array, is_uniform: bool) -> list[Well]
         common = dimension / 2 * np.log(stiffness) - exponent * np.log(landscape)
         common -= _ROOM * room + _savings(level, points, widths, stiffness)
         costs = [common - 2 / (power - 1) * np.log(factor) for factor in factors]
+    if not anywhere(level.comm, (np.isfinite(costs) & is_allowed).any()):
+        costs = [common]  # nothing focuses, as with a mass that repels itself
     wells = []
     for cost in costs:
         cost = np.where(np.isfinite(cost) & is_allowed, cost, np.inf)

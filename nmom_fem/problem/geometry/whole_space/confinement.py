@@ -1,0 +1,50 @@
+"""Refuse a problem whose linear part lets nothing decay."""
+
+import itertools
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from nmom_fem.discrete.assembly import NEARLY_ZERO
+from nmom_fem.errors import InputError
+from nmom_fem.problem.geometry.whole_space.chart import Chart
+from nmom_fem.problem.geometry.whole_space.density import Density
+
+if TYPE_CHECKING:
+    from nmom_fem.problem.problem import Problem
+
+_SLANTS = np.sqrt([1.0, 2.0, 5.0])  # of rays that follow no channel along an axis or a diagonal
+
+
+def require_confinement(problem: "Problem", density: Density, chart: Chart) -> None:
+    """Look at a = E″(0) + Δ far beyond every feature. If it oscillates, only a solve can tell."""
+    reactions = [each for term in problem.terms if (each := term.reaction(problem)) is not None]
+    if not (problem.is_semilinear and reactions):
+        return
+    signs = np.unique(np.sign(problem.geometry.coordinates.rays()[:, 0]))
+    rays = np.array([ray for ray in itertools.product(signs, repeat=density.axes) if any(ray)])
+    reach = max(abs(feature.place) for feature in chart.features) + chart.size.length
+    radii = reach * np.geomspace(1e3, 1e6, 400)
+    points = radii[:, None, None] * rays * _SLANTS[: density.axes]
+    parts = np.array([density.evaluate_other(part, points, NEARLY_ZERO) for part in reactions])
+    with np.errstate(invalid="ignore"):
+        a, rounding = parts.sum(axis=0), 1e-9 * np.abs(parts).max(axis=0)
+        a = np.where(np.abs(a) < rounding, 0, a)
+        falls = a[-1] < np.minimum(0, 10 * a[: len(a) // 2].min(axis=0))
+    if problem.vorticity and (a[-1] <= 0).any():
+        raise InputError(
+            "the rotation is as fast as the trap or faster: V - W²r²/2 does not grow, so the "
+            "cloud flies apart and the energy has no minimum"
+        )
+    if problem.constraints.count:
+        if falls.any():
+            raise InputError("the trap falls without bound at infinity, so E has no minimum")
+        return
+    hardy = (problem.geometry.coordinates.dimension - 2) ** 2 / 4
+    is_negative = (a * (points**2).sum(axis=-1) < -hardy - 1).all(axis=0)
+    is_lattice = min(chart.lattice_widths) < np.inf
+    if ((falls if is_lattice else is_negative) & rays.all(axis=1)).any():
+        raise InputError(
+            "the problem has no solution that decays at infinity: a is negative there, so 0 lies "
+            "in the spectrum of -Δ + a"
+        )

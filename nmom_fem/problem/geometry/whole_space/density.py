@@ -1,0 +1,157 @@
+"""A problem's energy density and its coefficients, at any points. Nothing is collective."""
+
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import ufl
+import ufl.classes as kinds
+from dolfinx import fem
+from ufl.algorithms import expand_derivatives, expand_indices
+from ufl.core.expr import Expr
+from ufl.corealg.map_dag import map_expr_dag
+
+from nmom_fem.discrete.pointwise import OPERATIONS
+from nmom_fem.errors import InputError
+from nmom_fem.mesh.change import NotPortableError
+from nmom_fem.problem.coefficients import Sampled
+from nmom_fem.problem.forms import summed
+from nmom_fem.runtime.parallel import Array
+
+if TYPE_CHECKING:
+    from nmom_fem.problem.problem import Problem
+
+# How a part of the density depends on the point, in ascending order.
+_CONSTANT, _AFFINE, _CURVED, _WITH_U = range(4)
+
+
+class Density:
+    """W(x, u, ∇u), with all components of u alike. Raises NotPortableError if it needs a mesh.
+
+    Its `coefficients` are its largest parts that depend on x alone, and its `planes` the largest
+    that are affine in x, such as the x - 20 that places a well.
+    """
+
+    def __init__(self, problem: "Problem") -> None:
+        self._u, self.axes = problem.u, problem.mesh.geometry.dim
+        self.coefficients: list[Expr] = []
+        self.planes: list[Expr] = []
+        self.has_callables, self._kinds = False, dict[Expr, int]()
+        forms = filter(None, (term.form(problem) for term in problem.terms))
+        self._whole = _in_scalars(
+            summed(each.integrand() for form in forms for each in form.integrals_by_type("cell"))
+        )
+        self._classify(self._whole)
+
+    def __call__(self, points: Array, u: Array | float, slopes: Array | None = None) -> Array:
+        """Evaluate W less its value for u = 0. Points and slopes are (..., axes)."""
+        at_rest = np.nan_to_num(self.evaluate(self._whole, points))
+        with np.errstate(all="ignore"):
+            return self.evaluate(self._whole, points, u, slopes) - at_rest
+
+    def evaluate(
+        self, part: Expr, points: Array, u: Array | float = 0.0, slopes: Array | None = None
+    ) -> Array:
+        """Evaluate a part of the density."""
+        known: dict[Expr, Any] = {}
+
+        def value(node: Expr) -> Any:
+            if node not in known:
+                known[node] = compute(node)
+            return known[node]
+
+        def compute(node: Expr) -> Any:
+            if type(node) not in OPERATIONS:
+                return self._leaf(node, points, u, slopes)
+            first, *others = node.ufl_operands
+            if isinstance(node, kinds.Conditional) and np.ndim(value(first)) == 0:
+                return value(others[0 if value(first) else 1])
+            return OPERATIONS[type(node)](*map(value, node.ufl_operands))
+
+        with np.errstate(all="ignore"):
+            return value(part) + np.zeros(points.shape[:-1])
+
+    def evaluate_other(self, expression: Expr, points: Array, u: float = 0.0) -> Array:
+        """Evaluate any scalar expression in x and u."""
+        return self.evaluate(_in_scalars(expression), points, u)
+
+    def _leaf(self, node: Expr, points: Array, u: Array | float, slopes: Array | None) -> Any:
+        terminal, index = _unindexed(node)
+        if isinstance(terminal, kinds.RealValue | kinds.Zero):
+            return np.float64(float(terminal))
+        if isinstance(terminal, fem.Constant):
+            return np.float64(terminal.value[index])
+        if isinstance(terminal, kinds.SpatialCoordinate):
+            return points[..., index[0]]
+        if isinstance(terminal, Sampled):
+            return _call_where_defined(terminal, points)
+        if terminal is self._u:
+            return np.asarray(u, np.float64)
+        if isinstance(terminal, kinds.Grad) and terminal.ufl_operands[0] is self._u:
+            return np.float64(0) if slopes is None else slopes[..., index[-1]]
+        is_function = isinstance(terminal, fem.Function | kinds.Grad)
+        raise NotPortableError(
+            f"a coefficient is {'a function on' if is_function else 'made from'} the mesh"
+        )
+
+    def _classify(self, node: Expr) -> int:
+        if node not in self._kinds:
+            is_leaf = type(node) not in OPERATIONS
+            self._kinds[node] = self._classify_leaf(node) if is_leaf else self._combine(node)
+        return self._kinds[node]
+
+    def _classify_leaf(self, node: Expr) -> int:
+        self._leaf(node, np.zeros((1, self.axes)), 0.0, None)
+        terminal, _ = _unindexed(node)
+        if isinstance(terminal, Sampled):
+            self.has_callables = True
+            return _CURVED
+        if terminal is self._u or isinstance(terminal, kinds.Grad):
+            return _WITH_U
+        return _AFFINE if isinstance(terminal, kinds.SpatialCoordinate) else _CONSTANT
+
+    def _combine(self, node: Expr) -> int:
+        operands = [self._classify(each) for each in node.ufl_operands]
+        is_scaling = isinstance(node, kinds.Product) and min(operands) == _CONSTANT
+        is_scaling |= isinstance(node, kinds.Division) and operands[1] == _CONSTANT
+        keeps_affine = is_scaling or isinstance(node, kinds.Sum) or max(operands) == _CONSTANT
+        kind = max(operands) if keeps_affine else max(*operands, _CURVED)
+        for operand, its_kind in zip(node.ufl_operands, operands, strict=True):
+            if its_kind == _AFFINE < kind and operand not in self.planes:
+                self.planes.append(operand)
+            is_coefficient = _CONSTANT < its_kind < kind == _WITH_U
+            if is_coefficient and operand not in self.coefficients:
+                self.coefficients.append(operand)
+        return kind
+
+
+def _in_scalars(expression: Expr) -> Expr:
+    """Write an expression with no variables, tensors or derivatives of anything but terminals."""
+
+    def strip(node: Expr, *operands: Expr) -> Expr:
+        if isinstance(node, kinds.Variable | kinds.Real | kinds.Conj):
+            return operands[0]
+        return node if operands == node.ufl_operands else node._ufl_expr_reconstruct_(*operands)
+
+    return expand_indices(map_expr_dag(strip, expand_derivatives(ufl.as_ufl(expression))))
+
+
+def _unindexed(node: Expr) -> tuple[Expr, Sequence[int]]:
+    if not isinstance(node, kinds.Indexed):
+        return node, ()
+    return node.ufl_operands[0], tuple(map(int, node.ufl_operands[1]))
+
+
+def _call_where_defined(coefficient: Sampled, points: Array) -> Array:
+    """Call a user's function, which may fail far out, as a table does; it is NaN there."""
+    places = np.pad(points, [(0, 0)] * (points.ndim - 1) + [(0, 3 - points.shape[-1])])
+    distances, values = np.abs(places).max(axis=-1), np.full(points.shape[:-1], math.nan)
+    reach = distances.max(initial=0)
+    for _ in range(64):
+        with suppress(InputError):
+            values[distances <= reach] = coefficient.values_at(places[distances <= reach])
+            break
+        reach /= 2
+    return values

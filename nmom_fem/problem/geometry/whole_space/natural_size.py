@@ -1,0 +1,97 @@
+"""A problem's own length and height: those of the Gaussian that comes nearest to solving it."""
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from nmom_fem.mesh.measures import sphere_area
+from nmom_fem.problem.geometry.whole_space.density import Density
+from nmom_fem.runtime.parallel import Array
+
+if TYPE_CHECKING:
+    from nmom_fem.problem.problem import Problem
+
+_WIDTHS = 2.0 ** np.arange(-30, 31)
+_HEIGHTS: Array = 4.0 ** np.arange(-40, 41)
+_ZOOMS = 4.0 ** (np.linspace(-1, 1, 9) * [[1], [1 / 4], [1 / 16]])  # of a height, in turn
+_ZOOM_NOISE, _ROUNDING = 1e-2, 1e-10  # of an energy
+_NEAR = 4  # widths on each side, over which the energy must rise from a minimum
+
+
+@dataclass(frozen=True)
+class NaturalSize:
+    """The width ℓ and the signed height h of h exp(-r²/2ℓ²); 1 and 1 if none is best."""
+
+    length: float = 1.0
+    height: float = 1.0
+    energy: float = math.inf
+    is_scale_free: bool = False  # whether every width has the same energy
+
+
+def find_natural_size(problem: "Problem", density: Density, places: Array) -> NaturalSize:
+    """Find the lowest Gaussian about any of the places whose energy rises with its width changed."""
+    with np.errstate(all="ignore"):
+        trials = [_Trial(problem, density, place) for place in places]
+        sizes = [_best_width(*trial.rest(sign)) for trial in trials for sign in (1, -1)]
+    return min(sizes, key=lambda size: (size.energy, not size.is_scale_free))
+
+
+def _best_width(heights: Array, energies: Array, noise: float) -> NaturalSize:
+    """Take the narrowest minimum: wider ones may be artefacts of the few points on a lattice."""
+    known = energies[np.isfinite(energies)]
+    if len(known) > 8 and np.ptp(known) < noise * abs(known[0]):
+        return NaturalSize(is_scale_free=True)
+    for k in range(1, len(energies) - 1):
+        sides = energies[max(k - _NEAR, 0) : k], energies[k + 1 : k + 1 + _NEAR]
+        rise = min(side.max() for side in sides) - energies[k]
+        is_lowest = math.inf > energies[k - 1] > energies[k] <= energies[k + 1]
+        if is_lowest and rise > noise * abs(energies[k]):
+            return NaturalSize(float(_WIDTHS[k]), float(heights[k]), float(energies[k]))
+    return NaturalSize()
+
+
+class _Trial:
+    """Gaussians of every width about one place, integrated along the axes."""
+
+    def __init__(self, problem: "Problem", density: Density, place: Array) -> None:
+        coordinates, self._density, self._problem = problem.geometry.coordinates, density, problem
+        dimension, rays = coordinates.dimension, coordinates.rays()
+        nodes, weights = np.polynomial.legendre.leggauss(10)
+        half = (3 + math.sqrt(dimension)) / 2
+        radii, shell = half * (nodes + 1), half * sphere_area(dimension) / len(rays)
+        arms = (rays[:, None] * radii[:, None]).reshape(-1, len(place))
+        self._shape = np.exp(-(arms**2).sum(axis=1) / 2)
+        # Arrays are (widths, heights, points, axes).
+        self._points = place + _WIDTHS[:, None, None, None] * arms
+        self._slopes = -arms * self._shape[:, None] / _WIDTHS[:, None, None, None]
+        self._weights = np.tile(shell * weights * radii ** (dimension - 1), len(rays))
+        self._volumes = _WIDTHS**dimension
+
+    def rest(self, sign: int) -> tuple[Array, Array, float]:
+        """Give each width's height and energy, with its noise: as constrained, or at a crest."""
+        masses = self._problem.components * self._volumes * (self._weights @ self._shape**2)
+        if (fixed := self._problem.constraints.fix_height(masses)) is not None:
+            return sign * fixed, self._energies(sign * fixed[:, None])[:, 0], _ROUNDING
+        energies = self._energies(sign * _HEIGHTS[None])
+        summits, valleys = _crests(energies), _crests(-energies)
+        side = np.where(summits.any(axis=1), 1, -1)[:, None]
+        crests = np.where(side > 0, summits, valleys)
+        heights = sign * _HEIGHTS[1 + crests.argmax(axis=1)]
+        for zoom in _ZOOMS:
+            near = np.nan_to_num(side * self._energies(heights[:, None] * zoom), nan=-np.inf)
+            heights = heights * zoom[near.argmax(axis=1)]
+        energies = np.where(crests.any(axis=1), side[:, 0] * near.max(axis=1), np.inf)
+        return heights, energies, _ZOOM_NOISE
+
+    def _energies(self, heights: Array) -> Array:
+        u, slopes = heights[..., None] * self._shape, heights[..., None, None] * self._slopes
+        return self._volumes[:, None] * (self._density(self._points, u, slopes) @ self._weights)
+
+
+def _crests(energies: Array) -> Array:
+    """Keep the positive local maxima of each row, but for its two ends; 0 elsewhere."""
+    inner = energies[:, 1:-1]
+    is_crest = (inner > energies[:, :-2]) & (inner > energies[:, 2:]) & np.isfinite(inner)
+    return np.where(is_crest & (inner > 0), inner, 0)

@@ -1,0 +1,89 @@
+"""How far a function reaches in its box, and what the walls cost it. All is collective."""
+
+import math
+
+import numpy as np
+from dolfinx import fem
+
+from nmom_fem.discrete.spaces import nodes, owned_size
+from nmom_fem.mesh.cellwise import physical_points, squared_slopes
+from nmom_fem.mesh.domains.grading import GradedAxis
+from nmom_fem.mesh.measures import cell_measures, find_wall
+from nmom_fem.mesh.reference import midpoint
+from nmom_fem.mesh.tagged import tagged, true_dimension
+from nmom_fem.runtime.parallel import Array, best_row, largest, total
+
+
+class Tail:
+    """Distances are taken from the box's centre, along each axis."""
+
+    def __init__(self, u: fem.Function) -> None:
+        self._u, self._mesh = u, tagged(u.function_space.mesh)
+        self._comm, axes = self._mesh.comm, GradedAxis.all_of(self._mesh.labels.source)
+        self.centre, self.box, self.span = np.transpose([(a.centre, a.size, a.span) for a in axes])
+        self._distances = np.abs(nodes(u.function_space)[0][:, : len(axes)] - self.centre)
+        self._gauges = ((self._distances - self.span) / (self.box - self.span)).max(axis=1)
+        sizes = np.abs(u.x.array[: owned_size(u.function_space)])
+        self.height = largest(self._comm, sizes)
+        self._sizes = sizes / (self.height or 1)
+        middle, measures = midpoint(self._mesh.basix_cell())[None], cell_measures(self._mesh)
+        cells = np.arange(len(measures))
+        self._slopes = measures * squared_slopes(u, cells)
+        self._middles = physical_points(self._mesh, middle, cells)[:, 0, : len(axes)]
+        self._stiffness = self._comm.allreduce(float(self._slopes.sum())) or 1.0
+
+    def reach(self, share: float) -> Array:
+        """Find the distances beyond which u is below that share of its height."""
+        return np.array([largest(self._comm, d) for d in self._distances[self._sizes > share].T])
+
+    def is_cramped(self, share: float) -> np.ndarray:
+        """Tell along which axes u is still above that share of its height near the wall."""
+        return self.reach(share) - self.span > 0.8 * (self.box - self.span)
+
+    def is_slow(self) -> np.ndarray:
+        """Tell along which axes u decays like a power rather than exponentially."""
+        near, far = self.reach(1e-2), self.reach(1e-4)
+        return far - near > 2 * np.maximum(near - self.span, self.cores())
+
+    def cores(self) -> Array:
+        return np.array([self.focus(axis)[1] for axis in range(len(self.box))])
+
+    def gather(self, axis: int, places: Array) -> tuple[Array, Array]:
+        """Give each place its share of the nearest slopes, and twice their mean distance."""
+        distances = np.abs(self._middles[:, axis, None] - places)
+        nearest, weights = distances.argmin(axis=1), self._slopes / self._stiffness
+        sums = [np.bincount(nearest, w, len(places)) for w in (weights, weights * distances.min(1))]
+        shares, moments = total(self._comm, np.array(sums))
+        return shares, 2 * moments / np.maximum(shares, 1e-300)
+
+    def focus(self, axis: int) -> tuple[float, float]:
+        """Find the middle of the slopes, and twice their mean distance from it."""
+        place = self._comm.allreduce(float(self._slopes @ self._middles[:, axis])) / self._stiffness
+        return place, float(self.gather(axis, np.array([place]))[1][0])
+
+    def wall_energy(self) -> float:
+        """Estimate the walls' cost over ‖u‖². Moving one out gains ½|∂u/∂n|², which decays."""
+        wall = find_wall(self._mesh)
+        flux = self._comm.allreduce(float(wall.areas @ squared_slopes(self._u, wall.cells)))
+        return 0.6 * flux * (self.box - self.span).max() / self._decay_rate() / self._stiffness
+
+    def extrapolate(self, by_node: Array) -> float:
+        """Estimate the part beyond the walls of a sum that falls from octave to octave."""
+        shells = [(low < self._gauges) & (self._gauges <= 2 * low) for low in (0.25, 0.5)]
+        inner, outer = total(self._comm, np.array([by_node[shell].sum() for shell in shells]))
+        return outer**2 / max(inner - outer, outer / 4) if outer else 0.0
+
+    def _decay_rate(self) -> float:
+        """Bound from below the α with which the cost falls as R^-α, from how u nears the wall.
+
+        A harmonic function, which is the slowest to decay, gives the least; an exponential more.
+        """
+        power = true_dimension(self._mesh) - 2 or 1e-3
+        rate = 0.0
+        for side, start in ((1, 0.5), (-1, 0.75)):
+            is_out = (start <= self._gauges) & (self._gauges < 0.999)
+            size, (gauge,) = best_row(self._comm, self._sizes[is_out], self._gauges[is_out, None])
+            if size < 0:  # no node lies there
+                return max(abs(power), 0.5)
+            rate += side * math.log(max(size, 1e-300) / abs(gauge**-power - 1))
+        return max(abs(power), 0.5) + 4 * max(rate, 0)
