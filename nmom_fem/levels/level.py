@@ -174,6 +174,7 @@ class Level:
     def factor(self) -> Configure | None:
         """The direct solver that suits this level, if one does."""
         is_hard = self.problem.degree > 3 or self.problem.field.has_soft_modes
+        is_hard |= self.problem.geometry.extent.has_slow_tail  # its cells are long and thin
         return choose_factor(self.dofs, self.dimension, is_hard or self.choice.many_accurate_solves)
 
     def solver_for(self, matrix: PETSc.Mat) -> RieszMap:

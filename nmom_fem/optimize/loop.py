@@ -54,10 +54,13 @@ class Outcome:
         return self.status is Status.CONVERGED
 
     @property
+    def is_near_rest(self) -> bool:
+        return self.gradient_norm < _STEEP * self.point.norm
+
+    @property
     def has_run_off(self) -> bool:
         """Whether it ended far from any critical point, and not for want of steps."""
-        is_steep = not self.gradient_norm < _STEEP * self.point.norm
-        return is_steep and self.status in (Status.DIVERGED, Status.STALLED)
+        return not self.is_near_rest and self.status in (Status.DIVERGED, Status.STALLED)
 
     @property
     def is_usable(self) -> bool:

@@ -25,6 +25,7 @@ from nmom_fem.solver.run import Run
 from nmom_fem.solver.search import Search
 from nmom_fem.solver.starts.imprinted import ImprintedStarts
 from nmom_fem.solver.starts.proposed import NodalStarts, Starts
+from nmom_fem.solver.starts.self_bound import SelfBoundStarts
 from nmom_fem.solver.starts.stable import StableStart, find_stable
 
 _ZERO_MODE = (
@@ -45,7 +46,8 @@ def choose_search(run: Run, problem: Problem) -> Search:
         manifold, starts = _choose_manifold(run, level, modes)
     if manifold.is_bounded or not run.settings.stable:
         _judge_growth(run, manifold)
-    return Search(run, manifold, starts)
+    may_bind_itself = manifold.is_bounded and starts is Starts and not problem.has_one_minimum
+    return Search(run, manifold, starts, SelfBoundStarts if may_bind_itself else None)
 
 
 def _choose_metric(run: Run, problem: Problem) -> tuple[Level, Modes]:

@@ -9,7 +9,8 @@ from nmom_fem.errors import InputError
 from nmom_fem.mesh.change import NotPortableError
 from nmom_fem.mesh.tagged import global_cells
 from nmom_fem.optimize.stopping import Stopping
-from nmom_fem.problem.geometry.whole_space.survey import Fitting, RoughMinimum
+from nmom_fem.problem.geometry.whole_space.fitting import Fitting
+from nmom_fem.problem.geometry.whole_space.survey import RoughMinimum
 from nmom_fem.problem.problem import Problem
 from nmom_fem.runtime.memory import require_room
 from nmom_fem.solver.accuracy.adaptation import adapt
@@ -49,7 +50,7 @@ def fit_extent(run: Run, problem: Problem, states: int = 1) -> Problem:
         with run.phase("box"), Run(run.comm, survey) as inner:
             inner.may_outgrow = True
             minima = choose_search(inner, trial).try_starts([])
-            return [RoughMinimum(m.point.u, m.is_resolved, m.outcome.converged) for m in minima]
+            return [RoughMinimum(m.point.u, m.is_resolved, m.outcome.is_near_rest) for m in minima]
 
     try:
         fitting = Fitting(solve_roughly, run.warn, states, run.settings.accuracy)

@@ -23,6 +23,7 @@ from nmom_fem.solver.starts.proposed import Starts, check_rays
 _LARGE = 150_000  # unknowns: only minima that might be the lowest are carried
 _MOST_CLOSE, _MOST_DISTANT = 3, 2  # beside those from wells of their own
 _FINALISTS = 6  # where starts have a trial run
+_FURTHER = 10_000  # the number of the first of the further starts
 _RUNNER_UP_STEPS = 100
 _ARRIVED = 0.03  # of ‖u‖_H; minima this close differ in energy by about its fourth power
 
@@ -34,6 +35,7 @@ class Search:
     run: Run
     manifold: Manifold
     starts: type[Starts]
+    further_starts: type[Starts] | None = None  # whose minima a cheap level may not have
 
     def find_minima(
         self, warm: fem.Function | None = None, also_search: bool = False
@@ -58,6 +60,7 @@ class Search:
         run.searching = True
         with run.phase("search"):
             rough, well_starts = self._explore_cheaply(known)
+            rough = self._rank(rough + self._explore_further())
         if run.schedule is not None:
             run.schedule.move_on(descent.number for descent in rough)
         with run.phase("iteration"):
@@ -108,6 +111,14 @@ class Search:
         if not rough and cheap is not manifold:
             return self._explore(manifold, count)
         return rough, well_starts
+
+    def _explore_further(self) -> list[Descent]:
+        if self.further_starts is None:
+            return []
+        level, search = self.manifold.level, replace(self, starts=self.further_starts)
+        lower = manifold_on(self.manifold, level.middle) if level.dofs > _LARGE else None
+        found, _ = search._explore(lower or self.manifold, self.run.settings.starts)
+        return [replace(descent, number=_FURTHER + descent.number) for descent in found]
 
     def _explore(
         self, manifold: Manifold, count: int | None, known: Sequence[Descent] = ()

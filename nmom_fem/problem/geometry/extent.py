@@ -11,8 +11,8 @@ from dolfinx import fem
 from nmom_fem.mesh.domains.grading import GradedAxis
 from nmom_fem.mesh.measures import Wall, find_wall
 from nmom_fem.mesh.tagged import TaggedMesh
+from nmom_fem.problem.geometry.whole_space.fitting import Fitting, fit_box
 from nmom_fem.problem.geometry.whole_space.repeats import repeats
-from nmom_fem.problem.geometry.whole_space.survey import Fitting, fit_box
 from nmom_fem.problem.geometry.whole_space.tail import Tail
 from nmom_fem.runtime.parallel import Array, on_root
 

@@ -7,7 +7,7 @@ No choice here depends on how the mesh is shared among ranks.
 import math
 from collections.abc import Iterator
 from functools import cached_property
-from itertools import islice, product
+from itertools import islice
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from nmom_fem.analysis.symmetry.symmetries import is_even
 from nmom_fem.errors import InputError
 from nmom_fem.levels.level import Level
 from nmom_fem.manifolds.nehari import nehari_manifold
-from nmom_fem.manifolds.protocol import Manifold, Point
+from nmom_fem.manifolds.protocol import Manifold
 from nmom_fem.mesh.domains.catalogue import ROUND_DOMAINS
 from nmom_fem.mesh.domains.shapes import MIRROR_AXIS
 from nmom_fem.mesh.measures import bounds, diameter
@@ -32,7 +32,6 @@ _MOST_WELLS = 128  # each costs a solve on the full mesh
 _PROMISING = math.log(1.5)  # a well that seems dearer than the best by more needs a spare start
 _WIDTHS = (1, 1 / 4, 1 / 16)  # of the usual one; each site takes the one of least energy
 _WIDER = (4, 16)  # for where none of those reaches the manifold
-_MOST_SELF_BOUND, _NARROWEST = 4, 1e-6  # sites that try every width, down to this of the usual one
 _SOLVE_TOLERANCE = 1e-6
 
 
@@ -89,22 +88,6 @@ class Starts:
             yield self._bump(site, weights, nudge) if is_due or number < self.well_starts else None
         if self.run.may_collapse:
             yield self.signs[0] * normalise_height(self.level, self.landscape)
-        if self.manifold.is_bounded and not self.level.problem.has_one_minimum:
-            for site, sign in product(sites[: min(len(wells) or 1, _MOST_SELF_BOUND)], self.signs):
-                yield from self._self_bound(site, sign)
-
-    def _self_bound(self, site: Array, sign: int) -> Iterator[Array]:
-        """Yield the Gaussians about a site whose energy rises with a change of width."""
-        squares, width = ((self.points - site) ** 2).sum(axis=1), diameter(self.mesh)
-        squares -= smallest(self.comm, squares[self.free])
-        trials: list[Point] = []
-        while self.comm.allreduce(int((squares < width**2).sum())) > 3**self.level.dimension:
-            x = self.level.assembler.constrained(np.exp(-np.maximum(squares, 0) / width**2))
-            if (point := self.manifold.point(sign * x)) is None or width < _NARROWEST * self.width:
-                return
-            trials, width = [*trials[-2:], point], width / math.sqrt(2)
-            if len(trials) == 3 and trials[0].energy > trials[1].energy < trials[2].energy:
-                yield trials[1].x
 
     @cached_property
     def landscape(self) -> Array:

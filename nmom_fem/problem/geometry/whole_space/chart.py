@@ -72,8 +72,8 @@ def draw_chart(problem: "Problem", density: Density) -> Chart:
         for coefficient in density.coefficients
         for found in _scan(density, coefficient, seeds[:_MOST_SEEDS], size.length, is_radial)
     ]
-    if size.energy == math.inf and not size.is_scale_free and scans:
-        size = _size_from_features(problem, density, [scan[0] for scan in scans], is_radial)
+    nearest = [feature for scan in scans for feature in scan[:3]]
+    size = _resize(problem, density, size, nearest, None if is_radial else seeds)
     features, lattice_widths = list[Feature](), [math.inf] * density.axes
     for scan in scans:
         if len(scan) > _CROWDED:
@@ -87,6 +87,8 @@ def draw_chart(problem: "Problem", density: Density) -> Chart:
     for axis in range(density.axes):
         if is_radial or not any(feature.axis == axis for feature in features):
             features.append(Feature(seeds[0], axis, math.inf, 0.0))
+    # A Gaussian that is wider than a lattice's cells has too few points to feel them.
+    size = replace(size, length=min(size.length, 2 * min(lattice_widths)))
     return Chart(size, features, lattice_widths, list(dict.fromkeys(unseen)))
 
 
@@ -161,6 +163,7 @@ def _scan(
 ) -> list[list[Feature]]:
     """List the features on each line that has any, nearest to a seed first."""
     offsets, scans = _distances(length, _OCTAVES, _PER_OCTAVE[density.axes]), []
+    finest = 2 * offsets[offsets > 0][0]  # a narrower feature is a singularity, of no width
     for axis, unit in enumerate(np.eye(density.axes)):
         for foot in _distinct(seeds * (1 - unit)):
             is_on_line = np.isclose(seeds * (1 - unit), foot, 1e-6, 0).all(axis=1)
@@ -171,7 +174,7 @@ def _scan(
             places = places[(edges[:-1] <= places) & (places < edges[1:])]
             points = foot + (np.abs(places) if is_radial else places)[:, None] * unit
             found = [
-                Feature(foot + place * unit, axis, width, depth)
+                Feature(foot + place * unit, axis, width if width > finest else math.inf, depth)
                 for place, width, depth in _extrema(places, density.evaluate(coefficient, points))
                 if place >= 0 or not is_radial
             ]
@@ -201,14 +204,25 @@ def _extrema(places: Array, values: Array) -> Iterator[tuple[float, float, float
             yield float(place), math.inf if is_open else float(width), float(depth)
 
 
-def _size_from_features(
-    problem: "Problem", density: Density, features: list[Feature], is_radial: bool
+def _resize(
+    problem: "Problem",
+    density: Density,
+    size: NaturalSize,
+    features: list[Feature],
+    seeds: Array | None,
 ) -> NaturalSize:
-    """Try Gaussians at the features; if none is best there either, take a feature's width."""
-    points = np.array([feature.point for feature in features[:_MOST_TRIALS]])
-    size = NaturalSize() if is_radial else find_natural_size(problem, density, points)
+    """Try Gaussians at the features that are no seeds; failing all, take a feature's width."""
+    wells = (
+        [f for f in _mark_wells(density, features, size.height) if f.is_well] if features else []
+    )
+    if seeds is not None and (
+        points := [f.point for f in wells if not (f.point == seeds[:_MOST_TRIALS]).all(1).any()]
+    ):
+        other = find_natural_size(problem, density, _distinct(np.array(points))[:_MOST_TRIALS])
+        size = other if other.energy < size.energy else size
     widths = [feature.width for feature in features if feature.width < math.inf]
-    return size if size.energy < math.inf or not widths else NaturalSize(min(widths))
+    is_known = size.energy < math.inf or size.is_scale_free
+    return size if is_known or not widths else NaturalSize(min(widths))
 
 
 def _thin_out(density: Density, scan: list[Feature], height: float) -> tuple[list[Feature], bool]:

@@ -47,9 +47,13 @@ class Density:
 
     def __call__(self, points: Array, u: Array | float, slopes: Array | None = None) -> Array:
         """Evaluate W less its value for u = 0. Points and slopes are (..., axes)."""
-        at_rest = np.nan_to_num(self.evaluate(self._whole, points))
+        at_rest = np.nan_to_num(self.at_rest(points))
         with np.errstate(all="ignore"):
             return self.evaluate(self._whole, points, u, slopes) - at_rest
+
+    def at_rest(self, points: Array) -> Array:
+        """Evaluate W for u = 0."""
+        return self.evaluate(self._whole, points)
 
     def evaluate(
         self, part: Expr, points: Array, u: Array | float = 0.0, slopes: Array | None = None

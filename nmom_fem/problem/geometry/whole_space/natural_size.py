@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from nmom_fem.problem.problem import Problem
 
 _WIDTHS = 2.0 ** np.arange(-30, 31)
-_HEIGHTS: Array = 4.0 ** np.arange(-40, 41)
+_HEIGHTS = np.geomspace(4.0**-40, 4.0**40, 81)
 _ZOOMS = 4.0 ** (np.linspace(-1, 1, 9) * [[1], [1 / 4], [1 / 16]])  # of a height, in turn
 _ZOOM_NOISE, _ROUNDING = 1e-2, 1e-10  # of an energy
 _NEAR = 4  # widths on each side, over which the energy must rise from a minimum
@@ -31,7 +31,7 @@ class NaturalSize:
 
 
 def find_natural_size(problem: "Problem", density: Density, places: Array) -> NaturalSize:
-    """Find the lowest Gaussian about any of the places whose energy rises with its width changed."""
+    """Find the lowest Gaussian about any of the places that rests at its width."""
     with np.errstate(all="ignore"):
         trials = [_Trial(problem, density, place) for place in places]
         sizes = [_best_width(*trial.rest(sign)) for trial in trials for sign in (1, -1)]

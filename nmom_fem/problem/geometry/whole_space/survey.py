@@ -1,4 +1,4 @@
-"""Fit the box that stands for the whole space to the solution, by rough solves on small meshes."""
+"""Find the box that a solution needs, by rough solves on small meshes."""
 
 import math
 from collections.abc import Callable
@@ -12,14 +12,10 @@ from dolfinx import fem
 from nmom_fem.errors import InputError
 from nmom_fem.mesh.change import Remeshing
 from nmom_fem.mesh.domains.builtin import build
-from nmom_fem.mesh.domains.catalogue import DOMAINS
 from nmom_fem.mesh.domains.grading import GradedAxis
-from nmom_fem.mesh.refinement import is_lattice
-from nmom_fem.problem.geometry.whole_space.chart import Chart, draw_chart
-from nmom_fem.problem.geometry.whole_space.confinement import require_confinement
-from nmom_fem.problem.geometry.whole_space.density import Density
+from nmom_fem.problem.geometry.whole_space.chart import Chart
 from nmom_fem.problem.geometry.whole_space.tail import Tail
-from nmom_fem.runtime.parallel import Array, on_root
+from nmom_fem.runtime.parallel import Array
 
 if TYPE_CHECKING:
     from nmom_fem.problem.problem import Problem
@@ -27,16 +23,18 @@ if TYPE_CHECKING:
 # By the mesh's dimension: a survey's cells, at degree 2; the stretch that the usual number of cells
 # serves, and by how much it may grow for a longer one; and what the walls may cost a slow tail.
 _CELLS, _USUAL_STRETCH = {1: 128, 2: 32, 3: 10}, {1: 10, 2: 14, 3: 10}
-_MOST_GROWTH, _WALL_SHARE = {1: 32, 2: 3, 3: 1.6}, {1: 1e-7, 2: 1e-5, 3: 1e-3}
+_MOST_GROWTH, _WALL_SHARE = {1: 32, 2: 3, 3: 1.6}, {1: 1e-7, 2: 1e-5, 3: 1e-2}
+_MOST_GRADING = {1: 1e3, 2: 30, 3: 4}  # toward a narrow feature, which flattens cells all across
 _MOST_BOXES, _LEAP = 14, 4.0  # tried in a survey, and the most by which two in a row differ
 _LONGEST_LEAP = 64.0  # once the solution has settled, and only its tail needs room
 _FIRST_ROOM, _FIRST_CORE = 8.0, 1.4  # natural lengths
+_LEANS = 1e-3  # the walls' share of the energy, from which they hold a solution
 _SETTLED = 0.1  # the relative change of a solution's height from box to box
 
 type Box = list[GradedAxis]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class RoughMinimum:
     """What a rough solve found in one box."""
 
@@ -49,68 +47,20 @@ class RoughMinimum:
         return Tail(self.u)
 
 
-@dataclass(frozen=True)
-class Fitting:
-    """What the solver asks of a box, and lends to find it."""
-
-    solve_roughly: Callable[["Problem"], list[RoughMinimum]]  # lowest first
-    warn: Callable[..., None]
-    states: int = 1  # that it must hold, each wider than the last
-    accuracy: float | None = None
+type RoughSolver = Callable[["Problem"], list[RoughMinimum]]  # lowest first
 
 
-def fit_box(problem: "Problem", fitting: Fitting) -> "Problem":
-    """Restate the problem in a box that holds its coefficients' features and its solution."""
-    source, comm = problem.mesh.labels.source, problem.mesh.comm
-    if not problem.holds_whole_wall() or problem.boundary_value is not None:
-        raise InputError("on a whole space u decays to 0: it needs dirichlet='all', with no value")
-    density = Density(problem)
-    chart = on_root(comm, lambda: draw_chart(problem, density))
-    on_root(comm, lambda: require_confinement(problem, density, chart))
-    fitting.warn(*chart.unseen)
-    if not is_lattice(problem.mesh):  # refined already, as on a restart
-        _warn_of_outside(chart, GradedAxis.all_of(source), fitting)
-        return problem
-    if "size" in source:
-        _warn_of_outside(chart, GradedAxis.all_of(source), fitting)
-        chart = _confine(chart, source["size"])
-    box = _Survey(problem.averaged(), chart, fitting).run()
-    widening = 1 if "size" in source else fitting.states ** (1 / 2 / len(box))
-    box = [_widen(axis, widening) for axis in box]
-    is_usual = (
-        source["cells"] == DOMAINS["line" if len(box) == 1 else source["domain"]].default_cells
-    )
-    cells = _enough_cells(box, source["cells"]) if is_usual else source["cells"]
-    return _restate(problem, box, cells, problem.degree)
-
-
-def _warn_of_outside(chart: Chart, box: Box, fitting: Fitting) -> None:
-    outside = [f for f in chart.features if abs(f.place - box[f.axis].centre) >= box[f.axis].size]
-    if (outside := [f for f in outside if f.depth > 0]) and min(chart.lattice_widths) == math.inf:
-        nearest = min(outside, key=lambda feature: (not feature.is_well, abs(feature.place)))
-        fitting.warn(
-            "the box that was given or stored leaves out a well, summit or source at "
-            f"{'xyz'[nearest.axis]} = {nearest.place:.4g}, which may change the solution; give the "
-            "domain with no size, or with a larger one"
-        )
-
-
-def _confine(chart: Chart, sizes: list[float]) -> Chart:
-    """Keep the features within the box that the user gave."""
-    inside = [f for f in chart.features if abs(f.place) < 0.95 * sizes[f.axis]]
-    for axis in set(range(len(sizes))) - {feature.axis for feature in inside}:
-        inside.append(replace(chart.along(axis)[0], point=np.zeros(len(sizes)), width=math.inf))
-    return replace(chart, features=inside)
-
-
-class _Survey:
+class Survey:
     """Solves in one box after another, until the solution is resolved and has room."""
 
-    def __init__(self, problem: "Problem", chart: Chart, fitting: Fitting) -> None:
-        self.problem, self.chart, self.fitting = problem, chart, fitting
+    def __init__(
+        self, problem: "Problem", chart: Chart, solve_roughly: RoughSolver, accuracy: float | None
+    ) -> None:
+        self.problem, self.chart = problem, chart
+        self.solve_roughly, self.accuracy = solve_roughly, accuracy
         self.source, axes = problem.mesh.labels.source, range(problem.mesh.topology.dim)
         self.is_lattice = min(chart.lattice_widths) < math.inf
-        self.leap = math.sqrt(_LEAP) if self.is_lattice else _LEAP  # whose cells do not grow
+        self.leap = 2 ** (1 / len(axes)) if self.is_lattice else _LEAP  # its cells do not grow
         along = [chart.along(axis) for axis in axes]
         self.places = [np.array([feature.place for feature in row]) for row in along]
         self.widths = [np.array([feature.width for feature in row]) for row in along]
@@ -122,23 +72,30 @@ class _Survey:
     def run(self) -> Box:
         box, spare = self._first_box(), None
         for _ in range(_MOST_BOXES):
-            cells = _enough_cells(box, _CELLS[len(box)])
-            minima = self.fitting.solve_roughly(_restate(self.problem, box, cells, 2))
+            try:
+                cells = enough_cells(box, _CELLS[len(box)])
+                minima = self.solve_roughly(restate(self.problem, box, cells, 2))
+            except InputError:
+                if self.history and self.is_lattice:  # it has outgrown what can be handled
+                    break
+                raise
             if not minima[0].tail.height:  # the zero solution
                 return box
-            roomy = [each for each in minima if not each.tail.is_cramped(1e-4).any()]
+            roomy = [m for m in minima if m.is_converged and m.tail.wall_energy() < _LEANS]
             # On a lattice the walls bind states of their own.
             best = roomy[0] if roomy and self.is_lattice else minima[0]
             foci = self._gather_foci([each.tail for each in [best, *roomy]])
             if spare is None and roomy and roomy[0] is not best and roomy[0].is_resolved:
-                spare = self._next_box(box, foci, roomy[0])[0]  # in case the lowest only spreads
+                following, fits = self._next_box(box, foci, roomy[0])
+                spare = following if fits else None  # in case the lowest only spreads
             following, fits = self._next_box(box, foci, best)
             if fits:
                 return following
-            is_usable = self._has_settled(best) and best.tail.wall_energy() < _WALL_SHARE[3]
-            spare = box if is_usable else spare  # the estimate allows for its walls
+            is_usable = best.is_resolved and best.tail.wall_energy() < _WALL_SHARE[3]
+            if is_usable and self._has_settled(best):
+                spare = box  # the estimate allows for its walls
             self.history.append(best)
-            if self.is_lattice and _growth(following) > 1.5 * _MOST_GROWTH[len(box)]:
+            if (self.is_lattice or spare) and _growth(following) > 1.2 * _MOST_GROWTH[len(box)]:
                 break
             box = following
         if spare is None:
@@ -159,7 +116,8 @@ class _Survey:
         return box
 
     def _feature_foci(self, axis: int) -> list[tuple[float, float]]:
-        cores = np.minimum(self.widths[axis], self.cores[axis])
+        finest = self.chart.size.length / _MOST_GRADING[len(self.places)]
+        cores = np.minimum(np.maximum(self.widths[axis], finest), self.cores[axis])
         foci = {(float(p), _round_up(c)) for p, c in zip(self.places[axis], cores, strict=True)}
         return sorted(foci)
 
@@ -185,7 +143,8 @@ class _Survey:
         tail = found.tail
         rooms, has_room, is_slow = tail.box - tail.span, True, bool(tail.is_slow().any())
         if "size" not in self.source:
-            rooms, has_room = (self._room_for_power if is_slow else self._room_for_decay)(found)
+            choose = self._room_by_cost if is_slow or self.is_lattice else self._room_by_decay
+            rooms, has_room = choose(found)
         is_slow |= bool(self.history) and not has_room  # as it may turn out
         is_sharp = found.is_resolved and all(
             axis.spacing(np.array(place)) < 3 * core
@@ -201,26 +160,30 @@ class _Survey:
         ]
         return following, is_sharp and has_room
 
-    def _room_for_decay(self, found: RoughMinimum) -> tuple[Array, bool]:
+    def _room_by_decay(self, found: RoughMinimum) -> tuple[Array, bool]:
         """Choose the distances from the features to the walls, and tell whether they will do."""
         tail, hidden = found.tail, self.problem.geometry.coordinates.hidden_dimensions
         near, far, is_cramped = tail.reach(1e-2), tail.reach(1e-4), tail.is_cramped(1e-4)
+        # On a few cells, no node may lie near enough to the wall to show it.
+        is_cramped |= tail.wall_energy() > _LEANS and not is_cramped.any()
         # As far again takes u to 1e-7 or below, and the energy's error to 1e-14.
         margin = 1.5 + hidden / 2  # they weigh the tail
         needed = np.maximum(far - tail.span, far - near) + margin * (far - near)
         rooms = np.where(is_cramped, self.leap * (tail.box - tail.span), needed)
         return np.maximum(rooms, tail.cores()), not is_cramped.any()
 
-    def _room_for_power(self, found: RoughMinimum) -> tuple[Array, bool]:
-        """Likewise for a tail that is algebraic, of which only the walls' cost can tell."""
+    def _room_by_cost(self, found: RoughMinimum) -> tuple[Array, bool]:
+        """Likewise, where room is dear as on a lattice, or only the walls' cost can tell."""
         tail, leap = found.tail, self.leap
         rooms = tail.box - tail.span
-        if self._has_settled(found):
-            share = min(_WALL_SHARE[len(rooms)], (self.fitting.accuracy or 1) / 30)
-            if (excess := tail.wall_energy() / share) < 1:
-                return rooms, True
-            leap = leap if self.is_lattice else min(max(leap, math.sqrt(excess)), _LONGEST_LEAP)
-        return np.where(tail.is_slow() | tail.is_cramped(1e-4), leap * rooms, rooms), False
+        share = min(_WALL_SHARE[len(rooms)], (self.accuracy or 1) / 30)
+        excess, is_settled = tail.wall_energy() / share, self._has_settled(found)
+        if excess < 1 and (is_settled or self.is_lattice):
+            return rooms, True
+        if is_settled and not self.is_lattice:
+            leap = min(max(leap, math.sqrt(excess)), _LONGEST_LEAP)
+        is_short = tail.is_slow() | tail.is_cramped(1e-4)
+        return np.where(is_short | (not is_short.any()), leap * rooms, rooms), False
 
     def _has_settled(self, found: RoughMinimum) -> bool:
         """Tell whether a solution is that of the last box."""
@@ -259,7 +222,8 @@ class _Survey:
         )
 
 
-def _restate(problem: "Problem", box: Box, cells: int, degree: int) -> "Problem":
+def restate(problem: "Problem", box: Box, cells: int, degree: int) -> "Problem":
+    """Pose the problem in a box, with so many cells across."""
     mesh = problem.mesh
     source = mesh.labels.source | GradedAxis.describe(box) | {"cells": cells}
     if (source, degree) == (mesh.labels.source, problem.degree):
@@ -267,16 +231,11 @@ def _restate(problem: "Problem", box: Box, cells: int, degree: int) -> "Problem"
     return problem.on(Remeshing(mesh, build(mesh.comm, source)), degree)
 
 
-def _widen(axis: GradedAxis, factor: float) -> GradedAxis:
-    foci = [(place, factor * core) for place, core in axis.foci]
-    return replace(axis, size=axis.size + (factor - 1) * (axis.size - axis.span), foci=foci)
-
-
 def _growth(box: Box) -> float:
     return max(axis.stretch for axis in box) / _USUAL_STRETCH[len(box)]
 
 
-def _enough_cells(box: Box, usual: int) -> int:
+def enough_cells(box: Box, usual: int) -> int:
     """Add cells where several foci or a long tail would thin out the usual ones."""
     return 2 * math.ceil(usual / 2 * min(max(_growth(box), 1), _MOST_GROWTH[len(box)]))
 

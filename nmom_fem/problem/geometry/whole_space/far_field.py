@@ -1,4 +1,4 @@
-"""Refuse a problem whose linear part lets nothing decay."""
+"""What a problem is like far beyond its features: whether anything can decay there."""
 
 import itertools
 from typing import TYPE_CHECKING
@@ -9,6 +9,7 @@ from nmom_fem.discrete.assembly import NEARLY_ZERO
 from nmom_fem.errors import InputError
 from nmom_fem.problem.geometry.whole_space.chart import Chart
 from nmom_fem.problem.geometry.whole_space.density import Density
+from nmom_fem.runtime.parallel import Array
 
 if TYPE_CHECKING:
     from nmom_fem.problem.problem import Problem
@@ -21,11 +22,7 @@ def require_confinement(problem: "Problem", density: Density, chart: Chart) -> N
     reactions = [each for term in problem.terms if (each := term.reaction(problem)) is not None]
     if not (problem.is_semilinear and reactions):
         return
-    signs = np.unique(np.sign(problem.geometry.coordinates.rays()[:, 0]))
-    rays = np.array([ray for ray in itertools.product(signs, repeat=density.axes) if any(ray)])
-    reach = max(abs(feature.place) for feature in chart.features) + chart.size.length
-    radii = reach * np.geomspace(1e3, 1e6, 400)
-    points = radii[:, None, None] * rays * _SLANTS[: density.axes]
+    rays, points = _far_points(problem, chart)
     parts = np.array([density.evaluate_other(part, points, NEARLY_ZERO) for part in reactions])
     with np.errstate(invalid="ignore"):
         a, rounding = parts.sum(axis=0), 1e-9 * np.abs(parts).max(axis=0)
@@ -48,3 +45,18 @@ def require_confinement(problem: "Problem", density: Density, chart: Chart) -> N
             "the problem has no solution that decays at infinity: a is negative there, so 0 lies "
             "in the spectrum of -Δ + a"
         )
+
+
+def find_vacuum_density(problem: "Problem", density: Density, chart: Chart) -> float:
+    """Find the energy density of u = 0 at infinity; 0 unless it tends to one constant."""
+    values = density.at_rest(_far_points(problem, chart)[1])
+    is_constant = np.isfinite(values).all() and np.ptp(values) < 1e-3 * np.abs(values).max()
+    return float(values[-1].mean()) if is_constant else 0.0
+
+
+def _far_points(problem: "Problem", chart: Chart) -> tuple[Array, Array]:
+    """Give rays, and points far out on them: (distances, rays, axes)."""
+    axes, signs = problem.mesh.geometry.dim, np.unique(problem.geometry.coordinates.rays())
+    rays = np.array([ray for ray in itertools.product(signs, repeat=axes) if any(ray)])
+    reach = max(abs(feature.place) for feature in chart.features) + chart.size.length
+    return rays, reach * np.geomspace(1e3, 1e6, 400)[:, None, None] * rays * _SLANTS[:axes]

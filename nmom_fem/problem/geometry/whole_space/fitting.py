@@ -1,0 +1,96 @@
+"""Restate a problem on the whole space in a box that suits it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from nmom_fem.errors import InputError
+from nmom_fem.mesh.domains.catalogue import DOMAINS
+from nmom_fem.mesh.domains.grading import GradedAxis
+from nmom_fem.mesh.refinement import is_lattice
+from nmom_fem.problem.geometry.whole_space.chart import Chart, draw_chart
+from nmom_fem.problem.geometry.whole_space.density import Density
+from nmom_fem.problem.geometry.whole_space.far_field import find_vacuum_density, require_confinement
+from nmom_fem.problem.geometry.whole_space.survey import (
+    Box,
+    RoughSolver,
+    Survey,
+    enough_cells,
+    restate,
+)
+from nmom_fem.problem.terms.potential import GivenPotential
+from nmom_fem.runtime.parallel import on_root
+
+if TYPE_CHECKING:
+    from nmom_fem.problem.problem import Problem
+
+
+@dataclass(frozen=True)
+class Fitting:
+    """What the solver asks of a box, and lends to find it."""
+
+    solve_roughly: RoughSolver
+    warn: Callable[..., None]
+    states: int = 1  # that it must hold, each wider than the last
+    accuracy: float | None = None
+
+
+def fit_box(problem: "Problem", fitting: Fitting) -> "Problem":
+    """Restate the problem in a box that holds its coefficients' features and its solution."""
+    source, comm = problem.mesh.labels.source, problem.mesh.comm
+    if not problem.holds_whole_wall() or problem.boundary_value is not None:
+        raise InputError("on a whole space u decays to 0: it needs dirichlet='all', with no value")
+    density = Density(problem)
+    chart = on_root(comm, lambda: draw_chart(problem, density))
+    on_root(comm, lambda: require_confinement(problem, density, chart))
+    fitting.warn(*chart.unseen)
+    vacuum = on_root(comm, lambda: find_vacuum_density(problem, density, chart))
+    if not is_lattice(problem.mesh):  # refined already, as on a restart
+        _warn_of_outside(chart, GradedAxis.all_of(source), fitting)
+        return _without_vacuum(problem, vacuum)
+    if "size" in source:
+        _warn_of_outside(chart, GradedAxis.all_of(source), fitting)
+        chart = _confine(chart, source["size"])
+    box = Survey(problem.averaged(), chart, fitting.solve_roughly, fitting.accuracy).run()
+    widening = 1 if "size" in source else fitting.states ** (1 / 2 / len(box))
+    box = [_widen(axis, widening) for axis in box]
+    usual = DOMAINS["line" if len(box) == 1 else source["domain"]].default_cells
+    cells = enough_cells(box, usual) if source["cells"] == usual else source["cells"]
+    return _without_vacuum(restate(problem, box, cells, problem.degree), vacuum)
+
+
+def _without_vacuum(problem: "Problem", density: float) -> "Problem":
+    """Take off a constant in the energy density, whose integral would only measure the box."""
+    if not density:
+        return problem
+    zero, constant = (fem.Constant(problem.mesh, value) for value in (0.0, density))
+    return problem.plus(GivenPotential(constant + zero * ufl.inner(problem.u, problem.u)))
+
+
+def _warn_of_outside(chart: Chart, box: Box, fitting: Fitting) -> None:
+    outside = [f for f in chart.features if abs(f.place - box[f.axis].centre) >= box[f.axis].size]
+    if (outside := [f for f in outside if f.depth > 0]) and min(chart.lattice_widths) == math.inf:
+        nearest = min(outside, key=lambda feature: (not feature.is_well, abs(feature.place)))
+        fitting.warn(
+            "the box that was given or stored leaves out a well, summit or source at "
+            f"{'xyz'[nearest.axis]} = {nearest.place:.4g}, which may change the solution; give the "
+            "domain with no size, or with a larger one"
+        )
+
+
+def _confine(chart: Chart, sizes: list[float]) -> Chart:
+    """Keep the features within the box that the user gave."""
+    inside = [f for f in chart.features if abs(f.place) < 0.95 * sizes[f.axis]]
+    for axis in set(range(len(sizes))) - {feature.axis for feature in inside}:
+        inside.append(replace(chart.along(axis)[0], point=np.zeros(len(sizes)), width=math.inf))
+    return replace(chart, features=inside)
+
+
+def _widen(axis: GradedAxis, factor: float) -> GradedAxis:
+    foci = [(place, factor * core) for place, core in axis.foci]
+    return replace(axis, size=axis.size + (factor - 1) * (axis.size - axis.span), foci=foci)

@@ -1,0 +1,39 @@
+"""Starts for a state that its own attraction holds together, at whatever width."""
+
+import math
+from collections.abc import Iterator
+from itertools import product
+
+import numpy as np
+
+from nmom_fem.manifolds.protocol import Point
+from nmom_fem.mesh.measures import diameter
+from nmom_fem.runtime.parallel import Array, smallest
+from nmom_fem.solver.starts.proposed import Starts
+
+_MOST_SITES = 4
+_MOST_WIDTHS = 80  # each narrower than the last by √2
+
+
+class SelfBoundStarts(Starts):
+    """Gaussians of either sign in the best wells, at each width where their energy is least.
+
+    The usual starts are wide, and may all end in a thin gas beside which a droplet lies lower.
+    """
+
+    def __iter__(self) -> Iterator[Array]:
+        sites = [well.place for well in self._choose_wells()[:_MOST_SITES]]
+        for site, sign in product(sites, self.signs):
+            yield from self._resting(site, sign)
+
+    def _resting(self, site: Array, sign: int) -> Iterator[Array]:
+        squares, trials = ((self.points - site) ** 2).sum(axis=1), list[Point]()
+        squares = np.maximum(squares - smallest(self.comm, squares[self.free]), 0)
+        for width in diameter(self.mesh) / math.sqrt(2) ** np.arange(_MOST_WIDTHS):
+            x = self.level.assembler.constrained(sign * np.exp(-squares / width**2))
+            is_a_spike = self.comm.allreduce(int((squares < width**2).sum())) <= self.components
+            if is_a_spike or (point := self.manifold.point(x)) is None:
+                return
+            trials = [*trials[-2:], point]
+            if len(trials) == 3 and trials[0].energy > trials[1].energy < trials[2].energy:
+                yield trials[1].x
