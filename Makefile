@@ -7,6 +7,7 @@ THREE_RANK_TESTS := tests/runtime tests/mesh tests/discrete tests/storage tests/
 	tests/studies/test_branches.py
 OPEN_MPI_TESTS := tests/runtime tests/mesh/test_partition.py tests/storage/test_folder.py \
 	tests/solver/test_ground_states.py
+CROSSCHECK := 20000:22000
 
 .PHONY: demo test test-slow campaigns test-openmpi check-cluster lint docs gallery paper bench \
 	setup pins
@@ -28,6 +29,7 @@ campaigns:
 	$(DEV) python3 tests/campaigns/evidence.py --cases 0:168
 	$(DEV) mpirun -n 2 python3 tests/campaigns/evidence.py --cases 168:210
 	$(DEV) python3 tests/campaigns/search.py
+	$(DEV) python3 tests/campaigns/crosscheck/run.py $(CROSSCHECK) ground source mass soliton
 
 test-openmpi: export NMOM_BUILD := openmpi
 test-openmpi: export OMPI_MCA_mpi_yield_when_idle := 1

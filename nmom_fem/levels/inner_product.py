@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
+import ufl
 from petsc4py import PETSc
 
 from nmom_fem.discrete.assembly import Assembler, Bilinear
@@ -14,6 +15,7 @@ from nmom_fem.problem.metrics import Metric
 from nmom_fem.runtime.parallel import Array, Linear, dot, dots
 
 _STALE = 0.07  # a state's relative change that pays for taking the metric anew
+_SLANT = (1.0, 0.6, 0.3)  # of a probe that has a slope along every axis
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,15 @@ class InnerProduct:
         if self._riesz is None:
             self._riesz = self._borrowed or self._solver_for(self._assembler.matrix(self._form))
         return self._riesz
+
+    @cached_property
+    def first_stiffness(self) -> float:
+        """The principal part over the Laplacian; 1 where that needs a state."""
+        if self.metric.is_laplacian or self.metric.problem.is_quasilinear:
+            return 1.0
+        x = self._assembler.constrained(1 + self._assembler.nodes[0] @ _SLANT / self._diameter)
+        own, plain = dots(self._assembler.comm, (x, self._principal(x)), (x, self._laplace(x)))
+        return own / plain if own * plain > 0 else 1.0
 
     def borrow(self, riesz: RieszMap) -> None:
         """Use the matrix of another level with the same unknowns, and never follow a state."""
@@ -74,7 +85,7 @@ class InnerProduct:
         if not slopes * squares > 0:
             return False
         # The domain's own wavenumber keeps the metric positive for a state that is nearly constant.
-        rate = max(slopes / squares if multiplier else 0, diameter(self.metric.problem.mesh) ** -2)
+        rate = max(slopes / squares if multiplier else 0, self._diameter**-2)
         u, stiffness = self._assembler.function(whole), 1.0
         if not self.metric.is_laplacian:
             self.metric.follow(u, multiplier, stiffness, rate)
@@ -92,11 +103,21 @@ class InnerProduct:
     @cached_property
     def action(self) -> Linear:
         """The product with the metric's form, on and to all unknowns, with no matrix."""
-        return self._assembler.action(self.metric.form)
+        return self._assembler.action(self._begun_form)
 
     @cached_property
     def _form(self) -> Bilinear:
-        return self._assembler.prepare(self.metric.form)
+        return self._assembler.prepare(self._begun_form)
+
+    @cached_property
+    def _begun_form(self) -> ufl.Form:
+        if self.metric.can_follow and self.followed is None:
+            self.metric.begin(self.first_stiffness)
+        return self.metric.form
+
+    @cached_property
+    def _diameter(self) -> float:
+        return diameter(self.metric.problem.mesh)
 
     @cached_property
     def _principal(self) -> Linear:

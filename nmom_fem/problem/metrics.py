@@ -12,12 +12,12 @@ from dolfinx import fem
 
 from nmom_fem.discrete.assembly import NEARLY_ZERO, nearly_zero
 from nmom_fem.discrete.pointwise import Pointwise
-from nmom_fem.discrete.sampling import as_quadrature_function, fill, quadrature_points
+from nmom_fem.discrete.sampling import fill, quadrature_points, quadrature_space
 from nmom_fem.mesh.cellwise import components
 from nmom_fem.mesh.measures import diameter
 from nmom_fem.problem.forms import scaled, summed
 from nmom_fem.problem.problem import Problem
-from nmom_fem.problem.terms.form import principal_part
+from nmom_fem.problem.terms.form import positive_reaction, principal_part
 from nmom_fem.runtime.parallel import smallest
 
 # Of the typical stiffness, where a degenerate one vanishes: more steadies, less is truer.
@@ -46,6 +46,9 @@ class Metric:
         """State the energy's terms with two gradients, for a problem that is not semilinear."""
         forms = self.problem.quadratic_form(), self.problem.stiffness_form()
         return self._at_state(principal_part(summed(forms)))
+
+    def begin(self, stiffness: float) -> None:
+        """Take the metric at no state, given its typical stiffness. It must do this, or follow."""
 
     def follow(self, u: fem.Function, multiplier: float, stiffness: float, rate: float) -> None:
         """Take the metric at u, whose typical stiffness and squared wavenumber are given."""
@@ -80,20 +83,34 @@ class ConvexMetric(Metric):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         # Until there is a state to follow, the Laplacian stands in for a stiffness that needs one.
-        self._has_state, self._floor = (fem.Constant(problem.mesh, v) for v in (0.0, 1.0))
+        numbers = (0.0, float(problem.is_quasilinear), 0.0)
+        self._has_state, self._floor, self._shift = (fem.Constant(problem.mesh, v) for v in numbers)
 
     @cached_property
     def form(self) -> ufl.Form:
         problem, forms = self.problem, []
         for term in problem.terms:
             form = self._at_state(term.convex_form(problem))
-            forms.append(self._if_followed(form) if term.has_stiffness else form)
+            is_degenerate = term.has_stiffness and problem.is_quasilinear
+            forms.append(self._if_followed(form) if is_degenerate else form)
         forms.append(self._reaction * ufl.inner(problem.trial, problem.test) * problem.dx)
-        floor = None if problem.is_semilinear else scaled(problem.laplace_form(), self._floor)
+        if stiff := summed(term.form(problem) for term in problem.terms if term.has_stiffness):
+            reaction = positive_reaction(problem.second_derivative(stiff), problem.dx, self._shift)
+            forms.append(self._if_followed(self._at_state(reaction)))
+        floor = scaled(problem.laplace_form(), self._floor) if problem.is_quasilinear else None
         return summed([problem.weighted(*forms), floor])
 
+    def begin(self, stiffness: float) -> None:
+        problem, a = self.problem, self.problem.linear_coefficient()
+        if problem.constraints.count:  # the multiplier takes up any constant
+            a = a - smallest(problem.mesh.comm, a)
+        fill(self._reaction, np.maximum(a, 0) + stiffness * diameter(problem.mesh) ** -2)
+
     def follow(self, u: fem.Function, multiplier: float, stiffness: float, rate: float) -> None:
-        problem, reaction = self.problem, self.problem.linear_coefficient() - multiplier
+        problem = self.problem
+        # The multiplier offsets the reaction that holds the trap, wherever that is stated.
+        self._shift.value = 0.0 if problem.is_semilinear else -multiplier
+        reaction = problem.linear_coefficient() - multiplier - self._shift.value
         if (bend := summed(term.reaction(problem) for term in problem.other_terms)) is not None:
             points = quadrature_points(problem.mesh, problem.quadrature_degree)
             values = [
@@ -103,15 +120,11 @@ class ConvexMetric(Metric):
         fill(self._reaction, np.minimum(np.fmax(reaction, 0), 1e30) + stiffness * rate)
         self._state.x.array[:] = np.where(u.x.array == 0, self._state.x.array, u.x.array)
         self._has_state.value = 1.0
-        self._floor.value = _STIFFNESS_FLOOR * stiffness * problem.is_quasilinear
+        self._floor.value = _STIFFNESS_FLOOR * stiffness
 
     @cached_property
     def _reaction(self) -> fem.Function:
-        problem, a = self.problem, self.problem.linear_coefficient()
-        if problem.constraints.count:  # the multiplier takes up any constant
-            a = a - smallest(problem.mesh.comm, a)
-        values = np.maximum(a, 0) + diameter(problem.mesh) ** -2
-        return as_quadrature_function(values, problem.mesh, problem.quadrature_degree)
+        return fem.Function(quadrature_space(self.problem.mesh, self.problem.quadrature_degree))
 
     def _if_followed(self, form: ufl.Form) -> ufl.Form:
         """Switch a form off until there is a state: at 0 it may not be finite."""

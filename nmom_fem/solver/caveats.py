@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from nmom_fem.analysis.morse import FLAT, Spectrum
-from nmom_fem.analysis.resolution import is_resolved
+from nmom_fem.analysis.resolution import UNRESOLVED, is_resolved
 from nmom_fem.solver.accuracy.adaptation import FIT_THE_JUMP
 from nmom_fem.solver.accuracy.verified import VerifiedSolution
 from nmom_fem.solver.run import Run
@@ -39,6 +39,17 @@ def warn_of_candidates(run: Run, candidates: list[VerifiedSolution]) -> None:
         f"such as one with energy {nearest.energy:.8g} about ({place}): on a finer mesh another "
         f"may be the lowest; use {'a finer ' if run.settings.accuracy else ''}--accuracy"
     )
+
+
+def warn_of_lower_at_infinity(run: Run, best: VerifiedSolution) -> None:
+    """Say if a bump far beyond the box lies lower than what should be the lowest of its kind."""
+    manifold, margin = best.descent.manifold, best.error + UNRESOLVED * best.descent.scale
+    is_comparable = (manifold.is_bounded or manifold.morse_index == 1) and not run.may_collapse
+    if is_comparable and best.descent.outcome.converged and run.far_energy < best.energy - margin:
+        run.warn(
+            f"this is no ground state: a bump far beyond the box has an energy of "
+            f"{run.far_energy:.4g} or less, so the least energy may only be approached at infinity"
+        )
 
 
 def _about_mesh(solution: VerifiedSolution) -> Iterator[str]:

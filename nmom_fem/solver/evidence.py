@@ -19,7 +19,7 @@ from nmom_fem.runtime.forms.jit import compile_form
 from nmom_fem.runtime.parallel import dot, largest
 from nmom_fem.solver.accuracy.candidates import Ranking
 from nmom_fem.solver.accuracy.verified import VerifiedSolution
-from nmom_fem.solver.caveats import list_caveats, warn_of_candidates
+from nmom_fem.solver.caveats import list_caveats, warn_of_candidates, warn_of_lower_at_infinity
 from nmom_fem.solver.descent import Descent
 from nmom_fem.solver.result import Result
 from nmom_fem.solver.run import Run
@@ -29,6 +29,7 @@ def conclude(run: Run, ranking: Ranking) -> Result:
     """Report the best solution, with the other minima. Their levels must be open still."""
     best = ranking.best
     warn_of_candidates(run, ranking.candidates)
+    warn_of_lower_at_infinity(run, best)
     result = report(run, best)
     if not best.descent.outcome.converged or result.status == Status.SADDLE:
         return replace(result, local_minima=[each.energy for each in ranking.listed])

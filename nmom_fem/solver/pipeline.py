@@ -50,10 +50,16 @@ def fit_extent(run: Run, problem: Problem, states: int = 1) -> Problem:
         with run.phase("box"), Run(run.comm, survey) as inner:
             inner.may_outgrow = True
             minima = choose_search(inner, trial).try_starts([])
-            return [RoughMinimum(m.point.u, m.is_resolved, m.outcome.is_near_rest) for m in minima]
+            return [
+                RoughMinimum(m.point.u, m.energy, m.is_resolved, m.outcome.is_near_rest)
+                for m in minima
+            ]
+
+    def note_far_energy(energy: float) -> None:
+        run.far_energy = energy
 
     try:
-        fitting = Fitting(solve_roughly, run.warn, states, run.settings.accuracy)
+        fitting = Fitting(solve_roughly, run.warn, note_far_energy, states, run.settings.accuracy)
         return problem.geometry.extent.fit(problem, fitting)
     except NotPortableError as reason:
         run.warn(f"the box was not fitted to the solution, because {reason}")

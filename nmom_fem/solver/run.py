@@ -34,6 +34,7 @@ class Run:
     target: Level
     symmetries: Symmetries
     may_collapse = False  # whether the energy may gain by shrinking a solution to a point
+    far_energy = float("inf")  # that a state can have by leaving for infinity, at most
     may_outgrow = False  # whether a state that reaches the walls of a box will get a larger one
     schedule: StartSchedule | None = None  # of the starts, in a fine sweep
 

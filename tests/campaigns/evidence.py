@@ -1,6 +1,7 @@
 """Checks the error estimate and the Morse index on random functionals with known energies."""
 
 import math
+import re
 
 import campaign
 import numpy as np
@@ -16,6 +17,8 @@ import nmom_fem as nm
 from nmom_fem import domains
 
 KNOWN_TO = 2e-10
+# Only a warning that doubts the estimate itself excuses a low one.
+ABOUT_THE_ESTIMATE = re.compile(r"estimate (is|are) rough|estimate: it may be far too low")
 
 
 def slope_squared(u):
@@ -166,7 +169,7 @@ def check(number, random):
     faults = {
         "low estimate": error - KNOWN_TO > 3 * estimate
         and result.converged
-        and not result.warnings,
+        and not any(map(ABOUT_THE_ESTIMATE.search, result.warnings)),
         "accuracy missed": result.converged and error > (accuracy or math.inf),
         "wrong index": result.converged
         and (result.morse_index, result.nullity) != (1 - is_stable, 0),

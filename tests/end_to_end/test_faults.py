@@ -9,7 +9,7 @@ import launch
 import numpy as np
 import psutil
 import pytest
-from exact import CRITICAL_L, HENON, error
+from exact import BRATU_STABLE, CRITICAL_L, HENON, error
 from places import TESTS
 from pytest import approx
 
@@ -267,3 +267,41 @@ def test_long_sweep_resumes(tmp_path):
     launch.kill(process)
     assert launch.finish(process).stdout == ""
     assert launch.run(["-c", LONG_SWEEP, tmp_path]).stdout == "600\n"
+
+
+def bratu():
+    return nm.general(nm.domains.interval(), "0.5*exp(u)")
+
+
+@pytest.mark.parametrize("start", [None, "4*cos(pi*x/2)"])
+def test_stable_solution_is_reached_from_its_saddle_and_from_beyond(start, shared_tmp):
+    nm.solve(bratu(), out=shared_tmp)
+    how = {"initial": start, "force": True} if start else {"restart": shared_tmp}
+    result = nm.solve(bratu(), stable=True, out=shared_tmp, **how)
+    assert error(result, BRATU_STABLE) < 1e-8
+    assert nm.load(shared_tmp).energy == result.energy
+
+
+@pytest.mark.filterwarnings("ignore::nmom_fem.NotConvergedWarning")
+def test_failed_run_leaves_a_good_result_in_place(shared_tmp):
+    good = nm.solve(CASE.problem(), out=shared_tmp)
+    other = nm.henon(nm.domains.interval(), 2, 3)
+    failed = nm.solve(other, max_iterations=1, starts=1, out=shared_tmp, force=True)
+    assert not failed.converged and "keeps its earlier result" in failed.warnings[-1]
+    assert nm.load(shared_tmp).record() == good.record()
+    finished = nm.solve(other, restart=shared_tmp, out=shared_tmp)
+    assert error(finished, HENON["interval", 2, 3].energy) < 1e-6
+    assert nm.load(shared_tmp).energy == finished.energy
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_counting_modes_shows_progress_and_stops(ranks):
+    # It has a hundred negative modes, and counting them is the first thing that it does.
+    process = launch.start(["-m", "nmom_fem", "solve", "power", "--p", 3, "--a=-350"], ranks)
+    assert any("finding eigenvalues" in line for line in process.stderr)
+    job = psutil.Process(process.pid)
+    [job, *job.children(recursive=True)][-1].send_signal(signal.SIGTERM)
+    done = launch.finish(process, timeout=30)
+    assert done.returncode == 128 + signal.SIGTERM
+    assert "search" not in done.stderr

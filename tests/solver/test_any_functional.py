@@ -219,3 +219,21 @@ def test_unused_petsc_option_is_named():
     assert result.energy == approx(INTERVAL)
     (warning,) = result.warnings
     assert "ksp_rtoll" in warning and "pc_type" not in warning
+
+
+@pytest.mark.parametrize("is_function", [False, True])
+def test_coefficient_that_only_couples_the_components(is_function):
+    mesh = nm.domains.interval(32)
+    k = fem.Function(fem.functionspace(mesh, ("DG", 0))) if is_function else fem.Constant(mesh, 0.5)
+    if is_function:
+        k.x.array[:] = 0.5
+
+    def energy(u):
+        return ufl.inner(ufl.grad(u), ufl.grad(u)) / 2 - k * u[0] * u[1] - ufl.inner(u, u) ** 2 / 4
+
+    V = fem.functionspace(mesh, ("Lagrange", 2, (2,)))
+    result = nm.solve(nm.Problem(V, energy=energy, dirichlet="all"))
+    # Both components are equal, and the coupling acts as a = -k.
+    scalar = nm.solve(nm.power(mesh, 3, a=-0.5))
+    assert result.energy == pytest.approx(scalar.energy, rel=1e-10)
+    assert result.error_estimate == pytest.approx(scalar.error_estimate, rel=0.05)

@@ -1,5 +1,7 @@
 """The Morse index, the escape from saddles, the search, and the asymmetry."""
 
+import re
+
 import pytest
 from dolfinx import fem
 from exact import CORNER_SPIKE, HENON, NARROW_WELL, SYMMETRIC_SADDLES, WIDE_WELL_ENERGY, error
@@ -7,6 +9,7 @@ from mesh_files import unstructured
 from pytest import approx
 
 import nmom_fem as nm
+from nmom_fem.cli.summary import of_result
 
 
 def test_rotation_counts_as_nullity():
@@ -99,3 +102,15 @@ def test_noise_of_an_unstructured_mesh_is_no_asymmetry(l, is_broken, shared_tmp)
     mesh = unstructured(shared_tmp, "Disk", 0.1)
     asymmetry = nm.solve(nm.henon(mesh, 3, l), starts=1).asymmetry
     assert asymmetry > 0.1 if is_broken else asymmetry == 0
+
+
+@pytest.mark.lengthy
+def test_summary_prints_only_true_digits_of_the_eigenvalues():
+    rough, precise = (
+        nm.solve(nm.henon(nm.domains.square(cells), 3, 2, degree=degree))
+        for cells, degree in [(100, 2), (24, 5)]
+    )
+    printed = re.search(r"eigenvalues ([^)]*)", of_result(rough))[1].split(", ")
+    assert printed[0] == "3.00000"
+    for text, value in zip(printed[1:], precise.eigenvalues[1:], strict=False):
+        assert abs(float(text) - value) < 10.0 ** -len(text.partition(".")[2])

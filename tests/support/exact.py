@@ -190,3 +190,41 @@ CRITICAL_L = {
 }
 CRITICAL_TOLERANCE = {"interval": 1e-6, "disk": 1e-5, "ball": 1e-5, "square": 1e-4}
 HENON_DISK_BIFURCATIONS = [CRITICAL_L["disk"][3], 3.201030809, 5.801546214]
+
+GAP_SOLITON = 2.183485265766  # of -u″ + (4 cos 2x - 1) u = u³, by Newton's method on Fourier modes
+ROTATING_RING = Case(
+    "gpe", "plane", {"trap": "2*(r-5)^2", "interaction": 100, "rotation": 0.5}, -1.446117, 1e-6
+)
+_DROPLET = {"potential": "1.5*u^4-abs(u)^5", "mass": 25}
+_TWO_TRAPS = "x^2*(x-20)^2/800"
+FAR_WELLS = [
+    Case("gpe", "line", {"trap": _TWO_TRAPS, "interaction": 10}, 1.305901387),
+    Case("power", "line", {"p": 3, "a": "1-sech(x-30)^2-1.5*sech(20*x)^2"}, 1 / 3),
+    Case("power", "line", {"p": 3, "a": "1-sech(x-120)^2"}, 1 / 3),
+    Case("gpe", "line", {"trap": "-0.375*sech(x+1e5)^2"}, -1 / 8),
+    Case("power", "line", {"p": 3, "a": "1+2*cos(2*x)"}, 0.2387278936),
+    Case("power", "line", {"p": 3, "a": "1+2*sin(2*x)"}, 0.2387278936),
+]
+FAR_SOURCES = [
+    Case("general", "line", {"a": 1, "potential": potential}, energy, 2e-6)
+    for potential, energy in [
+        ("-u*exp(-(x-20)^2)", -0.410886),
+        ("u*exp(-x^2)+0.9*u*exp(-(x-50)^2)", -0.743704),
+    ]
+]
+SLOW_TAILS = [
+    Case("power", "space", {"p": 3, "g": "3/(1+r^2)"}, 3 * math.pi**2 / 16, 1e-15, radial=3),
+    Case("general", "line", {"potential": "u^6/2-u^4/2"}, math.pi / 8, 1e-15),
+    Case("general", "space", {"potential": "u^6/6-u^4/4"}, 3 * math.pi / 4, 1e-15, radial=2),
+]
+WITH_A_MASS = [
+    Case("general", "space", _DROPLET, -0.35033247, 2e-8, radial=3),
+    Case("general", "line", {"potential": "-u^3/3", "mass": 6}, -1.8),
+    Case("general", "line", {"potential": "u^3/3", "mass": 6}, -1.8),
+    Case("gpe", "plane", {"trap": "r^2/2-20"}, -19),
+    Case("gpe", "plane", {"trap": "-100*exp(-r^2/200)"}, -99.0025016),
+    Case("gpe", "space", {"trap": "-1/r"}, -0.5, radial=3),
+    Case("power", "square", {"p": 3, "mass": 1, "dirichlet": "none"}, -1 / 16),
+    Case("power", "interval", {"p": 3, "mass": 1, "dirichlet": "none"}, -1 / 8),
+]
+BRATU_STABLE = -1.10692329  # of -u″ = exp(u) / 2 on the interval

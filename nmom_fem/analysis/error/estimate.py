@@ -74,6 +74,8 @@ class Estimator:
         if (followed := self.level.inner_product.followed) is not None:
             self._metric.follow(u, point.multiplier, followed.stiffness, followed.rate)
             self._inverse_diagonal = None
+        elif self._metric.can_follow and self._inverse_diagonal is None:
+            self._metric.begin(self.level.inner_product.first_stiffness)
         x = self._assembler.values(u)
         energy, residual = manifold.lagrangian(self._functional, x, point)
         correction = self._correction(residual)

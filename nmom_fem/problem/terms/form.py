@@ -43,8 +43,7 @@ class FormTerm(Term):
         return [each.integrand() for each in self.form(problem).integrals_by_type("cell")]
 
     def convex_form(self, problem: "Problem") -> ufl.Form:
-        hessian = problem.second_derivative(self.form(problem))
-        return principal_part(hessian) + _positive_reaction(hessian)
+        return principal_part(problem.second_derivative(self.form(problem)))
 
     def transverse_form(self, problem: "Problem") -> ufl.Form:
         form = self.form(problem)
@@ -120,18 +119,23 @@ def is_quasilinear(hessian: ufl.Form, u: fem.Function) -> bool:
     return u in principal_part(hessian).coefficients()
 
 
-def _positive_reaction(hessian: ufl.Form) -> ufl.Form:
-    """Keep the terms without derivatives, on the diagonal and where they are positive."""
+def positive_reaction(hessian: ufl.Form, everywhere: ufl.Measure, shift: Expr) -> ufl.Form:
+    """Keep the terms without derivatives, on the diagonal and where they are positive.
+
+    Those over the whole domain are summed first, and `shift` is added to them.
+    """
     test, trial = hessian.arguments()
     integrals = []
     for index in np.ndindex(test.ufl_shape):
-        unit = np.zeros(test.ufl_shape)
+        unit, square, whole = np.zeros(test.ufl_shape), trial[index] * test[index], shift
         unit[index] = 1
         entry = ufl.as_tensor(unit.tolist()) if index else ufl.as_ufl(1.0)
-        diagonal = _replace_arguments(hessian, partial(_always, entry), _vanish)
-        for integral in diagonal.integrals():
-            weight = ufl.max_value(integral.integrand(), 0.0)
-            integrals.append(integral.reconstruct(integrand=weight * trial[index] * test[index]))
+        for part in _replace_arguments(hessian, partial(_always, entry), _vanish).integrals():
+            if (part.integral_type(), part.subdomain_id()) == ("cell", "everywhere"):
+                whole += part.integrand()
+            else:
+                integrals.append(part.reconstruct(ufl.max_value(part.integrand(), 0.0) * square))
+        integrals += (ufl.max_value(whole, 0.0) * square * everywhere).integrals()
     return ufl.Form(integrals)
 
 

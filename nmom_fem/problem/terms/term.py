@@ -63,7 +63,7 @@ class Term(ABC):
         return None
 
     def convex_form(self, problem: "Problem") -> ufl.Form | None:
-        """Give the rest of the Hessian at u, or a stand-in that is sparse and never negative."""
+        """Give the Hessian's part with gradients at u, or a sparse stand-in, never negative."""
         return None
 
     def transverse_form(self, problem: "Problem") -> ufl.Form | None:

@@ -9,6 +9,7 @@ from nmom_fem.discrete.assembly import NEARLY_ZERO
 from nmom_fem.errors import InputError
 from nmom_fem.problem.geometry.whole_space.chart import Chart
 from nmom_fem.problem.geometry.whole_space.density import Density
+from nmom_fem.problem.geometry.whole_space.natural_size import bound_energy
 from nmom_fem.runtime.parallel import Array
 
 if TYPE_CHECKING:
@@ -52,6 +53,16 @@ def find_vacuum_density(problem: "Problem", density: Density, chart: Chart) -> f
     values = density.at_rest(_far_points(problem, chart)[1])
     is_constant = np.isfinite(values).all() and np.ptp(values) < 1e-3 * np.abs(values).max()
     return float(values[-1].mean()) if is_constant else 0.0
+
+
+def bound_energy_at_infinity(problem: "Problem", density: Density, chart: Chart) -> float:
+    """Bound from above the energy of a bump that leaves for infinity; inf if nothing is known."""
+    can_leave = density.coefficients and problem.geometry.coordinates.translations()
+    if not can_leave or problem.nonlocal_terms or min(chart.lattice_widths) < np.inf:
+        return np.inf
+    rays, (points, *_) = _far_points(problem, chart)
+    corners = points[rays.all(axis=1)]
+    return min(bound_energy(problem, density, x, np.abs(x).min() / 10) for x in corners)
 
 
 def _far_points(problem: "Problem", chart: Chart) -> tuple[Array, Array]:

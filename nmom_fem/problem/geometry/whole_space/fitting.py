@@ -15,7 +15,11 @@ from nmom_fem.mesh.domains.grading import GradedAxis
 from nmom_fem.mesh.refinement import is_lattice
 from nmom_fem.problem.geometry.whole_space.chart import Chart, draw_chart
 from nmom_fem.problem.geometry.whole_space.density import Density
-from nmom_fem.problem.geometry.whole_space.far_field import find_vacuum_density, require_confinement
+from nmom_fem.problem.geometry.whole_space.far_field import (
+    bound_energy_at_infinity,
+    find_vacuum_density,
+    require_confinement,
+)
 from nmom_fem.problem.geometry.whole_space.survey import (
     Box,
     RoughSolver,
@@ -36,6 +40,7 @@ class Fitting:
 
     solve_roughly: RoughSolver
     warn: Callable[..., None]
+    note_far_energy: Callable[[float], None]  # that a state can have by leaving for infinity
     states: int = 1  # that it must hold, each wider than the last
     accuracy: float | None = None
 
@@ -48,15 +53,24 @@ def fit_box(problem: "Problem", fitting: Fitting) -> "Problem":
     density = Density(problem)
     chart = on_root(comm, lambda: draw_chart(problem, density))
     on_root(comm, lambda: require_confinement(problem, density, chart))
+    if chart.size.is_scale_free and not any(f.width < math.inf for f in chart.features):
+        raise InputError(
+            "no single ground state was found: the energy is the same at every width, as at the "
+            "critical power, so solutions come as a family that differs by scale. A weight or a "
+            "linear term may single one out"
+        )
     fitting.warn(*chart.unseen)
     vacuum = on_root(comm, lambda: find_vacuum_density(problem, density, chart))
+    far_energy = on_root(comm, lambda: bound_energy_at_infinity(problem, density, chart))
+    fitting.note_far_energy(far_energy)
     if not is_lattice(problem.mesh):  # refined already, as on a restart
         _warn_of_outside(chart, GradedAxis.all_of(source), fitting)
         return _without_vacuum(problem, vacuum)
     if "size" in source:
         _warn_of_outside(chart, GradedAxis.all_of(source), fitting)
         chart = _confine(chart, source["size"])
-    box = Survey(problem.averaged(), chart, fitting.solve_roughly, fitting.accuracy).run()
+    cloud = _without_vacuum(problem, vacuum).averaged()
+    box = Survey(cloud, chart, fitting.solve_roughly, fitting.accuracy).run(far_energy)
     widening = 1 if "size" in source else fitting.states ** (1 / 2 / len(box))
     box = [_widen(axis, widening) for axis in box]
     usual = DOMAINS["line" if len(box) == 1 else source["domain"]].default_cells

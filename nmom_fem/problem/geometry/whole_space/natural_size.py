@@ -38,6 +38,15 @@ def find_natural_size(problem: "Problem", density: Density, places: Array) -> Na
     return min(sizes, key=lambda size: (size.energy, not size.is_scale_free))
 
 
+def bound_energy(problem: "Problem", density: Density, place: Array, widest: float) -> float:
+    """Bound from above the least energy of a bump about a place: constrained, or at a summit."""
+    with np.errstate(all="ignore"):
+        trial = _Trial(problem, density, place)
+        energies = np.array([trial.rest(sign)[1][widest > _WIDTHS] for sign in (1, -1)])
+    floor = -math.inf if problem.constraints.count else 0
+    return float(energies[energies > floor].min(initial=math.inf))
+
+
 def _best_width(heights: Array, energies: Array, noise: float) -> NaturalSize:
     """Take the narrowest minimum: wider ones may be artefacts of the few points on a lattice."""
     known = energies[np.isfinite(energies)]

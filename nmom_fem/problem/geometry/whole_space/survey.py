@@ -39,6 +39,7 @@ class RoughMinimum:
     """What a rough solve found in one box."""
 
     u: fem.Function
+    energy: float
     is_resolved: bool
     is_converged: bool
 
@@ -69,7 +70,8 @@ class Survey:
         self.cores = [np.array([core if f.is_well else math.inf for f in row]) for row in along]
         self.history: list[RoughMinimum] = []  # the lowest in each earlier box
 
-    def run(self) -> Box:
+    def run(self, far_energy: float) -> Box:
+        """Give the box, or raise InputError. A state can have `far_energy` by leaving for good."""
         box, spare = self._first_box(), None
         for _ in range(_MOST_BOXES):
             try:
@@ -89,6 +91,8 @@ class Survey:
                 following, fits = self._next_box(box, foci, roomy[0])
                 spare = following if fits else None  # in case the lowest only spreads
             following, fits = self._next_box(box, foci, best)
+            if fits and far_energy < best.energy - abs(best.energy) / 2 and best.tail.is_astray():
+                break  # only the cells hold it back
             if fits:
                 return following
             is_usable = best.is_resolved and best.tail.wall_energy() < _WALL_SHARE[3]
@@ -193,13 +197,8 @@ class Survey:
 
     def _explain(self) -> str:
         """Say what the solution did from box to box, and what to try."""
-        if self.chart.size.is_scale_free:
-            return (
-                "no single ground state was found: the energy is the same at every width, as at "
-                "the critical power, so solutions come as a family that differs by scale. A weight "
-                "or a linear term singles one out"
-            )
-        if self.history[-1].tail.cores().max() < self.history[0].tail.cores().max() / _LEAP:
+        cores = [each.tail.cores().max() for each in self.history]
+        if cores and cores[-1] < cores[0] / _LEAP and not self.history[-1].tail.is_astray():
             return (
                 "no minimum was found: the solution collapses to a point however small the cells "
                 "are, as at or above a critical power, or with too strong an attraction"

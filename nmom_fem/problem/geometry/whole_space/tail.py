@@ -45,6 +45,11 @@ class Tail:
         near, far = self.reach(1e-2), self.reach(1e-4)
         return far - near > 2 * np.maximum(near - self.span, self.cores())
 
+    def is_astray(self) -> bool:
+        """Tell whether u lies well beyond every feature of the coefficients."""
+        places, cores = np.transpose([self.focus(axis) for axis in range(len(self.box))])
+        return bool((np.abs(places - self.centre) > self.span + 3 * cores).any())
+
     def cores(self) -> Array:
         return np.array([self.focus(axis)[1] for axis in range(len(self.box))])
 

@@ -1,0 +1,72 @@
+"""Poses random problems in random units to the command line, and judges its answers.
+
+Prints each fault with its command, then the counts. A case depends on its number alone.
+"""
+
+import os
+
+os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+import argparse
+import json
+import shlex
+import subprocess
+import sys
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+
+from cases import FAMILIES, draw
+
+NAMES = [family.__name__ for family in FAMILIES]
+SECONDS = 60  # for a problem in one variable
+
+
+def verdict_on(case):
+    command = [sys.executable, "-m", "nmom_fem", *map(str, case.arguments), "--json", "--quiet"]
+    try:
+        done = subprocess.run(command, capture_output=True, text=True, timeout=SECONDS)
+    except subprocess.TimeoutExpired:
+        return "too slow", f"no answer in {SECONDS} s"
+    said = (done.stderr.strip().splitlines() or [""])[-1][:200]
+    if done.returncode not in (0, 2, 3) or "Traceback" in done.stderr:
+        return "crashed", said
+    if case.judge is None:
+        return ("right", "") if done.returncode else ("silently wrong", "there is no such solution")
+    if done.returncode:
+        return "refused" if done.returncode == 2 else "gave up", said
+    answer = json.loads(done.stdout)
+    if not (fault := case.judge(answer)):
+        return "right", ""
+    parts = [answer, *answer.get("results", [])]
+    if warnings := [warning for part in parts for warning in part.get("warnings", [])]:
+        return "wrong, with a warning", f"{fault}; {warnings[0][:120]}"
+    return "silently wrong", fault
+
+
+def try_case(number):
+    family, case = draw(number)
+    verdict, why = verdict_on(case)
+    if verdict != "right":
+        command = shlex.join(map(str, case.arguments))
+        print(f"{number} {family}: {verdict}: {why}\n    nmom-fem {command}", flush=True)
+    return family, verdict
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", metavar="START:STOP", help="the families take turns among them")
+    parser.add_argument("families", nargs="*", choices=NAMES, help="by default all")
+    options = parser.parse_args()
+    wanted = options.families or NAMES
+    numbers = range(*map(int, options.cases.split(":")))
+    with ProcessPoolExecutor() as pool:
+        outcomes = list(pool.map(try_case, [n for n in numbers if NAMES[n % len(NAMES)] in wanted]))
+    for name in wanted:
+        print(f"{name:8}", dict(Counter(verdict for family, verdict in outcomes if family == name)))
+    counts = Counter(verdict for _, verdict in outcomes)
+    print(f"{counts['right']} of {len(outcomes)} right; {counts['silently wrong']} silently wrong")
+    return counts["right"] < len(outcomes)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,133 @@
+"""What the box must hold: far wells and sources, lattices and slow tails; and what it refuses."""
+
+import math
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from exact import FAR_SOURCES, FAR_WELLS, GAP_SOLITON, SLOW_TAILS, error
+from pytest import approx
+
+import nmom_fem as nm
+from nmom_fem.domains import line, plane, space
+
+pytestmark = pytest.mark.lengthy
+
+
+def check(result, energy, within=0):
+    assert error(result, energy) - within < 3 * result.error_estimate < 1e-4
+    assert not result.warnings
+
+
+@pytest.mark.parametrize("case", FAR_WELLS, ids=str)
+def test_wells_are_found_at_any_place(case):
+    check(nm.solve(case.problem()), case.energy, case.within)
+
+
+@pytest.mark.parametrize("case", FAR_SOURCES, ids=str)
+def test_sources_are_found_at_any_place_and_of_either_sign(case):
+    check(nm.solve(case.problem(), stable=True), case.energy, case.within)
+
+
+def test_cloud_fills_both_traps_of_the_plane():
+    def energy(trap, mass):
+        result = nm.solve(nm.gpe(plane(), trap, interaction=10, mass=mass), accuracy=1e-5)
+        return result.energy
+
+    # The barrier is so high that each half of the cloud is alone in its well.
+    both = energy("x^2*(x-20)^2/800 + y^2/2", 1)
+    assert both == approx(2 * energy("x^2*(x-20)^2/800 + y^2/2 + 9*(1+tanh(x-10))", 0.5), rel=1e-4)
+
+
+def test_problem_sees_a_far_well():
+    V = fem.functionspace(line(), ("Lagrange", 2))
+    (x,) = ufl.SpatialCoordinate(V.mesh)
+
+    def energy(u):
+        return u.dx(0) ** 2 / 2 + (1 - ufl.cosh(x - 30) ** -2) * u**2 / 2 - u**4 / 4
+
+    result = nm.solve(nm.Problem(V, energy=energy, dirichlet="all"))
+    check(result, 1 / 3)
+    assert result.peak == approx([30], abs=1e-3)
+
+
+def test_callable_is_sampled_for_its_wells():
+    check(nm.solve(nm.power(line(), 3, a=lambda x: 1 - np.cosh(x[0] - 120) ** -2)), 1 / 3)
+    unseen = nm.solve(nm.power(line(), 3, a=lambda x: 1 - np.cosh(x[0] - 1e6) ** -2))
+    assert "constant wherever it was sampled" in unseen.warnings[0]
+
+
+def test_given_box_names_the_well_that_it_leaves_out():
+    result = nm.solve(nm.power(line(size=20), 3, a="1-sech(x-120)^2"))
+    assert result.problem["box"] == [20]
+    assert "at x = 120," in result.warnings[0]
+
+
+def test_endless_unequal_wells_are_warned_of():
+    result = nm.solve(nm.power(line(), 3, a="2+cos(x)+cos(sqrt(2)*x)"))
+    assert any("better wells than the box holds" in warning for warning in result.warnings)
+
+
+def test_well_that_loses_to_a_distant_step_is_no_ground_state():
+    result = nm.solve(nm.power(line(), 3, a="1-sech(x)^2", g="6+5*tanh(x-200)"))
+    assert error(result, 1 / 3) < 1e-6  # beyond the step it is (4/3) / 11
+    (warning,) = result.warnings
+    assert "this is no ground state" in warning
+
+
+def test_gap_soliton():
+    result = nm.solve(nm.power(line(), 3, a="4*cos(2*x)-1"))
+    assert error(result, GAP_SOLITON) < 3 * result.error_estimate < 1e-5
+    assert result.morse_index == result.negative_modes + 1 > 5
+    (warning,) = result.warnings
+    assert "count those of this box" in warning
+
+
+@pytest.mark.parametrize("accuracy", [None, 1e-4, 1e-9])
+@pytest.mark.parametrize("case", SLOW_TAILS, ids=str)
+def test_algebraic_tail(case, accuracy):
+    result = nm.solve(case.problem(), accuracy=accuracy)
+    check(result, case.energy)
+    assert error(result, case.energy) < (accuracy or 1e-5)
+
+
+@pytest.mark.parametrize("size", [30, 1000])
+@pytest.mark.parametrize("case", SLOW_TAILS, ids=str)
+def test_estimate_holds_where_the_walls_cut_an_algebraic_tail(case, size):
+    result = nm.solve(case.problem(1024, size=size))
+    assert 0.8 < result.error_estimate / error(result, case.energy) < 15
+
+
+def test_estimate_holds_where_the_walls_cut_a_source():
+    def solve(**size):
+        return nm.solve(nm.general(line(1000, **size), "u/(1+x^2)", a=1), stable=True)
+
+    cut, whole = solve(size=40), solve()
+    assert 0.8 < cut.error_estimate / error(cut, whole.energy) < 30
+
+
+def test_constant_in_the_potential_does_not_measure_the_box():
+    check(nm.solve(nm.general(line(), "u^4/4 + 7", a=1)), 4 / 3)
+
+
+NOT_FOUND = {
+    "no bound state was found": lambda: nm.gpe(space(radial=3), "-1.0*(r<1)"),
+    "may still exist as a saddle": lambda: nm.power(space(radial=3), 3, mass=10),
+    "family that differs by scale": lambda: nm.power(space(radial=3), 5),
+    "moves outward": lambda: nm.power(line(), 3, a=1, g="1+x^2"),
+}
+
+
+@pytest.mark.parametrize("cause", NOT_FOUND)
+def test_refusal_claims_no_more_than_was_shown(cause):
+    with pytest.raises(nm.InputError, match=cause) as refusal:
+        nm.solve(NOT_FOUND[cause]())
+    assert "no solution" not in str(refusal.value) and "no such" not in str(refusal.value)
+
+
+def test_square_well_binds_once_it_is_deep_enough():
+    # k cot k = -κ, with k² = 2 (V + E) and κ² = -2E; this one has k = 3π/4 and κ = k.
+    depth = (0.75 * math.pi) ** 2
+    result = nm.solve(nm.gpe(space(radial=3), f"-{depth}*(r<1)"), accuracy=1e-5)
+    assert error(result, -depth / 2) < 1e-5
