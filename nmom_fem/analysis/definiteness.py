@@ -42,6 +42,13 @@ def has_linear_part(level: Level) -> bool:
     """Tell whether E″(0) says anything: not so for a p-Laplacian, or for |u|^q with q below 2."""
     if level.problem.is_semilinear or level.problem.is_quasilinear:
         return level.problem.is_semilinear
+    return is_smooth_at_zero(level)
+
+
+def is_smooth_at_zero(level: Level) -> bool:
+    """Tell whether the Hessian has a limit at u = 0."""
+    if level.functional.power is not None:
+        return True
     x, action = level.assembler.ones(), level.functional.hessian_action
     with np.errstate(all="ignore"):
         at_zero, beside = (action(height * x, x) for height in (0, INFINITESIMAL))

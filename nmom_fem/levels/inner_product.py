@@ -68,6 +68,11 @@ class InnerProduct:
             square += dot(comm, 2 * x + lift, self._lift_image)
         return math.sqrt(max(square, 0.0))
 
+    def slopes(self, x: Array) -> float:
+        """Integrate |∇u|² for a state with its boundary values."""
+        whole = self._assembler.lifted(x)
+        return dot(self._assembler.comm, whole, self._laplace(whole))
+
     def is_stale(self, x: Array, image: Array) -> bool:
         """Tell whether x, with `image` = A x, is far from the state that was last followed."""
         if self.followed is None:

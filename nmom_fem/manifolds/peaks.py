@@ -64,7 +64,7 @@ class PeakManifold(Manifold):
         self._inverse_curvature = None
         energy, residual = self.functional.energy_and_residual(v)
         slope, reach = total(self.comm, rows @ residual), 0.3
-        for count in range(_MOST_STEPS):
+        for count in range(_MOST_STEPS + 4 * len(rows)):
             norm = float(np.linalg.norm(weights))
             if not self.is_intact(weights / norm) or not math.isfinite(energy):
                 break

@@ -18,10 +18,11 @@ from nmom_fem.mesh.measures import diameter
 from nmom_fem.problem.forms import scaled, summed
 from nmom_fem.problem.problem import Problem
 from nmom_fem.problem.terms.form import positive_reaction, principal_part
-from nmom_fem.runtime.parallel import smallest
+from nmom_fem.runtime.parallel import Array, smallest
 
 # Of the typical stiffness, where a degenerate one vanishes: more steadies, less is truer.
 _STIFFNESS_FLOOR = 1e-4
+_NEAR_ZERO = (1e-40, 1e-30)  # heights at which a smooth force is linear
 
 
 class Metric:
@@ -102,6 +103,8 @@ class ConvexMetric(Metric):
 
     def begin(self, stiffness: float) -> None:
         problem, a = self.problem, self.problem.linear_coefficient()
+        at_zero, beside = (self._bend(np.full(len(problem.u.x.array), h)) for h in _NEAR_ZERO)
+        a = a + np.where(np.isclose(at_zero, beside, 1e-3, 0), at_zero, 0)  # F's quadratic part
         if problem.constraints.count:  # the multiplier takes up any constant
             a = a - smallest(problem.mesh.comm, a)
         fill(self._reaction, np.maximum(a, 0) + stiffness * diameter(problem.mesh) ** -2)
@@ -111,16 +114,20 @@ class ConvexMetric(Metric):
         # The multiplier offsets the reaction that holds the trap, wherever that is stated.
         self._shift.value = 0.0 if problem.is_semilinear else -multiplier
         reaction = problem.linear_coefficient() - multiplier - self._shift.value
-        if (bend := summed(term.reaction(problem) for term in problem.other_terms)) is not None:
-            points = quadrature_points(problem.mesh, problem.quadrature_degree)
-            values = [
-                part.at(u.x.array, points) + NEARLY_ZERO for part in components(problem.space)
-            ]
-            reaction += Pointwise([bend], problem.mesh, points, problem.u)(slice(None), values)[0]
+        reaction = reaction + self._bend(u.x.array)
         fill(self._reaction, np.minimum(np.fmax(reaction, 0), 1e30) + stiffness * rate)
         self._state.x.array[:] = np.where(u.x.array == 0, self._state.x.array, u.x.array)
         self._has_state.value = 1.0
         self._floor.value = _STIFFNESS_FLOOR * stiffness
+
+    def _bend(self, u: Array) -> Array:
+        """Sample the reaction of the terms that are not quadratic."""
+        problem = self.problem
+        if (bend := summed(term.reaction(problem) for term in problem.other_terms)) is None:
+            return np.zeros(1)
+        points = quadrature_points(problem.mesh, problem.quadrature_degree)
+        values = [part.at(u, points) + NEARLY_ZERO for part in components(problem.space)]
+        return Pointwise([bend], problem.mesh, points, problem.u)(slice(None), values)[0]
 
     @cached_property
     def _reaction(self) -> fem.Function:

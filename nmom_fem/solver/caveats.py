@@ -5,10 +5,17 @@ from collections.abc import Iterator
 import numpy as np
 
 from nmom_fem.analysis.morse import FLAT, Spectrum
-from nmom_fem.analysis.resolution import UNRESOLVED, is_resolved
+from nmom_fem.analysis.resolution import hides_a_layer, is_resolved
 from nmom_fem.solver.accuracy.adaptation import FIT_THE_JUMP
 from nmom_fem.solver.accuracy.verified import VerifiedSolution
+from nmom_fem.solver.descent import Descent
 from nmom_fem.solver.run import Run
+
+LOWER_AT_INFINITY = (
+    "this is only a local minimum: a state that spreads without end, or leaves for infinity, lies "
+    "lower, so there may be no ground state"
+)
+_TRIAL_ERROR = 1e-3  # of the energy scale, from the quadrature of a bump at infinity
 
 
 def list_caveats(run: Run, solution: VerifiedSolution, full: Spectrum | None) -> list[str]:
@@ -32,7 +39,8 @@ def warn_of_candidates(run: Run, candidates: list[VerifiedSolution]) -> None:
         return
     nearest = min(candidates, key=lambda each: each.energy - each.error)
     signature, axes = nearest.descent.signature, nearest.descent.level.problem.mesh.geometry.dim
-    centre = np.round(signature.centre[:axes] / signature.width, 2) * signature.width + 0
+    width = signature.width or 1.0
+    centre = np.round(signature.centre[:axes] / width, 2) * width + 0
     place = ", ".join(f"{x:.3g}" for x in centre)
     run.warn(
         f"the search cannot tell this minimum from {len(candidates)} other(s) within the errors, "
@@ -43,13 +51,10 @@ def warn_of_candidates(run: Run, candidates: list[VerifiedSolution]) -> None:
 
 def warn_of_lower_at_infinity(run: Run, best: VerifiedSolution) -> None:
     """Say if a bump far beyond the box lies lower than what should be the lowest of its kind."""
-    manifold, margin = best.descent.manifold, best.error + UNRESOLVED * best.descent.scale
+    manifold, margin = best.descent.manifold, best.error + _TRIAL_ERROR * best.descent.scale
     is_comparable = (manifold.is_bounded or manifold.morse_index == 1) and not run.may_collapse
     if is_comparable and best.descent.outcome.converged and run.far_energy < best.energy - margin:
-        run.warn(
-            f"this is no ground state: a bump far beyond the box has an energy of "
-            f"{run.far_energy:.4g} or less, so the least energy may only be approached at infinity"
-        )
+        run.warn(LOWER_AT_INFINITY)
 
 
 def _about_mesh(solution: VerifiedSolution) -> Iterator[str]:
@@ -57,12 +62,17 @@ def _about_mesh(solution: VerifiedSolution) -> Iterator[str]:
     if descent.leans_on_box:
         yield (
             "the solution has not decayed at the walls of the box, so the energy and its error "
-            "estimate are rough; give a larger size, or leave it out"
+            "estimate are rough; a larger size would help"
         )
     elif not is_resolved(descent.manifold, descent.point, estimate.error if estimate else None):
         yield (
             "the mesh does not resolve the peak, so the energy and its error estimate are rough; "
             "use --accuracy, more cells or a higher degree"
+        )
+    elif estimate and hides_a_layer(descent.manifold, descent.point, estimate.error):
+        yield (
+            "the mesh does not resolve a thin layer, such as the edge of a cloud, so the Morse "
+            "index and the error estimate are rough; use a finer --accuracy, or more cells"
         )
     if estimate and estimate.cuts and estimate.cuts.error > 0.01 * estimate.raw:
         yield (
@@ -80,12 +90,20 @@ def _about_index(run: Run, solution: VerifiedSolution, full: Spectrum | None) ->
     if not descent.seeks_saddle and spectrum.index < (expected := descent.manifold.morse_index):
         yield f"the Morse index is {spectrum.index}, where {expected} was expected"
     softest = min((abs(mode.value) for mode in full.modes if not mode.is_null), default=1)
-    is_doubtful = softest < 3 * solution.error / descent.scale
+    is_doubtful = softest < 3 * solution.error / _soft_scale(descent)
     if is_doubtful and is_resolved(descent.manifold, descent.point, solution.error):
         yield (
             "an eigenvalue is within the discretisation error of 1, as near a bifurcation: the "
             "Morse index and the symmetry may change on a finer mesh"
         )
+
+
+def _soft_scale(descent: Descent) -> float:
+    """Give the energy by which soft modes are measured: for a wide droplet, that of its edge."""
+    if not descent.level.problem.is_semilinear:
+        return descent.scale
+    slopes = descent.level.inner_product.slopes(descent.point.x)
+    return min(descent.scale, 10 * slopes + 1e-3 * descent.scale)
 
 
 def _about_flat_directions(run: Run, solution: VerifiedSolution, spectrum: Spectrum) -> list[str]:
@@ -96,4 +114,4 @@ def _about_flat_directions(run: Run, solution: VerifiedSolution, spectrum: Spect
             "directions, and its place is no result"
         ]
     is_flat = spectrum.softest < FLAT and not problem.field.has_soft_modes
-    return list(problem.geometry.extent.flat_direction_warnings) if is_flat else []
+    return problem.geometry.extent.explain_flatness(solution.descent.point.u) if is_flat else []

@@ -7,6 +7,7 @@ from nmom_fem.analysis.definiteness import (
     has_linear_force,
     has_linear_part,
     is_positive,
+    is_smooth_at_zero,
     is_surely_positive,
     require_inner_product,
 )
@@ -51,7 +52,7 @@ def choose_search(run: Run, problem: Problem) -> Search:
 
 
 def _choose_metric(run: Run, problem: Problem) -> tuple[Level, Modes]:
-    """Open a level whose metric is positive, and count the linear part's modes that are not."""
+    """Open a level whose metric is positive, and count the modes of E″(0) that are not."""
     level, modes = run.resources.enter_context(Level(problem, run.choice)), Modes()
     if level.free_dofs == 0:
         raise InputError(
@@ -66,7 +67,7 @@ def _choose_metric(run: Run, problem: Problem) -> tuple[Level, Modes]:
         return level, modes
     convex = run.resources.enter_context(Level(problem, run.choice, ConvexMetric))
     if not is_shifted and has_linear_part(convex):
-        modes = count_modes(convex, only_linear_part=True)
+        modes = count_modes(convex, only_linear_part=not is_smooth_at_zero(convex))
         if modes == Modes() and not needs_state and is_positive(level):
             return level, modes
     return convex, modes

@@ -9,7 +9,7 @@ import numpy as np
 from nmom_fem.analysis.angular import add_angular_modes
 from nmom_fem.analysis.morse import Spectrum
 from nmom_fem.analysis.symmetry.asymmetry import measure_asymmetry
-from nmom_fem.analysis.symmetry.symmetries import is_even
+from nmom_fem.analysis.symmetry.symmetries import have_same_energy, is_even
 from nmom_fem.discrete.extrema import Extrema, extrema
 from nmom_fem.levels.level import Level
 from nmom_fem.manifolds.protocol import Point
@@ -23,6 +23,8 @@ from nmom_fem.solver.caveats import list_caveats, warn_of_candidates, warn_of_lo
 from nmom_fem.solver.descent import Descent
 from nmom_fem.solver.result import Result
 from nmom_fem.solver.run import Run
+
+_LUMP = 1e-3  # of the height; less is a ripple
 
 
 def conclude(run: Run, ranking: Ranking) -> Result:
@@ -128,6 +130,14 @@ def _turn_upright(descent: Descent) -> Point:
         own = np.where(labels == component, x, 0)
         is_negative = largest(level.comm, -own) > 1.01 * largest(level.comm, own)
         x = x - 2 * own if is_negative and is_even(level, x, component) else x
+    is_lowest = descent.manifold.morse_index <= 1 and not descent.seeks_saddle and count == 1
+    # Lumps that do not touch may have any signs, and the ground state has one.
+    if is_lowest and largest(level.comm, -x) > _LUMP * largest(level.comm, x) > 0:
+        x = (
+            np.abs(x)
+            if level.assembler.lift is None and have_same_energy(level, x, np.abs(x))
+            else x
+        )
     u = point.u if x is point.x else level.assembler.function(x)
     u.name = "u"
     return replace(point, u=u, x=x)

@@ -20,6 +20,7 @@ from nmom_fem.solver.evidence import conclude
 from nmom_fem.solver.result import Result
 from nmom_fem.solver.run import Run
 from nmom_fem.solver.settings import Settings
+from nmom_fem.solver.starts.given import read_lazily
 from nmom_fem.solver.starts.schedule import StartSchedule
 
 _SURVEY = Settings(stopping=Stopping(1e-6, max_iterations=100), starts=4, verify=False)
@@ -35,14 +36,16 @@ def find_ground_state(
     """Solve from the `warm` start if there is one, and otherwise as the settings say."""
     with Run(problem.mesh.comm, settings) as run:
         run.schedule = schedule
-        problem = fit_extent(run, problem.prepared())
+        problem = fit_extent(run, problem.prepared(), warm=warm)
         minima = choose_search(run, problem).find_minima(warm, also_search)
         ranking = verify(run, minima)
         ranking = adapt(run, ranking, run.resources.enter_context(ExitStack()))
         return conclude(run, ranking)
 
 
-def fit_extent(run: Run, problem: Problem, states: int = 1) -> Problem:
+def fit_extent(
+    run: Run, problem: Problem, states: int = 1, warm: fem.Function | None = None
+) -> Problem:
     """Let the geometry make room for the lowest few states, by rough solves if it needs them."""
     survey = replace(_SURVEY, stable=run.settings.stable, sign_changing=run.settings.sign_changing)
 
@@ -59,7 +62,9 @@ def fit_extent(run: Run, problem: Problem, states: int = 1) -> Problem:
         run.far_energy = energy
 
     try:
-        fitting = Fitting(solve_roughly, run.warn, note_far_energy, states, run.settings.accuracy)
+        starts = read_lazily(problem, run.settings.initial if warm is None else warm)
+        accuracy = run.settings.accuracy
+        fitting = Fitting(solve_roughly, run.warn, note_far_energy, states, accuracy, starts)
         return problem.geometry.extent.fit(problem, fitting)
     except NotPortableError as reason:
         run.warn(f"the box was not fitted to the solution, because {reason}")

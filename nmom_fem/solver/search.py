@@ -14,6 +14,7 @@ from nmom_fem.levels.transfer import Transfer
 from nmom_fem.manifolds.protocol import Manifold, Point
 from nmom_fem.optimize.preconditioner import metric_follows
 from nmom_fem.runtime.parallel import Array, dot
+from nmom_fem.solver.caveats import LOWER_AT_INFINITY
 from nmom_fem.solver.coarse_to_fine import carry_up, descend_below, manifold_on
 from nmom_fem.solver.descent import FAIR, ROUGH, Descent, Plan, descend_from, resume
 from nmom_fem.solver.run import Run
@@ -146,8 +147,9 @@ class Search:
         if len(descents) < 2 or self.run.may_outgrow:
             return descents
         free = [descent for descent in descents if not descent.leans_on_box] or descents
-        if free[0] is not descents[0]:
-            self.run.warn(*free[0].level.problem.geometry.extent.spreading_warnings)
+        is_lower = descents[0].energy < free[0].energy - self.starts.trust * free[0].scale
+        if is_lower and not free[0].level.problem.geometry.extent.walls_bind_states:
+            self.run.warn(LOWER_AT_INFINITY)
         return free
 
     def _finish(self, rough: list[Descent], well_starts: int, is_first: bool) -> list[Descent]:

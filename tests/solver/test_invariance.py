@@ -24,7 +24,8 @@ class Formula(str):
 def _operate(sign, is_reflected=False):
     def operate(*operands):
         left, right = operands[::-1] if is_reflected else operands
-        return Formula(f"(({left}){sign}({right}))")
+        left, right = (x if isinstance(x, Formula) else f"({x})" for x in (left, right))
+        return Formula(f"({left}{sign}{right})")
 
     return operate
 
@@ -75,10 +76,10 @@ KINDS = {
     "plane well": Kind("plane", lambda f, x: 1 - 0.8 * well(f, x), cells=32),
     "plane trap": Kind("plane", lambda f, x: squared(x), lambda f, x, u: -9 * u**4, 1, cells=32),
     "square": Kind("square", lambda f, x: 3 + 2 * x[0] * x[1], cells=16),
-    "space trap": Kind("space", lambda f, x: squared(x), lambda f, x, u: -9 * u**4, 1, cells=12),
+    "space trap": Kind("space", lambda f, x: squared(x), lambda f, x, u: -9 * u**4, 1, cells=16),
     "space well": Kind("space", lambda f, x: 1 - 0.8 * well(f, x), cells=16),
 }
-WAYS = ("formula", "UFL", "Problem")
+WAYS = ("formula", "UFL", "Problem", "a in F", "F in a")  # the last two move a quadratic term
 
 
 @dataclass(frozen=True)
@@ -112,14 +113,17 @@ class Writing:
         shape = {"radial": kind.radial} if kind.radial else {}
         shape |= {"size": self.length} if is_bounded else {}
         mesh = getattr(nm.domains, kind.domain)(kind.cells, comm=comm, **shape)
+        is_text = self.way not in ("UFL", "Problem")
+        moved = {"a in F": -2.5, "F in a": 1.5}.get(self.way, 0)
         names = map(Formula, "r" if kind.radial else "xyz"[: kind.axes])
-        f, places = (TEXT, names) if self.way == "formula" else (ufl, ufl.SpatialCoordinate(mesh))
+        f, places = (TEXT, names) if is_text else (ufl, ufl.SpatialCoordinate(mesh))
         x = [each / self.length for each in map(operator.sub, places, self.shift)]
-        a = (kind.a(f, x) + self.in_a) / self.length**2
+        a = (kind.a(f, x) + self.in_a + moved) / self.length**2
         mass = kind.mass and kind.mass * self._energy_unit(kind) * self.length**2
 
         def potential(u):
             own = kind.potential(f, x, u / self.height) + self.in_potential
+            own = own + moved * (u / self.height) ** 2 / 2 if moved else own
             return own * (self.height / self.length) ** 2
 
         def energy(u):
@@ -167,7 +171,7 @@ def solve_plainly(name):
 @pytest.mark.parametrize(
     ("name", "way"),
     [
-        pytest.param(name, way, marks=[pytest.mark.slow] * (kind.axes == 3 or way == "Problem"))
+        pytest.param(name, way, marks=[pytest.mark.slow] * (kind.axes == 3 or way not in WAYS[:2]))
         for name, kind in KINDS.items()
         for way in WAYS
     ],

@@ -177,3 +177,12 @@ def test_a_constant_minimiser_with_a_mass(mass):
     result = nm.solve(nm.power(nm.domains.interval(32), 3, mass=mass, dirichlet="none"))
     assert (result.converged, result.morse_index, result.warnings) == (True, 0, [])
     assert result.energy == approx(-(mass**2) / 8, rel=1e-12)
+
+
+@pytest.mark.parametrize(("a", "in_potential"), [(-3, -2), (-30, -10), (5, 25)])
+def test_quadratic_part_of_the_potential_counts_toward_the_negative_modes(a, in_potential):
+    mesh = nm.domains.interval()
+    split = nm.solve(nm.general(mesh, f"u^4/4 + {in_potential}*u^2/2", a=a))
+    whole = nm.solve(nm.power(mesh, 3, a=a - in_potential))
+    assert split.energy == approx(whole.energy, rel=1e-9)
+    assert (split.morse_index, split.negative_modes) == (whole.morse_index, whole.negative_modes)

@@ -29,11 +29,22 @@ def test_droplet_lies_below_the_gas_in_a_ball():
     assert result.local_minima[1] == approx(0.11176, abs=1e-5)
 
 
-def test_small_droplet_is_only_a_local_minimum():
+@pytest.mark.parametrize("mass", [20, 22.4])
+def test_small_droplet_is_only_a_local_minimum(mass):
     mesh = nm.domains.space(radial=3)
-    result = nm.solve(nm.general(mesh, **DROPLET.parameters | {"mass": 20}))
+    result = nm.solve(nm.general(mesh, **DROPLET.parameters | {"mass": mass}))
     assert result.energy > 0 > result.chemical_potential
     assert "only a local minimum" in result.warnings[0]
+
+
+@pytest.mark.parametrize("accuracy", [None, 1e-3, 1e-6])
+def test_edge_of_a_wide_droplet_is_resolved_or_warned_of(accuracy):
+    problem = nm.general(nm.domains.line(), "u^4/4-u^6/6", mass=2000)
+    result = nm.solve(problem, accuracy=accuracy)
+    true_error = error(result, 9 / (32 * math.sqrt(3)) - 3 * 2000 / 32)  # its top is flat
+    assert true_error < (accuracy or 1e-2)
+    assert true_error < 3 * result.error_estimate or "thin layer" in result.warnings[0]
+    assert not any("local minimum" in warning for warning in result.warnings)
 
 
 def graph(folder, points, lines):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from exact import FAR_SOURCES, FAR_WELLS, GAP_SOLITON, SLOW_TAILS, error
+from exact import FAR_SOURCES, FAR_WELLS, GAP_SOLITON, SLOW_TAILS, WIDE_TRAP, error
 from pytest import approx
 
 import nmom_fem as nm
@@ -73,7 +73,48 @@ def test_well_that_loses_to_a_distant_step_is_no_ground_state():
     result = nm.solve(nm.power(line(), 3, a="1-sech(x)^2", g="6+5*tanh(x-200)"))
     assert error(result, 1 / 3) < 1e-6  # beyond the step it is (4/3) / 11
     (warning,) = result.warnings
-    assert "this is no ground state" in warning
+    assert "only a local minimum" in warning
+
+
+@pytest.mark.parametrize("given", ["formula", "callable", "result"])
+def test_box_goes_to_the_start(given):
+    start = "sech(x-250)" if given != "callable" else lambda x: 1 / np.cosh(x[0] - 250)
+    if given == "result":
+        start = nm.solve(nm.power(line(), 3, a="1-sech(x-250)^2"))
+    result = nm.solve(nm.power(line(), 3, a=1), initial=start)
+    check(result, 4 / 3)
+    assert result.peak == approx([250], abs=0.5)
+
+
+def test_cloud_is_positive_in_three_distant_traps():
+    trap = "min((x+400)^2, (x-150)^2, (x-1000)^2) / 2"
+    result = nm.solve(nm.gpe(line(), trap, interaction=10), accuracy=1e-8)
+    third = nm.solve(nm.gpe(line(), interaction=10, mass=1 / 3), accuracy=1e-10)
+    check(result, 3 * third.energy, 1e-10)
+    assert result.min_value > -1e-6
+
+
+def test_equal_wells_are_no_escape_to_infinity():
+    result = nm.solve(nm.gpe(line(), "x^2/2 - 0.01*x^4 + 1e-5*x^6"))
+    assert not any("infinity" in warning for warning in result.warnings)
+
+
+def test_far_wells_of_nearly_equal_depth():
+    check(nm.solve(nm.power(line(), 3, a="1-sech(x+3777.7)^2-0.95*sech(x)^2")), 1 / 3)
+
+
+@pytest.mark.slow
+def test_wide_trap_with_fifty_negative_modes():
+    result = nm.solve(nm.power(line(), 3, a="1e-4*x^2 - 1"), starts=2, accuracy=1e-4)
+    assert error(result, WIDE_TRAP) < 1e-4
+    assert result.morse_index == 51
+
+
+def test_given_box_may_hold_a_trap_that_falls():
+    result = nm.solve(nm.gpe(space(radial=2, size=1), "-3*r^2"))
+    walled = nm.solve(nm.gpe(nm.domains.ball(radial=2), "-3*r^2"))
+    assert result.energy == approx(walled.energy, rel=1e-8)
+    assert "only the walls of the given box" in result.warnings[0]
 
 
 def test_gap_soliton():
@@ -115,6 +156,7 @@ NOT_FOUND = {
     "no bound state was found": lambda: nm.gpe(space(radial=3), "-1.0*(r<1)"),
     "may still exist as a saddle": lambda: nm.power(space(radial=3), 3, mass=10),
     "family that differs by scale": lambda: nm.power(space(radial=3), 5),
+    "only special sources": lambda: nm.general(line(), "u*(3*sech(x)^3-2*sech(x))-u^4/4", a=-1),
     "moves outward": lambda: nm.power(line(), 3, a=1, g="1+x^2"),
 }
 

@@ -192,6 +192,7 @@ CRITICAL_TOLERANCE = {"interval": 1e-6, "disk": 1e-5, "ball": 1e-5, "square": 1e
 HENON_DISK_BIFURCATIONS = [CRITICAL_L["disk"][3], 3.201030809, 5.801546214]
 
 GAP_SOLITON = 2.183485265766  # of -u″ + (4 cos 2x - 1) u = u³, by Newton's method on Fourier modes
+WIDE_TRAP = 0.00286109  # of -u″ + (x²/10⁴ - 1) u = u³, likewise spectral
 ROTATING_RING = Case(
     "gpe", "plane", {"trap": "2*(r-5)^2", "interaction": 100, "rotation": 0.5}, -1.446117, 1e-6
 )

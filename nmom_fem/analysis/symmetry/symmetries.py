@@ -46,7 +46,7 @@ def is_even(level: Level, x: Array, component: int | None = None) -> bool:
     if level.functional.power is not None and (component is None or level.problem.components == 1):
         return True
     flipped = -x if component is None else np.where(level.assembler.nodes[1] == component, -x, x)
-    return _have_same_energy(level, x, flipped)
+    return have_same_energy(level, x, flipped)
 
 
 def list_mixings(level: Level, x: Array) -> list[Array]:
@@ -60,12 +60,13 @@ def list_mixings(level: Level, x: Array) -> list[Array]:
         change[first.dofs], change[second.dofs] = -whole[second.dofs], whole[first.dofs]
         pair[first.dofs], pair[second.dofs] = whole[first.dofs], whole[second.dofs]
         turned = whole + (math.cos(TEST_ANGLE) - 1) * pair + math.sin(TEST_ANGLE) * change
-        if _have_same_energy(level, x, level.assembler.constrained(turned[: len(x)])):
+        if have_same_energy(level, x, level.assembler.constrained(turned[: len(x)])):
             changes.append(change[: len(x)])
     return changes
 
 
-def _have_same_energy(level: Level, x: Array, other: Array) -> bool:
+def have_same_energy(level: Level, x: Array, other: Array) -> bool:
+    """Tell whether two states have the same energy, up to rounding."""
     with np.errstate(all="ignore"):
         change = level.functional.energy(other) - level.functional.energy(x)
     return abs(change) <= ENERGY_NOISE * dot(level.comm, x, level.riesz.inner(x))

@@ -26,9 +26,8 @@ class Bounded:
     """The domain ends where the mesh does. Its methods are collective."""
 
     has_slow_tail = False  # whether the linear part leaves a solution to decay like a power
-    flat_direction_warnings: tuple[str, ...] = ()
     negative_mode_warnings: tuple[str, ...] = ()
-    spreading_warnings: tuple[str, ...] = ()  # where a state that the walls hold lies lower
+    walls_bind_states = False  # as on a lattice, where they say nothing about the whole space
 
     def __init__(self, mesh: TaggedMesh) -> None:
         self.mesh = mesh
@@ -67,6 +66,10 @@ class Bounded:
         """Estimate a source's work where the domain is cut off, from its work on each unknown."""
         return 0.0
 
+    def explain_flatness(self, u: fem.Function) -> list[str]:
+        """Warn of what a flat direction of u may mean, if no symmetry causes it."""
+        return []
+
     def has_room_for(self, u: fem.Function) -> bool:
         """Tell whether u has decayed where the domain is cut off."""
         return True
@@ -79,11 +82,6 @@ class Bounded:
 class WholeSpace(Bounded):
     """The mesh is a box, finest about its foci, that stands for ℝᴺ."""
 
-    flat_direction_warnings = (
-        "the solution has a flat direction that is no symmetry of the problem. If it is "
-        "sliding off to infinity, its place is no result and no ground state exists",
-    )
-
     def __init__(self, mesh: TaggedMesh) -> None:
         super().__init__(mesh)
         self._axes = GradedAxis.all_of(mesh.labels.source)
@@ -93,11 +91,7 @@ class WholeSpace(Bounded):
                 "a lattice has negative modes in every cell, so negative_modes and the Morse index "
                 "count those of this box; only their difference belongs to the soliton",
             )
-        else:
-            self.spreading_warnings = (
-                "this is only a local minimum: a state that spreads to the walls of the box lies "
-                "lower, and does not decay",
-            )
+            self.walls_bind_states = True
 
     def wall(self) -> Wall:
         return Wall(*(column[:0] for column in vars(find_wall(self.mesh)).values()))
@@ -123,6 +117,14 @@ class WholeSpace(Bounded):
 
     def truncation_error(self, u: fem.Function) -> float:
         return Tail(u).wall_energy()
+
+    def explain_flatness(self, u: fem.Function) -> list[str]:
+        cause = (
+            "If it is sliding off to infinity, its place is no result and no ground state exists"
+            if Tail(u).is_astray()
+            else "Only its energy holds, as with equal wells that hardly meet"
+        )
+        return [f"the solution has a flat direction that is no symmetry of the problem. {cause}"]
 
     def has_room_for(self, u: fem.Function) -> bool:
         return not Tail(u).is_cramped(1e-3).any()

@@ -8,7 +8,7 @@ from itertools import islice
 import numpy as np
 
 from nmom_fem.analysis.morse import FLAT
-from nmom_fem.analysis.resolution import count_nodes_across
+from nmom_fem.analysis.resolution import count_nodes_across, hides_a_layer
 from nmom_fem.errors import InputError
 from nmom_fem.mesh.refinement import Refinement, refines_locally
 from nmom_fem.mesh.tagged import global_cells, owned_cells
@@ -136,7 +136,10 @@ def _find_singular_cells(solution: VerifiedSolution) -> np.ndarray | None:
         is_poor = estimate.rule_errors > _POOR_RULE * estimate.rule_sizes
         is_poor &= estimate.cuts.by_cell == 0 if estimate.cuts else True
         suspects.append((estimate.rule_errors * is_poor, 0.005))
-    if not level.problem.is_semilinear and global_cells(level.problem.mesh) > 10 * patch:
+    has_layer = hides_a_layer(solution.descent.manifold, solution.descent.point, estimate.raw)
+    if (has_layer or not level.problem.is_semilinear) and global_cells(
+        level.problem.mesh
+    ) > 10 * patch:
         suspects.append((estimator.gains(estimate), 0.3))
     for indicators, share in suspects:
         top = np.sort(np.concatenate(level.comm.allgather(np.sort(indicators)[-patch:])))[-patch:]

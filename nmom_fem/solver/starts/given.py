@@ -1,6 +1,7 @@
 """A start that the user, or the paper, gives."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -49,6 +50,21 @@ def read_start(manifold: Manifold, level: Level, initial: Any) -> Array:
     if not (height > 0 or manifold.holds_zero):
         raise InputError("the initial guess is zero at every interior node; it must not be zero")
     return x if 1e-12 < height < 1e12 or not manifold.is_cone else x / height
+
+
+def read_lazily(problem: Problem, initial: Any) -> Iterator[Expr]:
+    """Yield a start as it stands, or by component; `read_start` says what is wrong with one."""
+    initial = getattr(initial, "u", initial)
+    if isinstance(initial, fem.Function):
+        yield from [initial] * (
+            initial.function_space.mesh.geometry.dim == problem.mesh.geometry.dim
+        )
+    elif initial is not None:
+        with suppress(InputError):
+            for value in _by_component(initial, problem):
+                yield as_ufl(
+                    value, problem.mesh, "start", problem.quadrature_degree, problem.constants
+                )
 
 
 def _interpolate(level: Level, u: fem.Function) -> Array:

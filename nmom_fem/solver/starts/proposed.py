@@ -29,6 +29,7 @@ from nmom_fem.solver.starts.wells import Well, find_wells, may_hold_start
 _TINY = 2_500  # unknowns: searching in full costs no more than on a cheaper level
 _USUAL_STARTS, _STARTS_ON_TINY_MESHES = 12, 40
 _MOST_WELLS = 128  # each costs a solve on the full mesh
+_MOST_SHARING = 8  # wells among which the one start of a convex problem is shared
 _PROMISING = math.log(1.5)  # a well that seems dearer than the best by more needs a spare start
 _WIDTHS = (1, 1 / 4, 1 / 16)  # of the usual one; each site takes the one of least energy
 _WIDER = (4, 16)  # for where none of those reaches the manifold
@@ -76,6 +77,10 @@ class Starts:
 
     def bumps(self, schedule: StartSchedule | None = None) -> Iterator[Array | None]:
         wells, first = self._recall("wells", self._choose_wells), self._first_weights()
+        if self.level.problem.has_one_minimum and len(wells) > 1:
+            # It is positive, and from one well it would take long to seep into the others.
+            yield np.sum([self._bump(well.place, first[0], np.zeros(3)) for well in wells], axis=0)
+            return
         sites = self._fill_up([well.place for well in wells])
         # Where it could lie anywhere, a spike is centred. Elsewhere a start exactly on a line of
         # symmetry would stay on it, and could end at a saddle.
@@ -117,6 +122,8 @@ class Starts:
         found = find_wells(self.manifold, self._slant, self._is_uniform)
         found += find_wells(linear, self._slant, False) if linear and self.count > 1 else []
         limit = self.count if self.is_limited else _MOST_WELLS
+        if self.level.problem.has_one_minimum and not self._is_uniform:
+            limit = _MOST_SHARING
         for well in sorted(found, key=lambda well: round(well.cost, 9)):
             if well.cost > _PROMISING and len(chosen) >= (self.count + 1) // 2:
                 break

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
+import ufl
 from ufl.core.expr import Expr
 
 from nmom_fem.problem.geometry.whole_space.density import Density
@@ -84,12 +85,29 @@ def draw_chart(problem: "Problem", density: Density) -> Chart:
         features += _mark_wells(density, scan, size.height)
     if density.has_callables and not scans and not _varies(density, size.length):
         unseen.append(_LOOKS_CONSTANT)
+    # A solution in a well needs fine cells across it too, where a ring or a channel shows nothing.
+    features += [
+        Feature(well.point, axis, math.inf, 0.0)
+        for well, axis in itertools.product(features, range(density.axes))
+        if well.is_well and axis != well.axis
+    ]
     for axis in range(density.axes):
         if is_radial or not any(feature.axis == axis for feature in features):
             features.append(Feature(seeds[0], axis, math.inf, 0.0))
     # A Gaussian that is wider than a lattice's cells has too few points to feel them.
     size = replace(size, length=min(size.length, 2 * min(lattice_widths)))
     return Chart(size, features, lattice_widths, list(dict.fromkeys(unseen)))
+
+
+def find_summit(problem: "Problem", expression: Expr, length: float) -> Array:
+    """Find about where an expression in x is largest in size."""
+    density = Density(problem, expression * ufl.inner(problem.u, problem.u))
+    seeds = _intersect_planes(density)[:_MOST_SEEDS]
+    if density.has_callables and density.axes > 1:
+        seeds = np.vstack([seeds, *_grid_extrema(density, length)])
+    scans = [s for each in density.coefficients for s in _scan(density, each, seeds, length, False)]
+    points = np.vstack([seeds, *(feature.point for scan in scans for feature in scan[:_CROWDED])])
+    return points[np.argmax(np.nan_to_num(np.abs(density(points, 1.0))))]
 
 
 _TOO_MANY = (
@@ -162,7 +180,8 @@ def _scan(
     density: Density, coefficient: Expr, seeds: Array, length: float, is_radial: bool
 ) -> list[list[Feature]]:
     """List the features on each line that has any, nearest to a seed first."""
-    offsets, scans = _distances(length, _OCTAVES, _PER_OCTAVE[density.axes]), []
+    per_octave = _PER_OCTAVE[density.axes] * (8 if density.has_callables else 1)
+    offsets, scans = _distances(length, _OCTAVES, per_octave), []
     finest = 2 * offsets[offsets > 0][0]  # a narrower feature is a singularity, of no width
     for axis, unit in enumerate(np.eye(density.axes)):
         for foot in _distinct(seeds * (1 - unit)):

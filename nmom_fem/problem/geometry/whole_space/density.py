@@ -31,18 +31,18 @@ class Density:
     """W(x, u, ∇u), with all components of u alike. Raises NotPortableError if it needs a mesh.
 
     Its `coefficients` are its largest parts that depend on x alone, and its `planes` the largest
-    that are affine in x, such as the x - 20 that places a well.
+    that are affine in x, such as the x - 20 that places a well. Another expression `whole` may
+    take the energy's place.
     """
 
-    def __init__(self, problem: "Problem") -> None:
+    def __init__(self, problem: "Problem", whole: Expr | None = None) -> None:
         self._u, self.axes = problem.u, problem.mesh.geometry.dim
         self.coefficients: list[Expr] = []
         self.planes: list[Expr] = []
         self.has_callables, self._kinds = False, dict[Expr, int]()
         forms = filter(None, (term.form(problem) for term in problem.terms))
-        self._whole = _in_scalars(
-            summed(each.integrand() for form in forms for each in form.integrals_by_type("cell"))
-        )
+        parts = (each.integrand() for form in forms for each in form.integrals_by_type("cell"))
+        self._whole = _in_scalars(summed(parts) if whole is None else whole)
         self._classify(self._whole)
 
     def __call__(self, points: Array, u: Array | float, slopes: Array | None = None) -> Array:

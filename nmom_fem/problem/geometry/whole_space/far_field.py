@@ -28,7 +28,7 @@ def require_confinement(problem: "Problem", density: Density, chart: Chart) -> N
     with np.errstate(invalid="ignore"):
         a, rounding = parts.sum(axis=0), 1e-9 * np.abs(parts).max(axis=0)
         a = np.where(np.abs(a) < rounding, 0, a)
-        falls = a[-1] < np.minimum(0, 10 * a[: len(a) // 2].min(axis=0))
+        falls = a[-1] < -10 * np.abs(a[: len(a) // 2]).max(axis=0)
     if problem.vorticity and (a[-1] <= 0).any():
         raise InputError(
             "the rotation is as fast as the trap or faster: V - W²r²/2 does not grow, so the "
@@ -41,11 +41,14 @@ def require_confinement(problem: "Problem", density: Density, chart: Chart) -> N
     hardy = (problem.geometry.coordinates.dimension - 2) ** 2 / 4
     is_negative = (a * (points**2).sum(axis=-1) < -hardy - 1).all(axis=0)
     is_lattice = min(chart.lattice_widths) < np.inf
-    if ((falls if is_lattice else is_negative) & rays.all(axis=1)).any():
-        raise InputError(
-            "the problem has no solution that decays at infinity: a is negative there, so 0 lies "
-            "in the spectrum of -Δ + a"
-        )
+    if not ((falls if is_lattice else is_negative) & rays.all(axis=1)).any():
+        return
+    places = np.array([feature.point for feature in chart.features])
+    forces = [force for term in problem.terms if (force := term.force(problem)) is not None]
+    claim = "the problem has no solution that decays at infinity"
+    if any(np.nan_to_num(density.evaluate_other(force, places)).any() for force in forces):
+        claim = "only special sources leave a solution that decays at infinity, and none is sought"
+    raise InputError(f"{claim}: a is negative there, so 0 lies in the spectrum of -Δ + a")
 
 
 def find_vacuum_density(problem: "Problem", density: Density, chart: Chart) -> float:
@@ -56,13 +59,17 @@ def find_vacuum_density(problem: "Problem", density: Density, chart: Chart) -> f
 
 
 def bound_energy_at_infinity(problem: "Problem", density: Density, chart: Chart) -> float:
-    """Bound from above the energy of a bump that leaves for infinity; inf if nothing is known."""
-    can_leave = density.coefficients and problem.geometry.coordinates.translations()
-    if not can_leave or problem.nonlocal_terms or min(chart.lattice_widths) < np.inf:
+    """Bound from above the energy of a bump that moves or spreads to infinity, if that can be."""
+    if problem.nonlocal_terms or min(chart.lattice_widths) < np.inf:
         return np.inf
     rays, (points, *_) = _far_points(problem, chart)
-    corners = points[rays.all(axis=1)]
-    return min(bound_energy(problem, density, x, np.abs(x).min() / 10) for x in corners)
+    distance = np.abs(points).max()
+    can_move = density.coefficients and problem.geometry.coordinates.translations()
+    places = points[rays.all(axis=1)] if can_move else []
+    bounds = [bound_energy(problem, density, place, (0, distance / 30)) for place in places]
+    if problem.constraints.count:  # it can also spread
+        bounds.append(bound_energy(problem, density, 0 * points[0], (distance, np.inf)))
+    return min(bounds, default=np.inf)
 
 
 def _far_points(problem: "Problem", chart: Chart) -> tuple[Array, Array]:

@@ -1,19 +1,23 @@
 """Restate a problem on the whole space in a box that suits it."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.core.expr import Expr
 
+from nmom_fem.discrete.spaces import is_lagrange, nodes, owned_size
 from nmom_fem.errors import InputError
+from nmom_fem.mesh.change import NotPortableError
 from nmom_fem.mesh.domains.catalogue import DOMAINS
 from nmom_fem.mesh.domains.grading import GradedAxis
 from nmom_fem.mesh.refinement import is_lattice
-from nmom_fem.problem.geometry.whole_space.chart import Chart, draw_chart
+from nmom_fem.problem.geometry.whole_space.chart import Chart, Feature, draw_chart, find_summit
 from nmom_fem.problem.geometry.whole_space.density import Density
 from nmom_fem.problem.geometry.whole_space.far_field import (
     bound_energy_at_infinity,
@@ -28,10 +32,12 @@ from nmom_fem.problem.geometry.whole_space.survey import (
     restate,
 )
 from nmom_fem.problem.terms.potential import GivenPotential
-from nmom_fem.runtime.parallel import on_root
+from nmom_fem.runtime.parallel import Array, best_row, on_root
 
 if TYPE_CHECKING:
     from nmom_fem.problem.problem import Problem
+
+_APART = 4.0  # natural lengths
 
 
 @dataclass(frozen=True)
@@ -43,6 +49,7 @@ class Fitting:
     note_far_energy: Callable[[float], None]  # that a state can have by leaving for infinity
     states: int = 1  # that it must hold, each wider than the last
     accuracy: float | None = None
+    starts: Iterable[Expr] = ()  # of the iteration: expressions, or Functions on any mesh
 
 
 def fit_box(problem: "Problem", fitting: Fitting) -> "Problem":
@@ -52,7 +59,12 @@ def fit_box(problem: "Problem", fitting: Fitting) -> "Problem":
         raise InputError("on a whole space u decays to 0: it needs dirichlet='all', with no value")
     density = Density(problem)
     chart = on_root(comm, lambda: draw_chart(problem, density))
-    on_root(comm, lambda: require_confinement(problem, density, chart))
+    try:
+        on_root(comm, lambda: require_confinement(problem, density, chart))
+    except InputError as reason:
+        if "size" not in source:
+            raise
+        fitting.warn(f"only the walls of the given box hold this solution, since {reason}")
     if chart.size.is_scale_free and not any(f.width < math.inf for f in chart.features):
         raise InputError(
             "no single ground state was found: the energy is the same at every width, as at the "
@@ -66,6 +78,9 @@ def fit_box(problem: "Problem", fitting: Fitting) -> "Problem":
     if not is_lattice(problem.mesh):  # refined already, as on a restart
         _warn_of_outside(chart, GradedAxis.all_of(source), fitting)
         return _without_vacuum(problem, vacuum)
+    for start in fitting.starts if problem.geometry.coordinates.translations() else ():
+        with suppress(NotPortableError):
+            chart = _hold(chart, _find_peak(problem, start, chart))
     if "size" in source:
         _warn_of_outside(chart, GradedAxis.all_of(source), fitting)
         chart = _confine(chart, source["size"])
@@ -76,6 +91,26 @@ def fit_box(problem: "Problem", fitting: Fitting) -> "Problem":
     usual = DOMAINS["line" if len(box) == 1 else source["domain"]].default_cells
     cells = enough_cells(box, usual) if source["cells"] == usual else source["cells"]
     return _without_vacuum(restate(problem, box, cells, problem.degree), vacuum)
+
+
+def _find_peak(problem: "Problem", start: Expr, chart: Chart) -> Array:
+    if not (isinstance(start, fem.Function) and is_lagrange(start.function_space)):
+        return on_root(problem.mesh.comm, lambda: find_summit(problem, start, chart.size.length))
+    sizes = np.abs(start.x.array[: owned_size(start.function_space)])
+    _, peak = best_row(problem.mesh.comm, sizes, nodes(start.function_space)[0])
+    return peak[: problem.mesh.geometry.dim]
+
+
+def _hold(chart: Chart, point: Array) -> Chart:
+    """Add a start's peak to the features, along each axis on which it lies apart from them all."""
+    features = list(chart.features)
+    for axis, place in enumerate(point):
+        along = chart.along(axis)
+        if min(abs(feature.place - place) for feature in along) > _APART * chart.size.length:
+            if not any(feature.depth for feature in chart.features):  # any place is as good
+                features = [feature for feature in features if feature.axis != axis]
+            features.append(Feature(point, axis, math.inf, 0.0))
+    return replace(chart, features=features)
 
 
 def _without_vacuum(problem: "Problem", density: float) -> "Problem":

@@ -38,11 +38,14 @@ def find_natural_size(problem: "Problem", density: Density, places: Array) -> Na
     return min(sizes, key=lambda size: (size.energy, not size.is_scale_free))
 
 
-def bound_energy(problem: "Problem", density: Density, place: Array, widest: float) -> float:
+def bound_energy(
+    problem: "Problem", density: Density, place: Array, widths: tuple[float, float]
+) -> float:
     """Bound from above the least energy of a bump about a place: constrained, or at a summit."""
+    is_tried = (widths[0] < _WIDTHS) & (widths[1] > _WIDTHS)
     with np.errstate(all="ignore"):
         trial = _Trial(problem, density, place)
-        energies = np.array([trial.rest(sign)[1][widest > _WIDTHS] for sign in (1, -1)])
+        energies = np.array([trial.rest(sign)[1][is_tried] for sign in (1, -1)])
     floor = -math.inf if problem.constraints.count else 0
     return float(energies[energies > floor].min(initial=math.inf))
 

@@ -69,42 +69,53 @@ class Survey:
         # Of the solutions about each feature; until one is seen there, a guess for the wells.
         self.cores = [np.array([core if f.is_well else math.inf for f in row]) for row in along]
         self.history: list[RoughMinimum] = []  # the lowest in each earlier box
+        self.spare: Box | None = None  # that will do if no better one is found
 
     def run(self, far_energy: float) -> Box:
         """Give the box, or raise InputError. A state can have `far_energy` by leaving for good."""
-        box, spare = self._first_box(), None
-        for _ in range(_MOST_BOXES):
-            try:
-                cells = enough_cells(box, _CELLS[len(box)])
-                minima = self.solve_roughly(restate(self.problem, box, cells, 2))
-            except InputError:
-                if self.history and self.is_lattice:  # it has outgrown what can be handled
-                    break
-                raise
+        box = self._first_box()
+        while len(self.history) < _MOST_BOXES and (minima := self._solve_in(box)):
             if not minima[0].tail.height:  # the zero solution
                 return box
-            roomy = [m for m in minima if m.is_converged and m.tail.wall_energy() < _LEANS]
-            # On a lattice the walls bind states of their own.
-            best = roomy[0] if roomy and self.is_lattice else minima[0]
-            foci = self._gather_foci([each.tail for each in [best, *roomy]])
-            if spare is None and roomy and roomy[0] is not best and roomy[0].is_resolved:
-                following, fits = self._next_box(box, foci, roomy[0])
-                spare = following if fits else None  # in case the lowest only spreads
-            following, fits = self._next_box(box, foci, best)
-            if fits and far_energy < best.energy - abs(best.energy) / 2 and best.tail.is_astray():
-                break  # only the cells hold it back
+            best, following, fits = self._judge(box, minima)
+            self.history.append(best)
+            # Only the cells hold back one that has strayed, if it can gain so much by going on.
+            if far_energy < best.energy - abs(best.energy) / 2 and best.tail.is_astray():
+                break
             if fits:
                 return following
-            is_usable = best.is_resolved and best.tail.wall_energy() < _WALL_SHARE[3]
-            if is_usable and self._has_settled(best):
-                spare = box  # the estimate allows for its walls
-            self.history.append(best)
-            if (self.is_lattice or spare) and _growth(following) > 1.2 * _MOST_GROWTH[len(box)]:
+            is_last = _growth(following) > 1.2 * _MOST_GROWTH[len(box)]
+            if is_last and (self.is_lattice or self.spare):
                 break
             box = following
-        if spare is None:
+        if self.spare is None:
             raise InputError(self._explain())
-        return spare
+        return self.spare
+
+    def _solve_in(self, box: Box) -> list[RoughMinimum]:
+        """List the rough minima; none if a lattice has outgrown what can be handled."""
+        try:
+            cells = enough_cells(box, _CELLS[len(box)])
+            return self.solve_roughly(restate(self.problem, box, cells, 2))
+        except InputError:
+            if self.history and self.is_lattice:
+                return []
+            raise
+
+    def _judge(self, box: Box, minima: list[RoughMinimum]) -> tuple[RoughMinimum, Box, bool]:
+        """Pick the minimum that decides, choose the next box, and tell whether that will do."""
+        roomy = [m for m in minima if m.is_converged and m.tail.wall_energy() < _LEANS]
+        # On a lattice the walls bind states of their own.
+        best = roomy[0] if roomy and self.is_lattice else minima[0]
+        foci = self._gather_foci([best.tail, *(m.tail for m in roomy if m.is_resolved)])
+        local = [m for m in roomy if m is not best and m.is_resolved and not m.tail.is_astray()]
+        if self.spare is None and local:  # in case the lowest only spreads
+            following, fits = self._next_box(box, foci, local[0])
+            self.spare = following if fits else None
+        is_usable = best.is_resolved and best.tail.wall_energy() < _WALL_SHARE[3]
+        if is_usable and self._has_settled(best) and not best.tail.is_astray():
+            self.spare = box  # the estimate allows for its walls
+        return best, *self._next_box(box, foci, best)
 
     def _first_box(self) -> Box:
         box, is_radius = [], "radial" in self.source
@@ -122,8 +133,11 @@ class Survey:
     def _feature_foci(self, axis: int) -> list[tuple[float, float]]:
         finest = self.chart.size.length / _MOST_GRADING[len(self.places)]
         cores = np.minimum(np.maximum(self.widths[axis], finest), self.cores[axis])
-        foci = {(float(p), _round_up(c)) for p, c in zip(self.places[axis], cores, strict=True)}
-        return sorted(foci)
+        # A wide barrier needs no cells of its own, and is no place for a start.
+        is_needed = np.isfinite(self.cores[axis]) | (cores < _FIRST_ROOM * self.chart.size.length)
+        is_needed |= not is_needed.any()
+        pairs = zip(self.places[axis][is_needed], cores[is_needed], strict=True)
+        return sorted({(float(place), _round_up(core)) for place, core in pairs})
 
     def _gather_foci(self, tails: list[Tail]) -> list[list[tuple[float, float]]]:
         """Suit each feature's core to the solutions about it, and add foci where they lie apart."""
@@ -150,7 +164,8 @@ class Survey:
             choose = self._room_by_cost if is_slow or self.is_lattice else self._room_by_decay
             rooms, has_room = choose(found)
         is_slow |= bool(self.history) and not has_room  # as it may turn out
-        is_sharp = found.is_resolved and all(
+        # With many foci a survey has few nodes for each; a collapsing peak would still grow.
+        is_sharp = (found.is_resolved or self._has_settled(found)) and all(
             axis.spacing(np.array(place)) < 3 * core
             for axis, own in zip(box, foci, strict=True)
             for place, core in own
@@ -172,9 +187,12 @@ class Survey:
         is_cramped |= tail.wall_energy() > _LEANS and not is_cramped.any()
         # As far again takes u to 1e-7 or below, and the energy's error to 1e-14.
         margin = 1.5 + hidden / 2  # they weigh the tail
-        needed = np.maximum(far - tail.span, far - near) + margin * (far - near)
-        rooms = np.where(is_cramped, self.leap * (tail.box - tail.span), needed)
-        return np.maximum(rooms, tail.cores()), not is_cramped.any()
+        needed = far - tail.span + margin * (far - near)
+        # Any well may come to hold such a state.
+        cores = [np.max(row, where=row < np.inf, initial=0) for row in self.cores]
+        least = np.minimum(cores, tail.span) + (1 + margin) * (far - near)
+        rooms = np.where(is_cramped, self.leap * (tail.box - tail.span), np.maximum(needed, least))
+        return np.maximum(rooms, _FIRST_CORE * self.chart.size.length), not is_cramped.any()
 
     def _room_by_cost(self, found: RoughMinimum) -> tuple[Array, bool]:
         """Likewise, where room is dear as on a lattice, or only the walls' cost can tell."""

@@ -43,15 +43,16 @@ class Tail:
     def is_slow(self) -> np.ndarray:
         """Tell along which axes u decays like a power rather than exponentially."""
         near, far = self.reach(1e-2), self.reach(1e-4)
-        return far - near > 2 * np.maximum(near - self.span, self.cores())
+        offsets, cores = self._locate()
+        return far - near > 2 * np.maximum(near - offsets, cores)
 
     def is_astray(self) -> bool:
         """Tell whether u lies well beyond every feature of the coefficients."""
-        places, cores = np.transpose([self.focus(axis) for axis in range(len(self.box))])
-        return bool((np.abs(places - self.centre) > self.span + 3 * cores).any())
+        offsets, cores = self._locate()
+        return bool((offsets > self.span + 3 * cores).any())
 
     def cores(self) -> Array:
-        return np.array([self.focus(axis)[1] for axis in range(len(self.box))])
+        return self._locate()[1]
 
     def gather(self, axis: int, places: Array) -> tuple[Array, Array]:
         """Give each place its share of the nearest slopes, and twice their mean distance."""
@@ -77,6 +78,11 @@ class Tail:
         shells = [(low < self._gauges) & (self._gauges <= 2 * low) for low in (0.25, 0.5)]
         inner, outer = total(self._comm, np.array([by_node[shell].sum() for shell in shells]))
         return outer**2 / max(inner - outer, outer / 4) if outer else 0.0
+
+    def _locate(self) -> tuple[Array, Array]:
+        """Give the distance of the `focus` from the centre, and its core, along each axis."""
+        places, cores = np.transpose([self.focus(axis) for axis in range(len(self.box))])
+        return np.abs(places - self.centre), cores
 
     def _decay_rate(self) -> float:
         """Bound from below the α with which the cost falls as R^-α, from how u nears the wall.
