@@ -47,7 +47,7 @@ def choose_search(run: Run, problem: Problem) -> Search:
         manifold, starts = _choose_manifold(run, level, modes)
     if manifold.is_bounded or not run.settings.stable:
         _judge_growth(run, manifold)
-    may_bind_itself = manifold.is_bounded and starts is Starts and not problem.has_one_minimum
+    may_bind_itself = manifold.is_bounded and starts is Starts and level.functional.may_focus()
     return Search(run, manifold, starts, SelfBoundStarts if may_bind_itself else None)
 
 

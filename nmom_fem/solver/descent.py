@@ -6,6 +6,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from nmom_fem.analysis.resolution import UNRESOLVED, is_resolved
 from nmom_fem.analysis.symmetry.copies import Signature, look_alike, take_signature
 from nmom_fem.analysis.symmetry.orbits import find_orbit, find_slides
@@ -188,7 +190,8 @@ def _iterate(
         if plan.watch is not None:
             plan.watch(point)
 
-    with closing(objective.preconditioner):
+    # An energy that falls without bound overflows, which the outcome tells.
+    with closing(objective.preconditioner), np.errstate(over="ignore", invalid="ignore"):
         if objective.preconditioner.refresh(start, 0):
             objective.hold(start, [])
             start = objective.remeasured(start)

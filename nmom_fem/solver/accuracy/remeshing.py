@@ -51,7 +51,8 @@ def _may_remesh(problem: Problem) -> bool:
     mesh, source = problem.mesh, problem.mesh.labels.source
     if not is_lattice(mesh) or mesh.topology.dim == 1 or problem.degree > 2:
         return False
-    is_default = source["cells"] == DOMAINS[source["domain"]].default_cells
+    default = DOMAINS[source["domain"]].default_cells + source.get("added_cells", 0)
+    is_default = source["cells"] == default
     return is_default and not (problem.functions() or has_comparisons(problem) or _was_moved(mesh))
 
 

@@ -90,7 +90,8 @@ def fit_box(problem: "Problem", fitting: Fitting) -> "Problem":
     box = [_widen(axis, widening) for axis in box]
     usual = DOMAINS["line" if len(box) == 1 else source["domain"]].default_cells
     cells = enough_cells(box, usual) if source["cells"] == usual else source["cells"]
-    return _without_vacuum(restate(problem, box, cells, problem.degree), vacuum)
+    added = {"added_cells": cells - usual} if cells > source["cells"] == usual else {}
+    return _without_vacuum(restate(problem, box, cells, problem.degree, **added), vacuum)
 
 
 def _find_peak(problem: "Problem", start: Expr, chart: Chart) -> Array:

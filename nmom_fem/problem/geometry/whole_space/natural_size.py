@@ -99,7 +99,12 @@ class _Trial:
 
     def _energies(self, heights: Array) -> Array:
         u, slopes = heights[..., None] * self._shape, heights[..., None, None] * self._slopes
-        return self._volumes[:, None] * (self._density(self._points, u, slopes) @ self._weights)
+        means = self._density(self._points, u, slopes) @ self._weights
+        # A faint state drowns in the rounding of the density at u = 0.
+        noise = (
+            _ROUNDING * np.abs(np.nan_to_num(self._density.at_rest(self._points))) @ self._weights
+        )
+        return np.where(np.abs(means) < noise, np.nan, self._volumes[:, None] * means)
 
 
 def _crests(energies: Array) -> Array:

@@ -199,10 +199,10 @@ class Survey:
         tail, leap = found.tail, self.leap
         rooms = tail.box - tail.span
         share = min(_WALL_SHARE[len(rooms)], (self.accuracy or 1) / 30)
-        excess, is_settled = tail.wall_energy() / share, self._has_settled(found)
-        if excess < 1 and (is_settled or self.is_lattice):
-            return rooms, True
-        if is_settled and not self.is_lattice:
+        if (excess := tail.wall_energy() / share) < 1:
+            needed, decays = self._room_by_decay(found)
+            return np.minimum(rooms, needed) if decays and self.is_lattice else rooms, True
+        if self._has_settled(found) and not self.is_lattice:
             leap = min(max(leap, math.sqrt(excess)), _LONGEST_LEAP)
         is_short = tail.is_slow() | tail.is_cramped(1e-4)
         return np.where(is_short | (not is_short.any()), leap * rooms, rooms), False
@@ -215,8 +215,7 @@ class Survey:
 
     def _explain(self) -> str:
         """Say what the solution did from box to box, and what to try."""
-        cores = [each.tail.cores().max() for each in self.history]
-        if cores and cores[-1] < cores[0] / _LEAP and not self.history[-1].tail.is_astray():
+        if self.history[-1].tail.cores().max() < self.chart.size.length / _LEAP**2:
             return (
                 "no minimum was found: the solution collapses to a point however small the cells "
                 "are, as at or above a critical power, or with too strong an attraction"
@@ -239,10 +238,10 @@ class Survey:
         )
 
 
-def restate(problem: "Problem", box: Box, cells: int, degree: int) -> "Problem":
-    """Pose the problem in a box, with so many cells across."""
+def restate(problem: "Problem", box: Box, cells: int, degree: int, **more: int) -> "Problem":
+    """Pose the problem in a box, with so many cells across and `more` in its description."""
     mesh = problem.mesh
-    source = mesh.labels.source | GradedAxis.describe(box) | {"cells": cells}
+    source = mesh.labels.source | GradedAxis.describe(box) | {"cells": cells, **more}
     if (source, degree) == (mesh.labels.source, problem.degree):
         return problem
     return problem.on(Remeshing(mesh, build(mesh.comm, source)), degree)
