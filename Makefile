@@ -7,7 +7,7 @@ THREE_RANK_TESTS := tests/runtime tests/mesh tests/discrete tests/storage tests/
 	tests/studies/test_branches.py
 OPEN_MPI_TESTS := tests/runtime tests/mesh/test_partition.py tests/storage/test_folder.py \
 	tests/solver/test_ground_states.py
-CROSSCHECK := 20000:22000
+CROSSCHECK := 30000:32000
 
 .PHONY: demo test test-slow campaigns test-openmpi check-cluster lint docs gallery paper bench \
 	setup pins

@@ -110,11 +110,26 @@ def test_wide_trap_with_fifty_negative_modes():
     assert result.morse_index == 51
 
 
-def test_given_box_may_hold_a_trap_that_falls():
-    result = nm.solve(nm.gpe(space(radial=2, size=1), "-3*r^2"))
-    walled = nm.solve(nm.gpe(nm.domains.ball(radial=2), "-3*r^2"))
+@pytest.mark.parametrize(
+    ("trap", "warning"), [("-7*r^2", "only the walls of the given box"), ("1", "has not decayed")]
+)
+def test_given_box_may_hold_what_would_not_decay(trap, warning):
+    result = nm.solve(nm.gpe(space(radial=3, size=1), trap, interaction=30))
+    walled = nm.solve(nm.gpe(nm.domains.ball(radial=3), trap, interaction=30))
     assert result.energy == approx(walled.energy, rel=1e-8)
-    assert "only the walls of the given box" in result.warnings[0]
+    assert any(warning in each for each in result.warnings)
+
+
+@pytest.mark.parametrize("potential", ["{g}*u^6/6", "{g}*u^6/6 + 1e-9*u^8"])
+@pytest.mark.parametrize("height", [1e-4, 1e4])
+def test_summits_of_g_are_seen_at_any_height(potential, height):
+    def solve(height):
+        text = potential.format(g="(1 + exp(-x^2)/4 + exp(-(x-9)^2)/2)")
+        return nm.solve(nm.general(line(), f"{height}^2*({text.replace('u', f'(u/{height})')})", 1))
+
+    scaled, plain = solve(height), solve(1)
+    check(scaled, height**2 * plain.energy, plain.error_estimate)
+    assert scaled.peak == approx([9], abs=1e-2) and scaled.nullity == 0
 
 
 def test_gap_soliton():

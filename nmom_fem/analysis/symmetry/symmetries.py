@@ -10,6 +10,7 @@ import numpy as np
 import scipy
 from dolfinx import fem
 from dolfinx.mesh import MeshTags
+from mpi4py import MPI
 
 from nmom_fem.discrete.assembly import Assembler
 from nmom_fem.discrete.spaces import is_lagrange, nodes
@@ -160,27 +161,39 @@ class Symmetries:
         return self._known[key]
 
     def _keeps_formulas(self, motion: Motion) -> bool:
-        """Tell whether the residual stays as it is when the mesh is moved under u."""
+        """Tell whether the residuals stay as they are when the mesh is moved under u."""
         try:
-            still = self._residual_at_rest
+            still = self._residuals_at_rest
             with _moved(self._problem, motion):
-                change = self._residual() - still
+                moved = self._residuals()
         except (InputError, NotPortableError):
             return False
-        comm, size = self._full.comm, largest(self._full.comm, np.abs(still))
-        return not anywhere(comm, not (np.abs(change) <= _EXACT * size).all())
+        comm = self._full.comm
+        pairs = [pair for pair in zip(still, moved, strict=True) if _is_finite(comm, pair[0])]
+        return bool(pairs) and all(
+            _is_finite(comm, new)
+            and largest(comm, np.abs(new - old)) <= _EXACT * largest(comm, np.abs(old))
+            for old, new in pairs
+        )
 
     @cached_property
-    def _residual_at_rest(self) -> Array:
+    def _residuals_at_rest(self) -> list[Array]:
         (lower, upper), (points, labels) = bounds(self._problem.mesh), nodes(self._problem.space)
         slant = (points - lower) @ [1.0, -0.6, 0.3] / np.linalg.norm(upper - lower)
         self._probe = np.exp(slant / (1 + labels))
-        return self._residual()
+        return self._residuals()
 
-    def _residual(self) -> Array:
+    def _residuals(self) -> list[Array]:
+        """Probe at heights so far apart that, in any units, each term shows at one of them."""
         problem = self._problem.on(SameCells(self._problem.mesh), self._problem.degree)
-        assembler = Assembler(problem)
-        return Functional(problem, assembler).residual(assembler.constrained(self._probe.copy()))
+        functional = Functional(problem, assembler := Assembler(problem))
+        decades = np.arange(-12, 13, 4.0)
+        if functional.power is not None:
+            decades = np.array([-1, 1]) * min(40 / (functional.power - 1), 100)
+        with np.errstate(all="ignore"):
+            return [
+                functional.residual(assembler.constrained(10**k * self._probe)) for k in decades
+            ]
 
     def _keeps_functions(self, motion: Motion) -> bool:
         """Compare functions and cell tags in place, since they would move with the mesh."""
@@ -212,6 +225,10 @@ class Symmetries:
             return True
         _, nearest = scipy.spatial.cKDTree(rows[:, :3]).query(motion(rows[:, :3]))
         return bool((rows[nearest, 3:] == rows[:, 3:]).all())
+
+
+def _is_finite(comm: MPI.Comm, vector: Array) -> bool:
+    return not anywhere(comm, not np.isfinite(vector).all())
 
 
 def _tags_of(problem: Problem, kind: str) -> list[MeshTags]:

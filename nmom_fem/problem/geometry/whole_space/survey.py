@@ -80,7 +80,8 @@ class Survey:
             best, following, fits = self._judge(box, minima)
             self.history.append(best)
             # Only the cells hold back one that has strayed, if it can gain so much by going on.
-            if far_energy < best.energy - abs(best.energy) / 2 and best.tail.is_astray():
+            would_gain = far_energy < best.energy - abs(best.energy) / 2
+            if would_gain and "size" not in self.source and best.tail.is_astray():
                 break
             if fits:
                 return following

@@ -11,7 +11,7 @@ from nmom_fem.mesh.domains.grading import GradedAxis
 from nmom_fem.mesh.measures import cell_measures, find_wall
 from nmom_fem.mesh.reference import midpoint
 from nmom_fem.mesh.tagged import tagged, true_dimension
-from nmom_fem.runtime.parallel import Array, best_row, largest, total
+from nmom_fem.runtime.parallel import Array, best_row, largest, smallest, total
 
 
 class Tail:
@@ -48,8 +48,8 @@ class Tail:
 
     def is_astray(self) -> bool:
         """Tell whether u lies well beyond every feature of the coefficients."""
-        offsets, cores = self._locate()
-        return bool((offsets > self.span + 3 * cores).any())
+        is_among = self._gauges <= max(smallest(self._comm, self._gauges), 0) + 1e-9
+        return largest(self._comm, self._sizes[is_among]) < 1e-2
 
     def cores(self) -> Array:
         return self._locate()[1]
