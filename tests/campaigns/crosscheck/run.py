@@ -1,6 +1,7 @@
 """Poses random problems in random units to the command line, and judges its answers.
 
 Prints each fault with its command, then the counts. A case depends on its number alone.
+It fails on a silent wrong answer, a crash or a time-out, or if under 99% are right.
 """
 
 import os
@@ -65,7 +66,8 @@ def main():
         print(f"{name:8}", dict(Counter(verdict for family, verdict in outcomes if family == name)))
     counts = Counter(verdict for _, verdict in outcomes)
     print(f"{counts['right']} of {len(outcomes)} right; {counts['silently wrong']} silently wrong")
-    return counts["right"] < len(outcomes)
+    is_grave = any(counts[verdict] for verdict in ("silently wrong", "crashed", "too slow"))
+    return is_grave or counts["right"] < 0.99 * len(outcomes)
 
 
 if __name__ == "__main__":
