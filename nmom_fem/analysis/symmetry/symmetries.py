@@ -189,7 +189,7 @@ class Symmetries:
         functional = Functional(problem, assembler := Assembler(problem))
         decades = np.arange(-12, 13, 4.0)
         if functional.power is not None:
-            decades = np.array([-1, 1]) * min(40 / (functional.power - 1), 100)
+            decades = np.array([-1, 1]) * min(40 / (functional.power - 1), 100.0)
         with np.errstate(all="ignore"):
             return [
                 functional.residual(assembler.constrained(10**k * self._probe)) for k in decades
