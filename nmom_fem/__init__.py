@@ -26,6 +26,7 @@ __all__ = [
     "SetupError",
     "Stopped",
     "asymmetry",
+    "barrier",
     "branch",
     "critical",
     "domains",
@@ -54,10 +55,11 @@ if TYPE_CHECKING:
     from nmom_fem.problem.named.equations import general, gpe, henon, nlse, power
     from nmom_fem.problem.problem import Problem
     from nmom_fem.solver.result import Result, load
+    from nmom_fem.studies.barrier.study import barrier
     from nmom_fem.studies.branch.study import branch
     from nmom_fem.studies.critical.curve import critical
     from nmom_fem.studies.solve import solve
-    from nmom_fem.studies.states.collection import states
+    from nmom_fem.studies.states.study import states
     from nmom_fem.studies.sweep import sweep
 
 # Imported on first use: DOLFINx takes most of a second, and `doctor` must run without it.
@@ -65,6 +67,7 @@ _HOMES = {
     "Problem": "problem.problem",
     "Result": "solver.result",
     "asymmetry": "analysis.symmetry.asymmetry",
+    "barrier": "studies.barrier.study",
     "branch": "studies.branch.study",
     "critical": "studies.critical.curve",
     "domains": "domains",
@@ -77,7 +80,7 @@ _HOMES = {
     "read_mesh": "mesh.files",
     "refine": "mesh.refinement",
     "solve": "studies.solve",
-    "states": "studies.states.collection",
+    "states": "studies.states.study",
     "sweep": "studies.sweep",
 }
 

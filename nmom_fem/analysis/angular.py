@@ -1,7 +1,6 @@
 """The stability of a solution against the perturbations that its mesh hides."""
 
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
@@ -35,13 +34,12 @@ def add_angular_modes(
     if not any(coordinates.angular_modes()):
         return spectrum
     level.assembler.set(level.assembler.lifted(point.x))
-    across = Operator(level.assembler.matrix(level.problem.centrifugal_form(), 0.0))
-    with closing(across), manifold.hessian(point) as hessian:
+    with closing(centrifugal_operator(level)) as across, manifold.hessian(point) as hessian:
         for angular in coordinates.angular_modes():
             parts = [hessian, *level.functional.angular_changes(point.x, angular.stiffness)]
-            with _pencil(level, parts, across.matrix, angular.stiffness) as pencil:
+            with closing(OddFunctions(level, across, angular.stiffness)) as odd:
                 pairs = eigenpairs_until(
-                    pencil, lambda found: found.values[-1] > reach, 2, tolerance
+                    odd.pencil(level, parts), lambda found: found.values[-1] > reach, 2, tolerance
                 )
             if not pairs.values:
                 return None
@@ -54,18 +52,24 @@ def add_angular_modes(
     return replace(spectrum, modes=sorted(modes, key=lambda mode: mode.value))
 
 
-@contextmanager
-def _pencil(
-    level: Level, hessian: list[Linear], across: PETSc.Mat, stiffness: int
-) -> Iterator[Pencil]:
-    """Add the centrifugal term to the Hessian and to the metric, and hold the origin."""
-    is_free = level.assembler.nodes[0][:, 0] > 1e-300
-    matrix = level.riesz.inner.matrix.copy()
-    matrix.axpy(stiffness, across, PETSc.Mat.Structure.DIFFERENT)
-    origin = np.flatnonzero(~is_free) + matrix.getOwnershipRange()[0]
-    matrix.zeroRowsColumns(origin.astype(PETSc.IntType), 1.0)
-    with closing(RieszMap(matrix, use_own_factor, SolverChoice())) as riesz:
-        yield Pencil(
+class OddFunctions:
+    """Functions that vanish at x = 0, with `stiffness` times the centrifugal term in their metric.
+
+    Its factor serves every level that shares the metric. Close it.
+    """
+
+    def __init__(self, level: Level, across: Operator, stiffness: int) -> None:
+        self.is_free = level.assembler.nodes[0][:, 0] > 1e-300
+        matrix = level.riesz.inner.matrix.copy()
+        matrix.axpy(stiffness, across.matrix, PETSc.Mat.Structure.DIFFERENT)
+        origin = np.flatnonzero(~self.is_free) + matrix.getOwnershipRange()[0]
+        matrix.zeroRowsColumns(origin.astype(PETSc.IntType), 1.0)
+        self._riesz = RieszMap(matrix, use_own_factor, SolverChoice())
+
+    def pencil(self, level: Level, hessian: list[Linear]) -> Pencil:
+        """Pose the eigenproblem of a Hessian, given in parts that lack the centrifugal term."""
+        is_free, riesz = self.is_free, self._riesz
+        return Pencil(
             level,
             lambda w: (
                 is_free * (sum(part(w) for part in hessian) - level.riesz.inner(w)) + riesz.inner(w)
@@ -73,3 +77,11 @@ def _pencil(
             riesz.inner,
             lambda r: riesz.precondition(is_free * r),
         )
+
+    def close(self) -> None:
+        self._riesz.close()
+
+
+def centrifugal_operator(level: Level) -> Operator:
+    """Assemble what an angular mode adds for each unit of its stiffness. Close it."""
+    return Operator(level.assembler.matrix(level.problem.centrifugal_form(), 0.0))

@@ -1,4 +1,4 @@
-"""How the energy behaves along rays: near u = 0, at its peaks, and for large u."""
+"""How the energy behaves along rays: near u = 0, and for large u."""
 
 import math
 
@@ -6,13 +6,9 @@ import numpy as np
 
 from nmom_fem.errors import InputError
 from nmom_fem.levels.level import Level
-from nmom_fem.manifolds.protocol import Manifold
 from nmom_fem.runtime.parallel import Array, anywhere, dot, largest
 
-# At which a ray is looked at: every octave from 1e-5 to 1e18, and sparsely below.
-HEIGHTS = 2.0 ** np.array([*range(-96, -16, 8), *range(-16, 60)])
 INFINITESIMAL = 1e-30  # a height at which any smooth force is linear
-_SEEN_BESIDE_BASE = 1e-5  # of its height; a smaller offset drowns in the base's own residual
 
 
 def find_landscape(level: Level) -> Array:
@@ -24,8 +20,8 @@ def normalise_height(level: Level, x: Array) -> Array:
     return x / (largest(level.comm, np.abs(x)) or 1.0)
 
 
-def find_way_down(level: Level) -> Array | None:
-    """Find a direction in which E falls from 0 faster than a quadratic, as with a source."""
+def find_residual_at_zero(level: Level) -> Array:
+    """Assemble E′(0). Raises InputError if it is not finite."""
     with np.errstate(all="ignore"):
         residual = level.functional.residual(np.zeros(level.assembler.size))
     if anywhere(level.comm, not np.isfinite(residual).all()):
@@ -33,6 +29,12 @@ def find_way_down(level: Level) -> Array | None:
             "the energy is not finite near u = 0, so it is not C², which breaks assumption A1; "
             "look for a coefficient that is not finite, or write abs(u)^q in place of u^q"
         )
+    return residual
+
+
+def find_way_down(level: Level) -> Array | None:
+    """Find a direction in which E falls from 0 faster than a quadratic, as with a source."""
+    residual = find_residual_at_zero(level)
     if level.functional.power is not None:
         return None
     if level.assembler.lift is not None:
@@ -52,23 +54,6 @@ def find_way_down(level: Level) -> Array | None:
 
 def _slope_over_height(level: Level, v: Array, height: float) -> float:
     return dot(level.comm, level.functional.residual(height * v), v) / height
-
-
-def count_crossings(manifold: Manifold, direction: Array) -> int:
-    """Count the changes of sign of the energy's slope along a ray from the origin."""
-    level, base = manifold.level, manifold.base
-    v, heights = normalise_height(level, direction), HEIGHTS
-    origin, rest = (base.x, base.residual) if base else (0.0, 0.0)
-    if base is not None:
-        heights = heights[heights > _SEEN_BESIDE_BASE * largest(level.comm, np.abs(base.u.x.array))]
-    with np.errstate(all="ignore"):
-        slopes = np.array(
-            [dot(level.comm, level.functional.residual(origin + s * v) - rest, v) for s in heights]
-        )
-    finite = np.logical_and.accumulate(np.isfinite(slopes))
-    if not finite[0]:
-        return 0
-    return int(np.count_nonzero(np.diff(slopes[finite] < 0, prepend=False)))
 
 
 def measure_growth(level: Level) -> float:

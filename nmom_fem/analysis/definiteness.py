@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nmom_fem.analysis.assumptions import INFINITESIMAL
+from nmom_fem.analysis.assumptions import INFINITESIMAL, find_landscape, normalise_height
 from nmom_fem.errors import InputError
 from nmom_fem.levels.eigen import (
     MOST_EIGENVALUES,
@@ -20,7 +20,7 @@ from nmom_fem.levels.level import LARGE, Level
 from nmom_fem.levels.transfer import Transfer
 from nmom_fem.mesh.change import NotPortableError, SameCells
 from nmom_fem.mesh.domains.builtin import following_wall
-from nmom_fem.runtime.parallel import Array, dots, largest, smallest
+from nmom_fem.runtime.parallel import Array, dot, dots, largest, smallest
 
 _ROUNDING = 1e-9  # of an eigenvalue
 
@@ -62,6 +62,19 @@ def has_linear_force(level: Level) -> bool:
         return False
     force = -level.functional.forcing(INFINITESIMAL * level.assembler.ones()) / INFINITESIMAL
     return largest(level.comm, force) > 1e-12 * largest(level.comm, level.functional.l2.volumes)
+
+
+def is_convex_near_zero(level: Level, modes: Modes) -> bool:
+    """Tell whether E bends nowhere down at u = 0, given the modes that are known there."""
+    if modes.negative or not has_linear_force(level):
+        return not modes.negative
+    with np.errstate(all="ignore"):
+        x = normalise_height(level, find_landscape(level))
+        bend = dot(level.comm, x, level.functional.hessian_action(INFINITESIMAL * x, x))
+    if not (bend >= 0 and has_linear_part(level) and is_smooth_at_zero(level)):
+        return bend >= 0
+    with pencil_at_zero(level.cheapest) as pencil:
+        return min(lowest_eigenpairs(pencil, 1, precise_near_zero).values, default=0) >= -_ROUNDING
 
 
 def is_surely_positive(level: Level) -> bool:

@@ -5,7 +5,7 @@ A is the energy's own metric. Users see m = 1 - λ, of which the first is p for 
 
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 
 import numpy as np
@@ -40,10 +40,11 @@ class Mode:
     is_null: bool
     is_symmetry: bool
     error: float = 0.0  # that the eigensolver has left
+    is_flat_top: bool = False  # too flat to show its sign, but the way down from a pass
 
     @property
     def is_unstable(self) -> bool:
-        return self.value < 0 and not self.is_null
+        return self.is_flat_top or (self.value < 0 and not self.is_null)
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,14 @@ class Spectrum:
     @property
     def nullity(self) -> int:
         return sum(mode.is_null for mode in self.modes)
+
+    def is_flat(self, symmetries: Symmetries) -> bool:
+        """Tell whether it has a null mode that no exact symmetry gives, as of a distant front."""
+        return self.softest <= NULL or len(self.slides) > len(symmetries.translations)
+
+    @property
+    def has_flat_top(self) -> bool:
+        return any(mode.is_flat_top for mode in self.modes)
 
     @property
     def softest(self) -> float:
@@ -100,6 +109,8 @@ def find_spectrum(
     if not pairs.values:
         return None
     modes = classify(pairs)
+    if manifold.ends and modes[0].is_null:  # descents on both sides must bear this out
+        modes[0] = replace(modes[0], is_null=False, is_symmetry=False, is_flat_top=True)
     return Spectrum(modes, slides() if any(m.is_symmetry for m in modes) else [], null_tolerance)
 
 
@@ -146,7 +157,8 @@ def _eigenproblem(
             )
             spare = 2 if len(guesses) < count else int(level.dofs <= _SMALL)
             # For a pure power the solution itself is the first eigenvector.
-            exact = [point.x] * (level.functional.power is not None and manifold.morse_index == 1)
+            is_on_ray = manifold.is_cone and manifold.morse_index == 1
+            exact = [point.x] * (level.functional.power is not None and is_on_ray)
             yield pencil, [*map(onto.vector, guesses), *exact], spare
 
 

@@ -8,7 +8,6 @@ from nmom_fem.manifolds.protocol import ENERGY_NOISE, Manifold, Point
 from nmom_fem.runtime.parallel import total
 
 UNRESOLVED = 1e-2  # an estimated error, relative to the energy scale
-_ROUGH_LAYER = 3e-2  # likewise, relative to ∫|∇u|²
 _FEWEST_NODES_ACROSS = 3
 
 
@@ -21,12 +20,18 @@ def is_resolved(manifold: Manifold, point: Point, error: float | None = None) ->
 
 def hides_a_layer(manifold: Manifold, point: Point, error: float) -> bool:
     """Tell whether an error that is small for the bulk of a solution is large for its slopes."""
-    if not (manifold.level.problem.is_semilinear and is_resolved(manifold, point, error)):
-        return False
-    is_seen = error > 100 * ENERGY_NOISE * max(
-        point.norm**2, abs(point.energy)
-    )  # a constant has no slopes at all
-    return is_seen and error > _ROUGH_LAYER * manifold.level.inner_product.slopes(point.x)
+    return is_resolved(manifold, point, error) and error > UNRESOLVED * layer_scale(manifold, point)
+
+
+def layer_scale(manifold: Manifold, point: Point) -> float:
+    """Give the energy scale of the part that varies: of a wide droplet, that of its edge."""
+    scale = manifold.energy_scale(point)
+    if not manifold.level.problem.is_semilinear:
+        return scale
+    # A constant has no slopes at all, and its error is rounding.
+    noise = 100 * ENERGY_NOISE * max(point.norm**2, abs(point.energy))
+    slopes = sum(manifold.level.inner_product.slopes(each.x) for each in (point, *manifold.ends))
+    return min(scale, 3 * slopes + noise / UNRESOLVED)
 
 
 def count_nodes_across(manifold: Manifold, point: Point) -> float:

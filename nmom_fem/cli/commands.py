@@ -11,10 +11,12 @@ from typing import Any
 from mpi4py import MPI
 
 from nmom_fem.cli import summary
-from nmom_fem.cli.posing import check_formulas, pose_problem, vary
+from nmom_fem.cli.posing import begin_followed, check_formulas, pose_problem, vary
 from nmom_fem.runtime.progress import Progress
-from nmom_fem.solver.settings import SolveOptions, read_settings
+from nmom_fem.solver.result import Result
+from nmom_fem.solver.settings import BRANCH_KEYWORDS, SolveOptions, read_settings
 from nmom_fem.storage import folder
+from nmom_fem.storage.state import Stored
 from nmom_fem.storage.tables import plain
 from nmom_fem.studies.solve import EARLIER_RESULT_KEPT, solve_with_files
 
@@ -26,6 +28,7 @@ def run(options: Namespace) -> int:
         "solve": _solve,
         "sweep": _sweep,
         "states": _states,
+        "barrier": _barrier,
         "critical": _critical,
         "branch": _branch,
     }
@@ -67,10 +70,25 @@ def _remark(options: Namespace, text: str) -> None:
 
 
 def _solve(options: Namespace) -> tuple[object, str, bool]:
-    settings, stored = read_settings(_keywords(options)), None
-    if settings.restart is not None:
-        stored = folder.read_state(settings.restart, MPI.COMM_WORLD, prefer_checkpoint=True)
-    result = solve_with_files(pose_problem(options, stored)(), settings, stored)
+    settings, stored = read_settings(_keywords(options)), _read_restart(options)
+    return _tell(options, solve_with_files(pose_problem(options, stored)(), settings, stored))
+
+
+def _barrier(options: Namespace) -> tuple[object, str, bool]:
+    from nmom_fem.studies.barrier.study import barrier_with_files
+
+    keywords, stored = _keywords(options), _read_restart(options)
+    problem = pose_problem(options, stored)()
+    return _tell(options, barrier_with_files(problem, options.between, keywords, stored))
+
+
+def _read_restart(options: Namespace) -> Stored | None:
+    if options.restart is None:
+        return None
+    return folder.read_state(options.restart, MPI.COMM_WORLD, prefer_checkpoint=True)
+
+
+def _tell(options: Namespace, result: Result) -> tuple[object, str, bool]:
     for warning in result.warnings:
         _remark(options, f"warning: {warning}")
     if not result.converged:
@@ -88,7 +106,7 @@ def _sweep(options: Namespace) -> tuple[object, str, bool]:
 
 
 def _states(options: Namespace) -> tuple[object, str, bool]:
-    from nmom_fem.studies.states.collection import find_states
+    from nmom_fem.studies.states.study import find_states
 
     settings = read_settings(_keywords(options))
     found = find_states(pose_problem(options)(), options.count, settings)
@@ -111,7 +129,8 @@ def _critical(options: Namespace) -> tuple[object, str, bool]:
 def _branch(options: Namespace) -> tuple[object, str, bool]:
     from nmom_fem.studies.branch.study import find_branches
 
-    keywords = _keywords(options) | {"depth": options.depth, "max_value": options.max_value}
+    begin_followed(options)
+    keywords = _keywords(options) | {name: vars(options)[name] for name in BRANCH_KEYWORDS}
     name, span, problem_at = vary(options, "START:STOP")
     diagram = find_branches(problem_at, span, name, keywords)
     for warning in diagram.warnings:

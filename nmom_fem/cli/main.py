@@ -9,6 +9,7 @@ import time
 import traceback
 from argparse import Namespace
 from collections.abc import Sequence
+from functools import cache
 from typing import Any
 
 from nmom_fem.cli.parser import parse
@@ -46,14 +47,23 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 130
 
 
-def _run(options: Namespace) -> int:
-    from mpi4py import MPI
+@cache
+def _prepare_process() -> Any:
+    """Freeze what was imported, and make the communicator for errors.
 
-    from nmom_fem.cli.commands import run
+    Done for each command, either would use up MPI's communicators: frozen meshes are never freed.
+    """
+    from mpi4py import MPI
 
     gc.freeze()  # or each full collection walks through all that was imported
     # A rank that fails alone must not meet the others in a collective call of theirs.
-    errors = MPI.COMM_WORLD.Dup()
+    return MPI.COMM_WORLD.Dup()
+
+
+def _run(options: Namespace) -> int:
+    from nmom_fem.cli.commands import run
+
+    errors = _prepare_process()
     try:
         return run(options)
     except BrokenPipeError:

@@ -11,21 +11,28 @@ from nmom_fem.errors import InputError
 from nmom_fem.keywords import Keyword, declared_in
 from nmom_fem.mesh.domains.catalogue import DOMAINS
 from nmom_fem.optimize.method_choice import METHODS
-from nmom_fem.solver.settings import BranchOptions, IterationOptions, SolveOptions, StatesOptions
+from nmom_fem.solver.settings import (
+    BarrierOptions,
+    BranchOptions,
+    IterationOptions,
+    SolveOptions,
+    StatesOptions,
+)
 
 _SHARED = ("boundary_value", "mass")
 EQUATIONS = {
     "henon": ("-Δu = |x|^l |u|^(p-1) u", ("p", "l", *_SHARED)),
     "nlse": ("-Δu + (ω|x|² + λ) u = u³", ("omega", "lambda", *_SHARED)),
     "power": ("-Δu + a u = g |u|^(p-1) u", ("p", "a", "g", *_SHARED)),
-    "general": ("-Δu + a u = ∂F/∂u", ("a", "potential", *_SHARED)),
+    "general": ("-Δu + a u = f, with f = ∂F/∂u", ("a", "potential", "nonlinearity", *_SHARED)),
     "gpe": (
         "the least of ∫ ½|∇u|² + V|u|² + ½B|u|⁴ - W ū L_z u with ∫|u|² = M",
         ("trap", "interaction", "rotation", "mass"),
     ),
 }
-FORMULAS = ("a", "g", "potential", "trap", "boundary_value")
-_REQUIRED = ("p", "omega", "lambda", "potential")
+FORMULAS_IN_U = ("potential", "nonlinearity", "measure")
+FORMULAS = ("a", "g", "trap", "boundary_value", *FORMULAS_IN_U)
+REQUIRED = ("p", "omega", "lambda")
 _PARAMETERS = {  # help, and the default
     "p": ("the power: above 1, and at most 5 in 3D unless it is radial", None),
     "l": ("the weight's exponent, at least 0", 0.0),
@@ -34,6 +41,7 @@ _PARAMETERS = {  # help, and the default
     "a": ("a formula in x y z r", "0"),
     "g": ("a formula in x y z r", "1"),
     "potential": ("F, a formula in x y z r u", None),
+    "nonlinearity": ("f, a formula in x y z r u, in place of F", None),
     "trap": ("V, a formula in x y z r", "r^2/2"),
     "interaction": ("B, positive for repulsion", 0.0),
     "rotation": ("W, about the z axis", 0.0),
@@ -44,11 +52,21 @@ _STUDIES = {
     "solve": "find the ground state",
     "sweep": "solve along one parameter, given as START:STOP:COUNT or as 2,3,5",
     "states": "find the lowest few solutions",
+    "barrier": "find the lowest saddle between two minima",
     "branch": "draw the bifurcation diagram along one parameter, given as START:STOP",
 }
 _SWITCHES = (
     *("--no-line-search", "--no-verify", "--sign-changing", "--stable"),
     *("--force", "--json", "--quiet"),
+)
+_READERS: dict[str, Callable[[str], Any]] = {
+    "step": values.step,
+    "at": values.lengths,
+    "follow": partial(values.assignment, values.span),
+}
+_BETWEEN = (
+    "two formulas or result folders, which descend to the minima (default: the two lowest, from "
+    "the higher to the lower)"
 )
 _JSON = "Print one JSON document, and nothing else, on standard output."
 _EXAMPLE = "example: mpirun -n 2 nmom-fem solve henon --p 3 --l 1 --domain disk --out results/disk"
@@ -72,7 +90,10 @@ def _with_attached_values(arguments: Sequence[str]) -> list[str]:
     for word in arguments:
         last = joined[-1] if joined else ""
         wants_value = last.startswith("--") and "=" not in last and last not in _SWITCHES
-        if wants_value and word.startswith("-") and not word.startswith("--") and word != "-h":
+        is_signed = word.startswith("-") and not word.startswith("--") and word != "-h"
+        if is_signed and "--between" in joined[-2:]:  # two values cannot be attached
+            joined.append(f" {word}")
+        elif is_signed and wants_value:
             joined[-1] = f"{last}={word}"
         else:
             joined.append(word)
@@ -99,10 +120,11 @@ def _add_study(command: argparse.ArgumentParser, study: str, equation: str) -> N
     group = _add_equation(command, equation, ranges)
     if study == "states":
         group.add_argument("--count", type=int, required=True, metavar="K", help="how many")
+    if study == "barrier":
+        group.add_argument("--between", nargs=2, type=str.lstrip, metavar=("A", "B"), help=_BETWEEN)
     _add_discretisation(command, equation)
-    keywords = declared_in(
-        {"states": StatesOptions, "branch": BranchOptions}.get(study, SolveOptions)
-    )
+    own = {"states": StatesOptions, "barrier": BarrierOptions, "branch": BranchOptions}
+    keywords = declared_in(own.get(study, SolveOptions))
     iteration = {name: keywords.pop(name) for name in declared_in(IterationOptions)}
     _add_keywords(
         command.add_argument_group("which solution, how accurately, and where to"), keywords
@@ -118,18 +140,16 @@ def _add_equation(
     group, number = command.add_argument_group("equation"), ranges or values.number
     for name in EQUATIONS[equation][1]:
         purpose, default = _PARAMETERS[name]
-        kind: Any = number
-        if name in FORMULAS:
-            kind = (
-                partial(values.formula_or_range, ranges) if ranges and name != "potential" else str
-            )
+        kind: Any = str if name in FORMULAS else number
+        if ranges and name in FORMULAS and name not in FORMULAS_IN_U:
+            kind = partial(values.formula_or_range, ranges)
         purpose += "" if default is None else " (default %(default)s)"
         metavar = "FORMULA" if name in FORMULAS else "X"
         group.add_argument(
             _flag(name),
             type=kind,
             default=default,
-            required=name in _REQUIRED,
+            required=name in REQUIRED and ranges is not values.span,  # --follow may give it
             metavar=metavar,
             help=purpose,
         )
@@ -189,7 +209,7 @@ def _add_keywords(group: argparse._ArgumentGroup, keywords: dict[str, tuple[Any,
             choices = METHODS if name == "method" else None
             group.add_argument(
                 _flag(name),
-                type=values.step if name == "step" else read_value,
+                type=_READERS.get(name, read_value),
                 choices=choices,
                 metavar=keyword.metavar or "X",
                 help=meaning,

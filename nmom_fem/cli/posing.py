@@ -8,7 +8,7 @@ from dolfinx.mesh import Mesh
 from mpi4py import MPI
 
 from nmom_fem import validation
-from nmom_fem.cli.parser import EQUATIONS, FORMULAS
+from nmom_fem.cli.parser import EQUATIONS, FORMULAS, FORMULAS_IN_U, REQUIRED
 from nmom_fem.discrete.spaces import HIGHEST_DEGREE, degree_of
 from nmom_fem.errors import InputError
 from nmom_fem.mesh.domains.builtin import build, require_room_for
@@ -19,17 +19,22 @@ from nmom_fem.problem.formula.translation import check_formula, names_in
 from nmom_fem.problem.named import equations
 from nmom_fem.problem.problem import Problem
 from nmom_fem.runtime.memory import require_room
+from nmom_fem.storage.folder import names_folder
 from nmom_fem.storage.state import Stored
 
+_BETWEEN = "between (no such folder exists)"
 _SHAPING = ("cells", "cell_type", "size", "radial")
 
 
 def check_formulas(options: Namespace) -> None:
     """And that each named number is used: a misspelt one would change nothing."""
     names, used = [name for name, _ in options.constants], set()
-    for name in (*FORMULAS, "initial"):
-        if isinstance(text := getattr(options, name, None), str):
-            check_formula(text, name=name, allow_u=name == "potential", constants=names)
+    texts = [(name, getattr(options, name, None)) for name in (*FORMULAS, "initial")]
+    ends = getattr(options, "between", None) or []
+    texts += [(_BETWEEN, end) for end in ends if not names_folder(MPI.COMM_WORLD, end)]
+    for name, text in texts:
+        if isinstance(text, str):
+            check_formula(text, name=name, allow_u=name in FORMULAS_IN_U, constants=names)
             used |= names_in(text, name)
     for name in names:
         if names.count(name) > 1:
@@ -39,7 +44,7 @@ def check_formulas(options: Namespace) -> None:
             raise InputError(f"--set gives {name}, which no formula uses{hint}")
 
 
-def vary(options: Namespace, how: str) -> tuple[str, Any, Callable[[float], Problem]]:
+def vary(options: Namespace, how: str) -> tuple[str, Any, Callable[..., Problem]]:
     """The name of the one number that is given as a range, the range, and the problem along it."""
     own = {name: getattr(options, name) for name in EQUATIONS[options.equation][1]}
     ranges = [(name, value, False) for name, value in own.items() if isinstance(value, list)]
@@ -48,10 +53,43 @@ def vary(options: Namespace, how: str) -> tuple[str, Any, Callable[[float], Prob
         raise InputError(
             f"{options.command} needs exactly one parameter as {how}, not {len(ranges)}"
         )
-    ((name, span, is_named),), make = ranges, pose_problem(options)
-    if is_named:
-        return name, span, lambda value: make(constants=dict(options.constants) | {name: value})
-    return name, span, lambda value: make(**{name: value})
+    if missing := [name for name in REQUIRED if own.get(name, 0) is None]:
+        raise InputError(f"the following arguments are required: --{', --'.join(missing)}")
+    ((first, span, is_named),), make = ranges, pose_problem(options)
+    varied = [(first, is_named)]
+    if follow := getattr(options, "follow", None):
+        varied.append((follow[0], follow[0] in dict(options.constants)))
+
+    def problem_at(*values: float) -> Problem:
+        changes, constants = dict[str, float](), dict(options.constants)
+        for (name, is_named), value in zip(varied, values, strict=True):
+            (constants if is_named else changes)[name] = value
+        return make(**changes, constants=constants)
+
+    return first, span, problem_at
+
+
+def begin_followed(options: Namespace) -> None:
+    """Give the number that --follow names its first value, as if --set or its own flag had."""
+    if options.follow is None:
+        return
+    name, span = options.follow
+    if not isinstance(span, list):
+        raise InputError(f"--follow needs a range, as {name}=START:STOP")
+    constants, own = dict(options.constants), name.replace("-", "_")
+    texts = filter(None, (getattr(options, each, None) for each in FORMULAS if each != "measure"))
+    is_named = any(isinstance(text, str) and name in names_in(text, name) for text in texts)
+    is_own = not is_named and name not in constants and own in EQUATIONS[options.equation][1]
+    if isinstance(getattr(options, own) if is_own else constants.get(name), list):
+        raise InputError(f"{name} is the branch's own parameter; --follow needs a second one")
+    if is_own and own not in FORMULAS_IN_U:
+        options.follow = own, span
+        setattr(options, own, span[0])
+    elif is_named:
+        options.constants = [*(pair for pair in options.constants if pair[0] != name)]
+        options.constants.append((name, span[0]))
+    else:
+        raise InputError(f"--follow names {name}, which is no number of the equation or a formula")
 
 
 def pose_problem(options: Namespace, stored: Stored | None = None) -> Callable[..., Problem]:

@@ -10,7 +10,7 @@ from nmom_fem.solver.result import Result
 
 _ADVICE = {
     "max_iterations": "the limit on iterations was reached; raise --max-iterations",
-    "stalled": "no step lowers the energy; the tolerance may be below the rounding error",
+    "stalled": "no step lowers the energy; with a tiny gradient, the tolerance is below rounding",
     "diverged": "the iterates are no longer finite; use a smaller --step",
     "saddle": "the iteration ended at a higher saddle and could not leave it",
     "memory_limit": "the memory limit came before the accuracy",
@@ -30,6 +30,7 @@ def of_result(result: Result) -> str:
     size = f"{result.dofs:,} unknowns, {result.cells:,} cells of degree {problem['degree']}"
     held = problem.get("dirichlet", "all")
     walls = None if held == "all" else held if isinstance(held, str) else ", ".join(held)
+    method = result.settings["method"] if result.barrier is None else "Newton's method"
     lines = {
         "u held on" if "boundary_value" in problem else "u = 0 on": walls,
         "energy" if result.converged else "last energy": f"{result.energy:.12g}"
@@ -39,7 +40,7 @@ def of_result(result: Result) -> str:
         **_optional_lines(result),
         "asymmetry": None if result.asymmetry is None else f"{result.asymmetry:.4g}",
         "minima found": ", ".join(f"{e:.8g}" for e in result.local_minima) or None,
-        "iteration": f"{result.iterations} steps of {result.settings['method']}, "
+        "iteration": f"{result.iterations} steps of {method}, "
         f"‖gradient‖ {result.gradient_norm:.1e}, ‖u‖ {result.h_norm:.8g}",
         "size": f"{size}; {result.seconds['total']:.1f} s on {_ranks(result.ranks)}",
     }
@@ -60,6 +61,11 @@ def _optional_lines(result: Result) -> dict[str, str]:
         lines["stable u₀"] = (
             f"energy {result.base['energy']:.12g}, max {result.base['max_value']:.7g}"
         )
+    if result.barrier is not None and result.ends and result.saddles:
+        first, last = (end["energy"] for end in result.ends)
+        lines["barrier"] = f"{result.barrier:.12g}, from the minimum {first:.10g} to {last:.10g}"
+        energies = [f"{saddle['energy']:.8g}" for saddle in result.saddles]
+        lines |= {"saddles": ", ".join(energies)} if len(energies) > 1 else {}
     if result.negative_modes:
         lines["linear part"] = f"{result.negative_modes} negative mode(s)"
     if result.chemical_potential is not None:
@@ -159,6 +165,13 @@ def of_diagram(record: dict[str, Any]) -> str:
             f"{' → '.join(map(str, indices))}; {branch['ended']}"
         )
         lines += [indent(_table(branch["events"], columns), "  ")] * bool(branch["events"])
+    for number, curve in enumerate(record.get("curves", [])):
+        lines.append(f"curve {number}: {len(curve['points'])} points; {curve['ended']}")
+        ends = [point | {"kind": curve["kind"]} for point in curve["points"]]
+        rows = [*ends[:1], *curve["events"], *ends[1:][-1:]]
+        shown = list(columns.items())
+        shown[2:4] = [("second", (record["second"], ".10g")), shown[2]]
+        lines += [indent(_table(rows, dict(shown)), "  ")] * bool(rows)
     return "\n".join([*lines, *(f"warning: {warning}" for warning in record["warnings"])])
 
 

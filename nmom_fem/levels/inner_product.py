@@ -15,6 +15,7 @@ from nmom_fem.problem.metrics import Metric
 from nmom_fem.runtime.parallel import Array, Linear, dot, dots
 
 _STALE = 0.07  # a state's relative change that pays for taking the metric anew
+_LEVEL = 1e-9  # the squared relative change across the domain, below which it is rounding
 _SLANT = (1.0, 0.6, 0.3)  # of a probe that has a slope along every axis
 
 
@@ -83,16 +84,18 @@ class InnerProduct:
 
     def follow(self, x: Array, multiplier: float, mass: Linear) -> bool:
         """Take the metric at this state; False if it stays as it was."""
-        if self._borrowed:
+        if self._borrowed or not self.metric.can_follow:  # the energy may hold such a matrix too
             return False
         comm, whole = self._assembler.comm, self._assembler.lifted(x)
-        slopes, squares = dots(comm, (whole, self._laplace(whole)), (x, mass(x)))
-        if not slopes * squares > 0:
+        slopes, squares = self.slopes(x), dot(comm, x, mass(x))
+        is_constant = abs(slopes) * self._diameter**2 < _LEVEL * squares
+        if not squares > 0 or (is_constant and self.metric.problem.is_quasilinear):
             return False
         # The domain's own wavenumber keeps the metric positive for a state that is nearly constant.
         rate = max(slopes / squares if multiplier else 0, self._diameter**-2)
-        u, stiffness = self._assembler.function(whole), 1.0
-        if not self.metric.is_laplacian:
+        u = self._assembler.function(whole)
+        stiffness = self.first_stiffness if is_constant else 1.0
+        if not (self.metric.is_laplacian or is_constant):
             self.metric.follow(u, multiplier, stiffness, rate)
             stiffness = dot(comm, whole, self._principal(whole)) / slopes
         self.metric.follow(u, multiplier, stiffness, rate)

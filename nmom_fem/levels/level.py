@@ -130,7 +130,11 @@ class Level:
     @cached_property
     def linear(self) -> "Level | None":
         """The level of degree 1 on the same mesh."""
-        return self._below(SameCells(self.problem.mesh), 1) if self.problem.degree > 1 else None
+        return self.with_degree(1) if self.problem.degree > 1 else None
+
+    def with_degree(self, degree: int) -> "Level | None":
+        """Make the level of another degree on the same mesh, which closes with this one."""
+        return self._below(SameCells(self.problem.mesh), degree)
 
     @cached_property
     def coarse(self) -> "Level | None":

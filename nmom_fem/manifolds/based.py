@@ -1,14 +1,11 @@
 """The peaks of the rays from a stable solution u₀: for sources, exp(u) and boundary values."""
 
-from collections.abc import Callable
-
 from nmom_fem.levels.level import Level
 from nmom_fem.levels.transfer import Transfer
+from nmom_fem.manifolds.anchored import FindMinimum
 from nmom_fem.manifolds.nehari import Nehari
 from nmom_fem.manifolds.protocol import Manifold, Point
 from nmom_fem.runtime.parallel import Array
-
-type FindBase = Callable[[Level, Array | None], Point]  # from a guess; may raise InputError
 
 
 class BasedNehari(Nehari):
@@ -17,10 +14,10 @@ class BasedNehari(Nehari):
     unreachable = (
         "the energy has no maximum along the ray to it from the stable solution (assumption A1). "
         "Without a focusing term that outgrows u there is none at all, and --stable returns the "
-        "stable solution itself"
+        "stable solution itself; `barrier` finds the saddle between two minima"
     )
 
-    def __init__(self, level: Level, find_base: FindBase, guess: Array | None = None) -> None:
+    def __init__(self, level: Level, find_base: FindMinimum, guess: Array | None = None) -> None:
         super().__init__(level)
         self.base, self._find_base = find_base(level, guess), find_base
 

@@ -9,7 +9,10 @@ from nmom_fem.levels.transfer import Transfer
 from nmom_fem.manifolds.hypersurface import Hypersurface
 from nmom_fem.manifolds.protocol import Manifold, Point
 from nmom_fem.manifolds.ray import RaySearch
+from nmom_fem.manifolds.turns import Kind, find_turns, select
 from nmom_fem.runtime.parallel import Array, dot, dots
+
+_NEAR_VALLEY = 1.3  # the factor on a summit within which a valley makes the manifold too steep
 
 
 def nehari_manifold(level: Level) -> "Nehari":
@@ -22,12 +25,14 @@ class Nehari(Hypersurface):
 
     unreachable = (
         "the energy has no maximum along its ray, which breaks assumption A1. A defocusing or "
-        "merely quadratic term has none at all, and a saturating one only for wide starts"
+        "merely quadratic term has none at all, and a saturating one only for wide starts. "
+        "There may be no solution but 0; if there are minima, --stable and `barrier` serve"
     )
 
     def __init__(self, level: Level) -> None:
         super().__init__(level)
         self._find_peak = RaySearch()
+        self._edge: tuple[Array, bool] | None = None  # the latest answer, after its state
 
     def on(self, transfer: Transfer) -> Manifold:
         return nehari_manifold(transfer.target)
@@ -41,6 +46,26 @@ class Nehari(Hypersurface):
         return dot(self.comm, residual - self.base.residual, v), residual
 
     def point(self, x: Array) -> Point | None:
+        """Go to the nearest summit of the ray; from beyond a last valley, to the first."""
+        if (point := self._nearest_summit(x)) is not None:
+            return point
+        v = x if self.base is None else x - self.base.x
+        summits = select(find_turns(self.level, v, self.base), Kind.SUMMIT)
+        return self._nearest_summit(summits[0]) if summits else None
+
+    def retract(self, point: Point, step: Array) -> Point | None:
+        return None if self.is_at_edge(point) else self._nearest_summit(point.x + step)
+
+    def is_at_edge(self, point: Point) -> bool:
+        if self.functional.power is not None:
+            return False
+        if self._edge is None or self._edge[0] is not point.x:
+            ray = self.offset(point)
+            is_blunt = dot(self.comm, self.normal(point), ray) > -(point.norm**2)
+            self._edge = point.x, is_blunt and self.slope(ray, _NEAR_VALLEY)[0] > 0
+        return self._edge[1]
+
+    def _nearest_summit(self, x: Array) -> Point | None:
         v = x if self.base is None else x - self.base.x
         image = residual = self.riesz.inner(v)
         square = dot(self.comm, v, image)
@@ -79,6 +104,9 @@ class PowerNehari(Nehari):
         return self.functional.power
 
     def point(self, x: Array) -> Point | None:
+        return self._nearest_summit(x)
+
+    def _nearest_summit(self, x: Array) -> Point | None:
         p = self._power
         image, residual = self.riesz.inner(x), self.functional.forcing(x)
         square, nonlinear = dots(self.comm, (x, image), (x, residual))

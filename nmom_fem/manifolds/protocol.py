@@ -2,8 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -63,6 +63,8 @@ class Manifold(ABC):
     morse_index = 1  # of a minimum
     shortest_step = 1e-20  # that a line search tries, relative to its first
     base: Point | None = None  # the stable solution from which rays start, unless that is 0
+    ends: Sequence[Point] = ()  # the minima from which its saddles' barriers are taken
+    is_climbed = False  # whether its solutions are passes on it, rather than minima
     is_bounded = False
     holds_zero = False
     is_cone = True  # whether every multiple of a vector has the same point
@@ -94,6 +96,18 @@ class Manifold(ABC):
     def retract(self, point: Point, step: Array) -> Point | None:
         return self.point(point.x + step)
 
+    def is_at_edge(self, point: Point) -> bool:
+        """Tell whether the manifold ends beside a point, so that no step leaves it."""
+        return False
+
+    def vanished(self, point: Point, first_norm: float) -> Point | None:
+        """Give u = 0 if iterates have come close to it, where no relative tolerance is ever met."""
+        return None
+
+    def stride(self, point: Point) -> float:
+        """Give the most that a step from this point may change any unknown."""
+        return math.inf
+
     def project(self, point: Point, direction: Array) -> Array:
         """Make a direction tangent, keeping it one of descent; it may be changed in place."""
         return direction
@@ -112,10 +126,8 @@ class Manifold(ABC):
         """Project onto the directions among which the Morse index is counted."""
         return Projection()
 
-    @contextmanager
-    def hessian(self, point: Point) -> Iterator[Linear]:
-        with self.functional.hessian(point.x) as hessian:
-            yield hessian
+    def hessian(self, point: Point) -> AbstractContextManager[Linear]:
+        return self.functional.hessian(point.x)
 
     def lagrangian(self, functional: Functional, x: Array, point: Point) -> tuple[float, Array]:
         """Evaluate what is stationary at `point`, and its derivative, on any discretisation."""
@@ -126,6 +138,10 @@ class Manifold(ABC):
     def energy_scale(self, point: Point) -> float:
         """Give the size that energies are compared by: positive, and blind to a constant in E."""
         return abs(point.energy - (self.base.energy if self.base else self._energy_at_zero))
+
+    def error_unit(self, point: Point) -> float:
+        """Give what the error of a point's energy is relative to."""
+        return error_unit(point.energy, self.energy_scale(point))
 
     @cached_property
     def _energy_at_zero(self) -> float:

@@ -41,6 +41,7 @@ class _Secant:
         self._low, self._high, self._reach = -math.inf, math.inf, 1.0
         self._previous: tuple[float, float] | None = None  # t and its excess
         self._is_probe = self._is_slow = False
+        self._is_first = True
 
     def record(self, rise: float) -> None:
         self._excess = math.log1p(-rise) if -math.inf < rise < 1 else math.nan
@@ -49,7 +50,9 @@ class _Secant:
         if self._previous is None:
             return
         t, excess = self._previous
-        self._is_slow = not (self._is_probe or abs(self._excess) < abs(excess) / 2)
+        # The first step only guessed the slope. A leap after it could pass a summit and its valley.
+        share, self._is_first = 1 if self._is_first else 1 / 2, False
+        self._is_slow = not (self._is_probe or abs(self._excess) < share * abs(excess))
         if abs(self.t - t) > _SHORTEST_SECANT and (self._excess - excess) / (self.t - t) > 0:
             self.slope = (self._excess - excess) / (self.t - t)
 

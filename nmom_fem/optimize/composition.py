@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from nmom_fem.optimize.ascent import Ascent, SplitNewton
 from nmom_fem.optimize.directions import (
     ConjugateGradients,
     Direction,
@@ -10,7 +11,7 @@ from nmom_fem.optimize.directions import (
 )
 from nmom_fem.optimize.lbfgs import LimitedMemoryBFGS
 from nmom_fem.optimize.method_choice import Method
-from nmom_fem.optimize.newton import Newton
+from nmom_fem.optimize.newton import DeflatedNewton, Newton
 from nmom_fem.optimize.objective import Objective
 from nmom_fem.optimize.steps import (
     BarzilaiBorwein,
@@ -36,8 +37,11 @@ def compose(
             search = NonmonotoneArmijo(objective, unit, constants, flatness=0.05)
             return ConjugateGradients(objective), search
         case "root":
-            newton = Newton(objective)
+            newton = DeflatedNewton(objective) if objective.roots else Newton(objective)
             return newton, newton.accept
+        case "ascent" | "split":
+            split = Ascent(objective) if method.name == "ascent" else SplitNewton(objective)
+            return split, split.accept
         case "newton":
             region = TrustRegion(objective)
             return region, region.accept

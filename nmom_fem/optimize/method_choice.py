@@ -7,6 +7,7 @@ from nmom_fem.errors import InputError
 
 METHODS = ("lbfgs", "cg", "newton", "steepest", "lmm")
 PAPER_METHODS = ("steepest", "lmm")
+_SADDLE_METHODS = ("root", "split", "ascent")
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class Method:
     seeks_saddle: bool = False
 
     def __post_init__(self) -> None:
-        validation.one_of("method", self.name, METHODS + ("root",) * self.seeks_saddle)
+        validation.one_of("method", self.name, METHODS + _SADDLE_METHODS * self.seeks_saddle)
         if self.step != "bb":
             validation.positive("step, unless it is 'bb',", self.step)
         if self.name not in PAPER_METHODS and (self.step != "bb" or not self.line_search):
@@ -51,4 +52,4 @@ class Method:
             )
 
 
-NEAREST_ROOT = Method("root", seeks_saddle=True)
+NEAREST_ROOT, SPLIT_ROOT, ASCENT = (Method(name, seeks_saddle=True) for name in _SADDLE_METHODS)

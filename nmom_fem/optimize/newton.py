@@ -12,9 +12,10 @@ from mpi4py import MPI
 from nmom_fem.manifolds.protocol import Gradient, Point
 from nmom_fem.optimize.objective import Model, Objective
 from nmom_fem.optimize.steps import Step
-from nmom_fem.runtime.parallel import Array, dot, total
+from nmom_fem.runtime.parallel import Array, dot, dots, total
 
 _MOST_KRYLOV_VECTORS = 120
+_DAMPINGS = np.array([1e-30, *np.geomspace(1e-10, 1e8, 120)])
 _SMALLEST_RADIUS = 1e-3  # of the residual
 # So many steps that together leave more than this share of the residual have met no root.
 _PATIENCE, _POOR_PROGRESS = 6, 0.7
@@ -29,11 +30,16 @@ class Newton:
         self._least_forcing = least_forcing  # the least share of its residual that a step aims at
         self.objective, self._largest, self._radius = objective, largest_radius, largest_radius / 2
         self._norms: list[float] = []
+        self._latest: tuple[Point, Gradient] | None = None
 
     def gradient(self, point: Point) -> Gradient:
-        return self.objective.gradient(point)
+        """Find the gradient, unless `accept` just has."""
+        if self._latest is None or self._latest[0] is not point:
+            self._latest = point, self.objective.gradient(point)
+        return self._latest[1]
 
     def forget(self) -> bool:
+        self._latest = None
         return False
 
     def __call__(self, point: Point, gradient: Gradient) -> Array:
@@ -64,6 +70,29 @@ class Newton:
         step, length, self._left = self._krylov.solve(self._radius * point.norm)
         self._length = length / point.norm
         return -step
+
+
+class DeflatedNewton(Newton):
+    """Newton's method on the residual times Π(1 + ‖r‖²/‖u - r‖²), over the objective's `roots` r.
+
+    That has every root but those (Farrell, Birkisson and Funke 2015). Its step is a multiple of the
+    plain one. It must climb over the ridges of the residual, so no step is checked.
+    """
+
+    def accept(self, point: Point, gradient: Gradient, direction: Array) -> Step | None:
+        new = self.objective.retract(point, direction)
+        return None if new is None else Step(new, self._length)
+
+    def _step(self, point: Point) -> Array:
+        step, length, _ = self._krylov.solve()
+        comm, inner, growth = self.objective.comm, self.objective.manifold.riesz.inner, 0.0
+        for root in self.objective.roots:
+            image = inner(gap := point.x - root)
+            square, along = dots(comm, (gap, image), (step, image))
+            growth += 2 * along / (square * (1 + square / point.norm**2) + 1e-300)
+        factor = 1 / (1 - growth or 1)
+        self._length = min(abs(factor) * length / point.norm, self._radius)
+        return -math.copysign(self._length * point.norm / (length or 1), factor) * step
 
 
 class KrylovSpace:
@@ -99,10 +128,11 @@ class KrylovSpace:
         Returns the solution, its length, and the share of the load that it leaves.
         """
         left, values, right = np.linalg.svd(self._matrix, full_matrices=False)
-        for damping in (1e-30, *np.geomspace(1e-10, 1e8, 120)):
-            weights = (values * self._size * left[0] / (values**2 + damping)) @ right
-            if (length := float(np.linalg.norm(weights))) <= radius:
-                break
+        damped = values * self._size * left[0] / (values**2 + _DAMPINGS[:, None])
+        lengths = np.linalg.norm(damped, axis=1)
+        least = min(np.count_nonzero(lengths > radius), len(lengths) - 1)
+        length = min(float(lengths[least]), radius)  # even the most damping may leave it longer
+        weights = damped[least] @ right * (length / (lengths[least] or 1))
         remainder = self._matrix @ weights
         remainder[0] -= self._size
         found = weights, length, float(np.linalg.norm(remainder) / self._size)

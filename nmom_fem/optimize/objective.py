@@ -1,6 +1,6 @@
 """What a method sees: the energy on a manifold, with a preconditioner and perhaps a pin."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -25,7 +25,10 @@ class Model:
 class Objective:
     """Its points have the force of the pin taken out of their residuals."""
 
-    def __init__(self, manifold: Manifold, pin: Pin | None = None) -> None:
+    def __init__(
+        self, manifold: Manifold, pin: Pin | None = None, roots: Sequence[Array] = ()
+    ) -> None:
+        self.roots = roots  # from which Newton's method is to be repelled
         self.manifold, self.comm, self.pin = manifold, manifold.comm, pin
         self.preconditioner = Preconditioner(manifold)
 

@@ -37,7 +37,7 @@ class TrustRegion:
             new = self.objective.retract(point, direction)
             agreement = self.objective.energy_change(point, new) / self._predicted if new else -1.0
             length = self._length / point.norm
-            if agreement < 0.25:
+            if not agreement >= 0.25:
                 self._radius = length / 4
             elif agreement > 0.75:
                 self._radius = min(1.0, max(self._radius, 2 * length))

@@ -1,17 +1,24 @@
 """A bifurcation diagram, from the record of its branches. Serial."""
 
+import math
+from collections.abc import Sequence
 from itertools import groupby, pairwise
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from nmom_fem.plots import panels
+from nmom_fem.plots.labels import Labels
 from nmom_fem.plots.panels import PLAIN_TEXT, wrap_text
+from nmom_fem.plots.sampling import View
 
 _MARKERS: dict[str, dict[str, Any]] = {
     "fold": {"marker": "o", "markerfacecolor": "black"},
     "bifurcation": {"marker": "s", "markerfacecolor": "white"},
+    "cusp": {"marker": "^", "markerfacecolor": "black"},
 }
 _EVENT: dict[str, Any] = {
     "linestyle": "none",
@@ -19,74 +26,134 @@ _EVENT: dict[str, Any] = {
     "markersize": 5.5,
     "zorder": 3,
 }
-_STYLES: Any = (
-    ("solid", 2.2, "stable"),
-    ("dashed", 1.5, "index 1"),
-    ("dotted", 1.5, "higher index"),
-)
+_STABLE: dict[str, Any] = {"linestyle": "solid", "linewidth": 2.2}
+_UNSTABLE: dict[str, Any] = {"linestyle": "dashed", "linewidth": 1.4}
+_NAMES = {"height": "max |u|", "signed": "u where |u| is largest"}
+_ACROSS = 6  # small pictures in a row
+_TIE = 0.05  # of the height, within which neither sign is the larger
 
 type Record = dict[str, Any]
+type Sample = tuple[Record, dict[str, View]]  # a point of a branch, and its fields
 
 
-def branches_figure(record: Record, title: str) -> Figure:
-    figure = Figure(figsize=(10.4, 4.6), layout="constrained")
-    left, right = figure.subplots(1, 2)
-    draw_branches(left, record, "height")
-    draw_branches(right, record, "energy", legend=False)
-    figure.suptitle(wrap_text(title, 10), **PLAIN_TEXT)
+def branches_figure(
+    record: Record, title: str, measure: str | None = None, samples: Sequence[Sample] = ()
+) -> Figure:
+    """Draw the diagram, the energy and any curves in two parameters, over the sampled solutions."""
+    keys = [None, "energy", *["second"] * bool(record.get("curves"))]
+    rows = math.ceil(len(samples) / _ACROSS)
+    figure = Figure(figsize=(3.2 + 4 * len(keys), 4.8 + 1.7 * rows), layout="constrained")
+    grid = figure.add_gridspec(2, 1, height_ratios=(4.8, 1.7 * rows + 1e-3))
+    upper = grid[0].subgridspec(1, len(keys))
+    for column, key in enumerate(keys):
+        draw_diagram(figure.add_subplot(upper[column]), record, key, measure, legend=key is None)
+    places = grid[1].subgridspec(max(rows, 1), _ACROSS)
+    for number, (point, fields) in enumerate(samples):
+        caption = f"branch {number}, {record['parameter']} = {point['value']:.4g}"
+        axes = panels.draw_thumbnail(figure, places[number], fields)
+        axes.set_title(caption, fontsize="small", color=_colour(number), y=1.0, **PLAIN_TEXT)
+    figure.suptitle(wrap_text(title, figure.get_figwidth()), **PLAIN_TEXT)
     return figure
 
 
-def draw_branches(axes: Axes, record: Record, key: str, legend: bool = True) -> None:
-    """Draw `key` against the parameter: a colour for each branch, a line style for stability."""
-
-    def place(entry: Record) -> tuple[float, float]:
-        height = max(entry["max_value"], -entry["min_value"])
-        return entry["value"], height if key == "height" else entry[key]
-
-    for number, branch in enumerate(record["branches"]):
-        segments = list(pairwise(_path(record, branch)))
-        for style, run in groupby(segments, lambda ends: min(_index_between(*ends), 2)):
-            ends = list(run)
-            xs, ys = zip(*map(place, [ends[0][0], *(end for _, end in ends)]), strict=True)
-            axes.plot(
-                xs,
-                ys,
-                color=f"C{number % 10}",
-                linestyle=_STYLES[style][0],
-                linewidth=_STYLES[style][1],
-            )
-        for event in branch["events"]:
-            axes.plot(*place(event), **_MARKERS[event["kind"]], **_EVENT)
-        if segments and len(record["branches"]) > 1:
-            axes.annotate(
-                str(number),
-                place(segments[len(segments) * 3 // 4][1]),
-                (3, 3),
-                textcoords="offset points",
-                color=f"C{number % 10}",
-            )
-    axes.set_xlabel(record["parameter"], **PLAIN_TEXT)
-    axes.set_ylabel("max |u|" if key == "height" else key.replace("_", " "))
+def draw_diagram(
+    axes: Axes, record: Record, key: str | None, measure: str | None, legend: bool = True
+) -> None:
+    """Draw `key` against the parameter. By default that is the measure, or else the height."""
+    key = key or ("measure" if measure else "signed" if _needs_sign(record) else "height")
+    labels = Labels(axes)
+    if key == "second":
+        _draw_curves(axes, record, labels)
+    else:
+        for number in range(len(record["branches"])):
+            _draw_branch(axes, record, number, key, labels)
+        name = measure if key == "measure" else _NAMES.get(key, key.replace("_", " "))
+        axes.set_xlabel(record["parameter"], **PLAIN_TEXT)
+        axes.set_ylabel(wrap_text(name or key, 4), **PLAIN_TEXT)
     axes.grid(alpha=0.3)
-    if legend:
-        lines = [
-            Line2D([], [], color="0.3", linestyle=s, linewidth=w, label=name)
-            for s, w, name in _STYLES
-        ]
-        marks = [
-            Line2D([], [], label=kind, **marker, **_EVENT) for kind, marker in _MARKERS.items()
-        ]
-        axes.legend(handles=lines + marks, fontsize="small")
+    axes.margins(0.07)
+    if legend and key != "second":
+        lines = [Line2D([], [], color="0.3", label="stable", **_STABLE)]
+        lines += [Line2D([], [], color="0.3", label="unstable, with its index", **_UNSTABLE)]
+        lines += [Line2D([], [], label=k, **_MARKERS[k], **_EVENT) for k in ("fold", "bifurcation")]
+        place: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 4}
+        axes.legend(handles=lines, fontsize="small", frameon=False, columnspacing=1, **place)
+    labels.place()
+
+
+def _draw_branch(axes: Axes, record: Record, number: int, key: str, labels: Labels) -> None:
+    branch, colour = record["branches"][number], _colour(number)
+    path = _path(record, branch)
+    places = np.column_stack([_read(path, "value"), _read(path, key)])
+    indices, first = [_index_between(*ends) for ends in pairwise(path)], 0
+    for index, run in groupby(indices):
+        stretch = places[first : (first := first + len(list(run))) + 1]
+        axes.plot(*stretch.T, color=colour, **(_UNSTABLE if index else _STABLE))
+        if index:
+            labels.add(str(index), stretch, color=colour, fontsize="small")
+    for event in branch["events"]:
+        place = places[[path.index(event)]]
+        axes.plot(*place.T, **_MARKERS[event["kind"]], **_EVENT)
+        if event["multiplicity"] > 1:
+            labels.add(f"×{event['multiplicity']}", place, fontsize="small")
+    if len(record["branches"]) > 1:
+        labels.add(f"branch {number}", places, 0.85, color=colour, fontweight="bold", fontsize=8)
+
+
+def _draw_curves(axes: Axes, record: Record, labels: Labels) -> None:
+    for curve in record["curves"]:
+        path = _merge(curve["points"], curve["events"])
+        places = np.reshape([(entry["second"], entry["value"]) for entry in path], (-1, 2))
+        axes.plot(*places.T, color="0.15", **(_STABLE if curve["kind"] == "fold" else _UNSTABLE))
+        labels.add(curve["kind"], places, 0.25)
+        for cusp in curve["events"]:
+            place = np.array([[cusp["second"], cusp["value"]]])
+            axes.plot(*place.T, **_MARKERS["cusp"], **_EVENT)
+            labels.add("cusp", place)
+    axes.set_xlabel(record["second"], **PLAIN_TEXT)
+    axes.set_ylabel(record["parameter"], **PLAIN_TEXT)
+
+
+def _colour(number: int) -> str:
+    return f"C{number % 10}"
+
+
+def _read(entries: list[Record], key: str) -> np.ndarray:
+    """List a quantity along a branch. Where both signs are as high, the next point's holds."""
+    if key not in _NAMES:
+        return np.array([entry[key] for entry in entries])
+    signed, sign = [], 1
+    for entry in entries[::-1]:
+        height = max(entry["max_value"], -entry["min_value"])
+        lead = entry["max_value"] + entry["min_value"]
+        sign = np.sign(lead) if key == "signed" and abs(lead) > _TIE * height else sign
+        signed.append(sign * height)
+    return np.array(signed[::-1])
+
+
+def _needs_sign(record: Record) -> bool:
+    """Tell whether some solutions are negative, and no branch would jump from sign to sign."""
+    signed = [_read(b["points"], "signed") for b in record["branches"]]
+    has_jump = any(
+        first * second < 0 and abs(first - second) > np.abs(values).max() / 2
+        for values in signed
+        for first, second in pairwise(values)
+    )
+    return any((values < 0).any() for values in signed) and not has_jump
 
 
 def _path(record: Record, branch: Record) -> list[Record]:
-    """A branch's points and events in order, from the event at which it begins."""
+    """List a branch's points and events in order, from the event at which it begins."""
+    path = _merge(branch["points"], branch["events"])
+    if branch["parent"] is None:
+        return path
+    return [record["branches"][branch["parent"]]["events"][branch["origin"]], *path]
+
+
+def _merge(points: list[Record], events: list[Record]) -> list[Record]:
     path = []
-    if branch["parent"] is not None:
-        path.append(record["branches"][branch["parent"]]["events"][branch["origin"]])
-    for number, point in enumerate(branch["points"]):
-        path += [point, *(event for event in branch["events"] if event["after"] == number)]
+    for number, point in enumerate(points):
+        path += [point, *(event for event in events if event["after"] == number)]
     return path
 
 

@@ -27,6 +27,7 @@ _SYMBOL: dict[str, Any] = {"style": "italic", "rotation": 0, "verticalalignment"
 LINE_COLOUR, WARNING_COLOUR = "#1f4e8c", "#b2182b"
 
 _SIGN_CHANGE_SHARE = 0.01  # of the height; less of the other sign is discretisation error
+_FLAT = 1e-5  # of the height: a smaller variation is drawn as none
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ class Scale:
         if min(-low, high) > _SIGN_CHANGE_SHARE * size:
             return Scale(np.asarray(MaxNLocator(24).tick_values(-size, size)), colormaps["RdBu_r"])
         low, high = (0.0 if abs(end) < _SIGN_CHANGE_SHARE * size else end for end in (low, high))
-        if high - low < 1e-5 * size:
+        if high - low < _FLAT * size:
             low, high = low - 0.05 * size, high + 0.05 * size
         bands = MaxNLocator(24, steps=[1, 2, 2.5, 5, 10])
         return Scale(np.asarray(bands.tick_values(low, high)), colormaps["viridis"])
@@ -91,11 +92,29 @@ def draw_field(
     return panels
 
 
+def draw_thumbnail(figure: Figure, place: SubplotSpec, fields: dict[str, View]) -> Axes:
+    """Draw the shape of a solution, with no scales: all its curves, or else its first field."""
+    (name, view), *others = fields.items()
+    axes = figure.add_subplot(place, projection=projection_for(view))
+    fill_panels([axes], [view], name, with_scale=False)
+    if not isinstance(view, Curve):
+        axes.set_axis_off()
+        return axes
+    for number, (_, other) in enumerate(others, 1):
+        assert isinstance(other, Curve)
+        axes.plot(other.x, other.values, color=f"C{number}")
+        axes.autoscale(axis="y")
+    axes.set(xlabel="", ylabel="", xticks=[])
+    axes.tick_params(labelsize="x-small")
+    axes.locator_params(axis="y", nbins=3)
+    return axes
+
+
 def projection_for(view: View) -> str | None:
     return "3d" if isinstance(view, Shell) and not view.is_flat else None
 
 
-def fill_panels(panels: list[Axes], views: list[View], name: str) -> None:
+def fill_panels(panels: list[Axes], views: list[View], name: str, with_scale: bool = True) -> None:
     scale = Scale.fitting([v.samples if isinstance(v, Section) else v.values for v in views])
     if name == "phase":
         scale = Scale(np.linspace(-np.pi, np.pi, 25), colormaps["twilight_shifted"], is_cyclic=True)
@@ -105,11 +124,13 @@ def fill_panels(panels: list[Axes], views: list[View], name: str) -> None:
                 axes.plot(view.x, view.values, color=LINE_COLOUR)
                 style_plot(axes)
                 name_axes(axes, view.axis, name)
+                if np.nanmax(view.values) - np.nanmin(view.values) < _FLAT * np.ptp(scale.levels):
+                    axes.set_ylim(scale.levels[0], scale.levels[-1])  # or rounding would fill it
             case Section():
                 _draw_section(axes, view, scale)
             case Shell():
                 (_draw_graph if view.is_flat else _draw_shell)(axes, view, scale)
-    if not isinstance(views[0], Curve):
+    if with_scale and not isinstance(views[0], Curve):
         _colour_bar(panels, scale, name, is_smooth=scale.is_cyclic or isinstance(views[0], Shell))
 
 

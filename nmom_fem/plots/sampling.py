@@ -22,6 +22,7 @@ from nmom_fem.runtime.parallel import Array, largest
 
 _TICKS = {1: 1500, 2: 180, 3: 100}  # along each axis, by the dimension of the mesh
 _VISIBLE = 3e-3  # of the height
+_NOISE = 1e-6  # of the largest component
 _SHELL_PIECES = 25_000
 _SHELL_VOXELS = {1: 1000.37, 2: 90.37}  # across the picture
 
@@ -81,13 +82,19 @@ def sample_fields(u: fem.Function, field: Field, every_cut: bool = True) -> dict
     """Sample the views of each panel that the field draws, by name."""
     profile, panels = field.profile(u), dict[str, list[View]]()
     for cut in zip(*sample_views(u, every_cut, None if profile is u else profile), strict=True):
-        drawn = field.drawn([part.values for part in cut])
+        drawn = field.drawn(_without_noise([part.values for part in cut]))
         for (name, values), view in zip(drawn.items(), cut, strict=True):
             if values is not view.values:
                 inside: Any = {"samples": values[np.isfinite(values)]}
                 view = replace(view, values=values, **(inside if isinstance(view, Section) else {}))
             panels.setdefault(name, []).append(view)
     return panels
+
+
+def _without_noise(parts: list[Array]) -> list[Array]:
+    """Draw as 0 a component that is only what the iteration left of it."""
+    heights = [np.nanmax(np.abs(part), initial=0) for part in parts]
+    return [0 * p if h < _NOISE * max(heights) else p for p, h in zip(parts, heights, strict=True)]
 
 
 def sample_summary(u: fem.Function, field: Field) -> dict[str, View]:

@@ -127,6 +127,20 @@ def write_gallery(
     write_picture(functions[0].function_space.mesh.comm, path, draw)
 
 
+def write_path(
+    path: PathLike, distances: list[float], shown: Sequence[fem.Function], record: dict[str, Any]
+) -> None:
+    """Draw the energy along a path, over its first minimum, saddle and last. Collective."""
+    sampled = [sample_summary(u, field_of(record)) for u in shown]
+
+    def draw() -> "Figure":
+        from nmom_fem.plots.paths import path_figure
+
+        return path_figure(distances, sampled, record)
+
+    write_picture(shown[0].function_space.mesh.comm, path, draw)
+
+
 def new_axes(projection: str | None = None) -> "Axes":
     """Make axes in a figure of pyplot, which a notebook or `plt.show` displays."""
     _import_matplotlib()

@@ -19,6 +19,7 @@ class Field:
     shape: tuple[int] | None = None  # of the element, where the field decides it
     density_name = "|u|²"
     has_soft_modes = False  # whether solutions have nearly flat directions by nature
+    has_phase = False  # whether u and -u are one state
 
     def profile(self, u: fem.Function) -> fem.Function:
         """Give the real function whose extrema and asymmetry are reported."""
@@ -60,6 +61,8 @@ class Field:
 class Amplitude(Field):
     """A complex field whose phase is constant, so that its modulus is all there is."""
 
+    has_phase = True
+
     def adopt(self, u: fem.Function) -> fem.Function:
         return _put_modulus(u, None) if len(components(u.function_space)) == 2 else u
 
@@ -69,6 +72,7 @@ class ComplexField(Field):
 
     shape = (2,)
     density_name = "density"
+    has_phase = True
     has_soft_modes = True  # its vortices are only loosely bound to their places
 
     def profile(self, u: fem.Function) -> fem.Function:

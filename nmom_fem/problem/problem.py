@@ -18,7 +18,7 @@ from nmom_fem.errors import InputError
 from nmom_fem.mesh.change import MeshChange
 from nmom_fem.mesh.distribution.junctions import require_whole
 from nmom_fem.mesh.quality import check_cells
-from nmom_fem.mesh.tagged import TaggedMesh, tagged
+from nmom_fem.mesh.tagged import TaggedMesh, radial_dimension, tagged
 from nmom_fem.problem.constraints import Constraints, Mass
 from nmom_fem.problem.fields import Field
 from nmom_fem.problem.forms import (
@@ -29,6 +29,7 @@ from nmom_fem.problem.forms import (
     summed,
     trace_energy,
 )
+from nmom_fem.problem.formula.translation import formula_to_ufl
 from nmom_fem.problem.geometry import geometry_of
 from nmom_fem.problem.moving import Mover
 from nmom_fem.problem.terms.form import GivenEnergy, is_quasilinear
@@ -210,6 +211,14 @@ class Problem(Discretisation):
 
     def laplace_form(self) -> ufl.Form:
         return self.weighted(ufl.inner(ufl.grad(self.trial), ufl.grad(self.test)) * self.dx)
+
+    def read_formula(self, name: str, text: str) -> Expr:
+        """Turn a formula in x and u into UFL. With several components, its u is their modulus."""
+        u, radial = self.u, radial_dimension(self.mesh) is not None
+        u = ufl.sqrt(sum(part * part for part in u)) if u.ufl_shape else u
+        return formula_to_ufl(
+            text, self.mesh, name=name, u=u, constants=self.constants, radial=radial
+        )
 
     # Variants
 

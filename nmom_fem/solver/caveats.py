@@ -8,12 +8,15 @@ from nmom_fem.analysis.morse import FLAT, Spectrum
 from nmom_fem.analysis.resolution import hides_a_layer, is_resolved
 from nmom_fem.solver.accuracy.adaptation import FIT_THE_JUMP
 from nmom_fem.solver.accuracy.verified import VerifiedSolution
-from nmom_fem.solver.descent import Descent
 from nmom_fem.solver.run import Run
 
 LOWER_AT_INFINITY = (
     "this is only a local minimum: a state that spreads without end, or leaves for infinity, lies "
     "lower, so there may be no ground state"
+)
+LOWER_MINIMUM = (
+    "this is the minimum that is reached from u = 0, and another lies lower, with energy {:.8g}; "
+    "--initial reaches it, `states` lists both, and `barrier` finds the saddle between them"
 )
 _TRIAL_ERROR = 1e-3  # of the energy scale, from the quadrature of a bump at infinity
 
@@ -43,7 +46,7 @@ def warn_of_candidates(run: Run, candidates: list[VerifiedSolution]) -> None:
     centre = np.round(signature.centre[:axes] / width, 2) * width + 0
     place = ", ".join(f"{x:.3g}" for x in centre)
     run.warn(
-        f"the search cannot tell this minimum from {len(candidates)} other(s) within the errors, "
+        f"the search cannot tell this solution from {len(candidates)} other(s) within the errors, "
         f"such as one with energy {nearest.energy:.8g} about ({place}): on a finer mesh another "
         f"may be the lowest; use {'a finer ' if run.settings.accuracy else ''}--accuracy"
     )
@@ -89,8 +92,7 @@ def _about_index(run: Run, solution: VerifiedSolution, full: Spectrum | None) ->
         return
     if not descent.seeks_saddle and spectrum.index < (expected := descent.manifold.morse_index):
         yield f"the Morse index is {spectrum.index}, where {expected} was expected"
-    softest = min((abs(mode.value) for mode in full.modes if not mode.is_null), default=1)
-    is_doubtful = softest < 3 * solution.error / _soft_scale(descent)
+    is_doubtful = solution.has_doubtful_mode(full) and not full.has_flat_top
     if is_doubtful and is_resolved(descent.manifold, descent.point, solution.error):
         yield (
             "an eigenvalue is within the discretisation error of 1, as near a bifurcation: the "
@@ -98,16 +100,13 @@ def _about_index(run: Run, solution: VerifiedSolution, full: Spectrum | None) ->
         )
 
 
-def _soft_scale(descent: Descent) -> float:
-    """Give the energy by which soft modes are measured: for a wide droplet, that of its edge."""
-    if not descent.level.problem.is_semilinear:
-        return descent.scale
-    slopes = descent.level.inner_product.slopes(descent.point.x)
-    return min(descent.scale, 10 * slopes + 1e-3 * descent.scale)
-
-
 def _about_flat_directions(run: Run, solution: VerifiedSolution, spectrum: Spectrum) -> list[str]:
     problem = solution.descent.level.problem
+    if spectrum.has_flat_top:
+        return [
+            "the top of the path is flat, as where a front slides far from every wall: the barrier "
+            "holds, but the saddle's place is no result, and only the descents show its Morse index"
+        ]
     if spectrum.slides and len(spectrum.slides) > len(run.symmetries.translations):
         return [
             "the peak feels no wall, and can slide at no cost: the nullity counts those "

@@ -1,11 +1,12 @@
 """From what a problem's parts answer, choose its metric, its manifold and its starts."""
 
-from nmom_fem.analysis.assumptions import find_way_down, measure_growth
+from nmom_fem.analysis.assumptions import find_landscape, find_way_down, measure_growth
 from nmom_fem.analysis.definiteness import (
     Modes,
     count_modes,
     has_linear_force,
     has_linear_part,
+    is_convex_near_zero,
     is_positive,
     is_smooth_at_zero,
     is_surely_positive,
@@ -13,6 +14,7 @@ from nmom_fem.analysis.definiteness import (
 )
 from nmom_fem.analysis.symmetry.symmetries import Symmetries
 from nmom_fem.errors import InputError
+from nmom_fem.levels.eigen import MOST_EIGENVALUES
 from nmom_fem.levels.level import Level
 from nmom_fem.manifolds.based import BasedNehari
 from nmom_fem.manifolds.nehari import nehari_manifold
@@ -20,11 +22,14 @@ from nmom_fem.manifolds.nodal import NodalNehari
 from nmom_fem.manifolds.pankov import Pankov
 from nmom_fem.manifolds.protocol import Manifold
 from nmom_fem.manifolds.sphere import feasible_set
-from nmom_fem.problem.metrics import ConvexMetric
+from nmom_fem.manifolds.turns import Kind, find_turns, select
+from nmom_fem.problem.metrics import ConvexMetric, Metric
 from nmom_fem.problem.problem import Problem
+from nmom_fem.solver.descent import Descent
 from nmom_fem.solver.run import Run
 from nmom_fem.solver.search import Search
 from nmom_fem.solver.starts.imprinted import ImprintedStarts
+from nmom_fem.solver.starts.minima import MinimumStarts
 from nmom_fem.solver.starts.proposed import NodalStarts, Starts
 from nmom_fem.solver.starts.self_bound import SelfBoundStarts
 from nmom_fem.solver.starts.stable import StableStart, find_stable
@@ -39,50 +44,121 @@ _ZERO_MODE = (
 def choose_search(run: Run, problem: Problem) -> Search:
     """Set up the search that suits a problem. Its level stays open as long as the run."""
     with run.phase("setup"):
-        level, modes = _choose_metric(run, problem)
-        if level.with_user_metric is not None:
-            require_inner_product(level.with_user_metric)
-        run.aim_at(level)
-        run.symmetries, run.negative_modes = Symmetries(level), modes.negative
-        manifold, starts = _choose_manifold(run, level, modes)
-    if manifold.is_bounded or not run.settings.stable:
-        _judge_growth(run, manifold)
-    may_bind_itself = manifold.is_bounded and starts is Starts and level.functional.may_focus()
-    return Search(run, manifold, starts, SelfBoundStarts if may_bind_itself else None)
+        level, modes, has_wells = _prepare(run, problem, run.settings.stable)
+        if (feasible := feasible_set(level)).is_bounded or run.settings.stable:
+            return _search_minima(run, feasible, has_wells)
+        return _search_saddles(run, level, modes)
 
 
-def _choose_metric(run: Run, problem: Problem) -> tuple[Level, Modes]:
-    """Open a level whose metric is positive, and count the modes of E″(0) that are not."""
-    level, modes = run.resources.enter_context(Level(problem, run.choice)), Modes()
+def choose_every_search(run: Run, problem: Problem) -> list[Search]:
+    """Set up the searches for the minima and for the lowest saddles, as far as each may succeed."""
+    with run.phase("setup"):
+        level, modes, has_wells = _prepare(run, problem, allows_minima=True)
+        feasible, searches = feasible_set(level), list[Search]()
+        if feasible.is_bounded or has_wells or level.functional.power is None:
+            searches.append(_search_minima(run, feasible, has_wells=True))
+        try:
+            if not feasible.is_bounded and modes.negative < MOST_EIGENVALUES:
+                searches.append(_search_saddles(run, level, modes))
+        except InputError:
+            if not searches:
+                raise
+        return searches
+
+
+def choose_common_manifold(searches: list[Search], found: list[Descent]) -> Manifold:
+    """Choose one that holds every solution: that of the saddles, if its rays have no valley."""
+    manifold, level = searches[-1].manifold, searches[-1].manifold.level
+    if manifold.morse_index == 0:
+        return manifold
+    rays = [find_turns(level, s * find_landscape(level)) for s in (1, -1) * (len(searches) > 1)]
+    has_valley = any(select(turns, Kind.VALLEY, Kind.SHOULDER) for turns in rays)
+    holds_all = not (has_valley or manifold.base) and all(d.manifold is manifold for d in found)
+    return manifold if len(searches) == 1 or (found and holds_all) else searches[0].manifold
+
+
+def choose_minimum_search(run: Run, problem: Problem) -> Search:
+    """Set up the search for the lowest minima, whatever the energy is like near 0."""
+    with run.phase("setup"):
+        _aim_at(run, level := _open_level(run, problem, ConvexMetric))
+        run.negative_modes = None
+        return _search_minima(run, feasible_set(level), has_wells=True)
+
+
+def _prepare(run: Run, problem: Problem, allows_minima: bool) -> tuple[Level, Modes, bool]:
+    """Open the level, count the modes at 0, and tell whether minima may lie in several wells."""
+    level, modes = _choose_metric(run, problem, allows_minima)
+    is_free = allows_minima and not problem.constraints.count
+    has_wells = is_free and not is_convex_near_zero(level, modes)
+    if has_wells and not level.metric.can_follow:
+        level = _open_level(run, problem, ConvexMetric)
+    _aim_at(run, level)
+    run.negative_modes = modes.negative if modes.negative < MOST_EIGENVALUES else None
+    return level, modes, has_wells
+
+
+def _search_saddles(run: Run, level: Level, modes: Modes) -> Search:
+    manifold, starts = _choose_manifold(run, level, modes)
+    _judge_growth(run, manifold)
+    return Search(run, manifold, starts)
+
+
+def _search_minima(run: Run, feasible: Manifold, has_wells: bool) -> Search:
+    level = feasible.level
+    if not feasible.is_bounded:
+        if has_wells:
+            return Search(run, feasible, MinimumStarts)
+        listed = MinimumStarts if level.functional.power is None else None
+        return Search(run, feasible, StableStart, listed_starts=listed)
+    has_lift, is_nodal = level.assembler.lift is not None, run.settings.sign_changing
+    _refuse_with("a prescribed mass", sign_changing=is_nodal, boundary_value=has_lift)
+    _judge_growth(run, feasible)
+    if level.problem.vorticity:
+        return Search(run, feasible, ImprintedStarts)
+    return Search(run, feasible, Starts, SelfBoundStarts if level.functional.may_focus() else None)
+
+
+def _open_level(run: Run, problem: Problem, metric: type[Metric]) -> Level:
+    level = run.resources.enter_context(Level(problem, run.choice, metric))
     if level.free_dofs == 0:
         raise InputError(
             f"the mesh has no interior node at degree {problem.degree}, so there are no "
             "interior unknowns; refine it or raise the degree"
         )
-    run.progress.say(f"{problem.description['title']}: {level.dofs:,} unknowns")
+    return level
+
+
+def _aim_at(run: Run, level: Level) -> None:
+    run.progress.say(f"{level.problem.description['title']}: {level.dofs:,} unknowns")
+    if level.with_user_metric is not None:
+        require_inner_product(level.with_user_metric)
+    run.aim_at(level)
+    run.symmetries = Symmetries(level)
+
+
+def _choose_metric(run: Run, problem: Problem, allows_minima: bool) -> tuple[Level, Modes]:
+    """Open a level whose metric is positive, and count the modes of E″(0) that are not."""
+    level, modes = _open_level(run, problem, Metric), Modes()
     # A multiplier shifts the linear part, so that its own modes mean nothing.
     is_shifted = problem.constraints.count > 0
     needs_state = is_shifted or problem.has_nonlinear_tail
     if not needs_state and is_surely_positive(level):
         return level, modes
-    convex = run.resources.enter_context(Level(problem, run.choice, ConvexMetric))
+    convex = _open_level(run, problem, ConvexMetric)
     if not is_shifted and has_linear_part(convex):
-        modes = count_modes(convex, only_linear_part=not is_smooth_at_zero(convex))
+        try:
+            modes = count_modes(convex, only_linear_part=not is_smooth_at_zero(convex))
+        except InputError:
+            if not allows_minima:  # a minimum needs none of them
+                raise
+            modes = Modes(MOST_EIGENVALUES)
         if modes == Modes() and not needs_state and is_positive(level):
             return level, modes
     return convex, modes
 
 
 def _choose_manifold(run: Run, level: Level, modes: Modes) -> tuple[Manifold, type[Starts]]:
-    settings, feasible = run.settings, feasible_set(level)
-    if feasible.is_bounded:  # so the energy itself may have a minimum
-        has_lift = level.assembler.lift is not None
-        _refuse_with(
-            "a prescribed mass", sign_changing=settings.sign_changing, boundary_value=has_lift
-        )
-        return feasible, ImprintedStarts if level.problem.vorticity else Starts
-    if settings.stable:
-        return feasible, StableStart
+    settings = run.settings
     _require_focusing(level, modes)
     if find_way_down(level) is not None:
         cause = "a source, a boundary value or a sublinear term"
@@ -91,6 +167,8 @@ def _choose_manifold(run: Run, level: Level, modes: Modes) -> tuple[Manifold, ty
     if has_linear_force(level):
         modes = count_modes(level)
         run.negative_modes = modes.negative
+    if modes.negative and level.functional.power is None:
+        _require_summits(level)
     if modes.zero and not modes.negative:
         _require_meant_boundary(level)
     if count := modes.negative + modes.zero:
@@ -105,11 +183,24 @@ def _choose_manifold(run: Run, level: Level, modes: Modes) -> tuple[Manifold, ty
 
 def _require_focusing(level: Level, modes: Modes) -> None:
     if not level.functional.may_focus():
-        has_minimum = modes.negative or level.assembler.lift is not None
-        hint = "--stable finds the minimum" if has_minimum else "u = 0 is the only solution"
+        is_zero_alone = level.functional.power and not (modes.negative or modes.zero)
+        hint = "u = 0 is the only solution" if is_zero_alone else "--stable finds the minimum"
         raise InputError(
             "g is nowhere positive: a defocusing term has no maximum along any ray (assumption "
             f"A1), so there is no Nehari manifold to search; {hint}"
+        )
+
+
+def _require_summits(level: Level) -> None:
+    """Refuse a double well, whose energy falls from 0 and then rises for good."""
+    level = level.cheapest
+    rays = [find_turns(level, sign * find_landscape(level)) for sign in (1, -1)]
+    last = [ray[-1].kind for ray in rays if ray and ray[-1].kind is not Kind.SHOULDER]
+    if Kind.VALLEY in last and not any(select(ray, Kind.SUMMIT) for ray in rays):
+        raise InputError(
+            "the energy falls from u = 0 into a valley, and has no maximum along any ray that was "
+            "tried (assumption A1): --stable finds the minimum, `barrier` the saddle between two, "
+            "and `states` lists them all"
         )
 
 

@@ -67,6 +67,8 @@ def carry_up(run: Run, descent: Descent, manifold: Manifold, plan: Plan) -> Desc
 def carry(run: Run, descent: Descent, manifold: Manifold, plan: Plan) -> Descent | None:
     """Go on with a descent on another level."""
     transfer = Transfer(descent.level, manifold.level)
+    if descent.manifold.is_climbed and not manifold.is_climbed:  # it has left that manifold
+        manifold = manifold_on(descent.manifold, manifold.level) or manifold
     x, modes = transfer.state_and_vectors(descent.point.x, list(descent.soft_modes))
     plan = replace(plan, seeks_saddle=descent.seeks_saddle, soft_modes=modes)
     moved = descend_from(run, manifold, x, plan)

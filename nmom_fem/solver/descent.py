@@ -17,12 +17,12 @@ from nmom_fem.manifolds.protocol import ENERGY_NOISE, Manifold, Point
 from nmom_fem.optimize.composition import compose
 from nmom_fem.optimize.lbfgs import LimitedMemoryBFGS
 from nmom_fem.optimize.loop import Iterate, Outcome, minimise
-from nmom_fem.optimize.method_choice import NEAREST_ROOT, PAPER_METHODS, Method
+from nmom_fem.optimize.method_choice import ASCENT, NEAREST_ROOT, PAPER_METHODS, SPLIT_ROOT, Method
 from nmom_fem.optimize.objective import Objective
 from nmom_fem.optimize.pin import Pin
 from nmom_fem.optimize.preconditioner import metric_follows
 from nmom_fem.optimize.stopping import DEFAULT_TOLERANCE, Stopping
-from nmom_fem.runtime.parallel import Array, dots
+from nmom_fem.runtime.parallel import Array, anywhere, dots
 from nmom_fem.solver.run import Run
 
 type History = Sequence[dict[str, Any]]
@@ -33,6 +33,7 @@ ROUGH, FAIR = Stopping(_ROUGH_TOLERANCE, max_iterations=200), Stopping(5e-6, max
 _PIN_AFTER, _REPIN_AFTER = 6, 30  # steps; each pin costs L-BFGS its memory
 _SLIDING_AFTER = 18  # steps; most descents end sooner, and need no look at the walls
 _STEEP, _COARSE, _ROLLING_STEPS = 1e-5, 5_000, 10  # of the energy a radian; unknowns; of Newton
+_NEAR_ROOT, _SLIDING_STEPS = 1e-2, 200  # a relative gradient; and steps, of a width each
 _MOST_STEPS_IN_USER_METRIC = 500  # after which a poor `inner` gives way to the energy's own
 
 
@@ -43,6 +44,7 @@ class Plan:
     rough: Stopping | None = None  # replaces them, with the default method
     most_steps: int | None = None
     seeks_saddle: bool = False  # by Newton's method, rather than a minimum
+    deflated: Sequence[Array] = ()  # solutions that it must not find again
     soft_modes: Sequence[Array] = ()  # that another level has learnt
     learns: bool = False  # whether to keep the soft modes for the next level
     watch: Callable[[Point], None] | None = None  # sees each iterate
@@ -75,6 +77,10 @@ class Descent:
     @property
     def scale(self) -> float:
         return self.manifold.energy_scale(self.point)
+
+    @property
+    def is_zero(self) -> bool:
+        return not anywhere(self.level.comm, self.point.u.x.array.any())
 
     @property
     def is_resolved(self) -> bool:
@@ -119,9 +125,14 @@ def descend(
 ) -> Descent:
     """Descend from a point. The `earlier` steps count toward the user's limit."""
     method, stopping = run.settings.method, plan.rough or run.settings.stopping
-    if plan.rough or plan.seeks_saddle:
-        method = NEAREST_ROOT if plan.seeks_saddle else Method()
-        return _iterate(run, Objective(manifold, pin), start, method, stopping, plan, earlier)
+    if plan.rough or plan.seeks_saddle or manifold.is_climbed:
+        method = NEAREST_ROOT if plan.seeks_saddle else ASCENT if manifold.is_climbed else Method()
+        objective = Objective(manifold, pin, plan.deflated)
+        first = _iterate(run, objective, start, method, stopping, plan, earlier)
+        if not _is_in_curved_valley(first) or plan.deflated:
+            return first
+        plan = replace(plan, most_steps=_SLIDING_STEPS)
+        return _iterate(run, objective, first.point, SPLIT_ROOT, stopping, plan, first.history[:-1])
     if (level := manifold.level.with_user_metric) is not None:
         first = _descend_in_user_metric(run, manifold, level, start, earlier)
         if run.settings.follows_paper and not (run.settings.verify and first.outcome.converged):
@@ -143,6 +154,13 @@ def resume(run: Run, descent: Descent, plan: Plan) -> Descent:
     plan, earlier = replace(plan, seeks_saddle=descent.seeks_saddle), descent.history[:-1]
     again = descend(run, descent.manifold, descent.point, plan, earlier, descent.pin)
     return replace(again, number=descent.number)
+
+
+def _is_in_curved_valley(descent: Descent) -> bool:
+    """Tell whether Newton's method has stalled near a root, as it does where fronts must slide."""
+    outcome, has_fronts = descent.outcome, descent.manifold.morse_index == 0
+    is_near = outcome.gradient_norm < _NEAR_ROOT * descent.point.norm
+    return descent.seeks_saddle and has_fronts and is_near and not outcome.converged
 
 
 def _descend_in_user_metric(
@@ -186,7 +204,7 @@ def _iterate(
     stopping = replace(stopping, max_iterations=max(0, most_steps))
 
     def monitor(point: Point, iterate: Iterate) -> None:
-        run.observe(manifold.level, history, point, iterate)
+        run.observe(manifold, history, point, iterate)
         if plan.watch is not None:
             plan.watch(point)
 
@@ -197,7 +215,7 @@ def _iterate(
             start = objective.remeasured(start)
         direction, _ = parts = compose(method, objective, plan.soft_modes)
         may_pin = may_pin and method.name not in PAPER_METHODS
-        review = _Review(run, objective, may_pin, plan.seeks_saddle)
+        review = _Review(run, objective, start, may_pin, method.seeks_saddle)
         outcome = minimise(objective, start, parts, stopping, monitor, review)
     descent = Descent(manifold, outcome, history, plan.seeks_saddle, objective.pin)
     if plan.learns and isinstance(direction, LimitedMemoryBFGS) and not metric_follows(manifold):
@@ -208,7 +226,10 @@ def _iterate(
 class _Review:
     """Between steps, lets the metric follow the state, and pins the orbit of a slow descent."""
 
-    def __init__(self, run: Run, objective: Objective, may_pin: bool, is_newton: bool) -> None:
+    def __init__(
+        self, run: Run, objective: Objective, start: Point, may_pin: bool, is_newton: bool
+    ) -> None:
+        self._first_norm = start.norm
         self.symmetries, self.objective, self.may_pin = run.symmetries, objective, may_pin
         self._waits = (2, 3) if is_newton else (_PIN_AFTER, _REPIN_AFTER)
         self._looked = -2 if is_newton else 0
@@ -222,6 +243,8 @@ class _Review:
             objective.hold(point, [])
             self._looked = steps
             return objective.remeasured(point)
+        if zero := objective.manifold.vanished(point, self._first_norm):
+            return zero
         changed = steps > 0 and objective.preconditioner.refresh(point, steps)
         if self.may_pin and (steps >= self._looked + self._waits[bool(pin)] or (changed and pin)):
             self._looked = steps

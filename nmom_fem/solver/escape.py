@@ -7,9 +7,10 @@ import numpy as np
 
 from nmom_fem.analysis.morse import FLAT, Spectrum, find_spectrum
 from nmom_fem.levels.level import Level
-from nmom_fem.manifolds.protocol import ENERGY_NOISE, Manifold, Point, error_unit
+from nmom_fem.manifolds.protocol import ENERGY_NOISE, Manifold, Point
 from nmom_fem.runtime.parallel import Array
 from nmom_fem.solver.descent import Descent, Plan, descend
+from nmom_fem.solver.edge import leave_edge
 from nmom_fem.solver.run import Run
 from nmom_fem.solver.starts.multiple_modes import align_modes
 
@@ -38,6 +39,7 @@ def settle(
             run.progress.say(f"leaving a saddle of index {found.index} at {descent.energy:.10g}")
             for lower in sides:  # on one side the energy may fall without bound
                 again = descend(run, manifold, lower, Plan(), descent.history)
+                again = leave_edge(run, again, Plan())
                 if not again.outcome.has_run_off:
                     break
             descent = replace(again, number=descent.number)
@@ -46,7 +48,7 @@ def settle(
 
 def _step_off(manifold: Manifold, point: Point, found: Spectrum) -> list[Point]:
     """Scan the first direction that leads down for each side's lowest point, the lower first."""
-    margin = ENERGY_NOISE / 10 * error_unit(point.energy, manifold.energy_scale(point))
+    margin = ENERGY_NOISE / 10 * manifold.error_unit(point)
     for direction in _directions(manifold.level, found, manifold.morse_index):
         ends = [_scan(manifold, point, sign * point.norm * direction, margin) for sign in (1, -1)]
         if sides := [end for end in ends if end is not point]:

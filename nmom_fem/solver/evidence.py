@@ -15,11 +15,17 @@ from nmom_fem.levels.level import Level
 from nmom_fem.manifolds.protocol import Point
 from nmom_fem.mesh.measures import measure
 from nmom_fem.optimize.loop import Status
+from nmom_fem.optimize.preconditioner import metric_follows
 from nmom_fem.runtime.forms.jit import compile_form
 from nmom_fem.runtime.parallel import dot, largest
 from nmom_fem.solver.accuracy.candidates import Ranking
 from nmom_fem.solver.accuracy.verified import VerifiedSolution
-from nmom_fem.solver.caveats import list_caveats, warn_of_candidates, warn_of_lower_at_infinity
+from nmom_fem.solver.caveats import (
+    LOWER_MINIMUM,
+    list_caveats,
+    warn_of_candidates,
+    warn_of_lower_at_infinity,
+)
 from nmom_fem.solver.descent import Descent
 from nmom_fem.solver.result import Result
 from nmom_fem.solver.run import Run
@@ -37,16 +43,21 @@ def conclude(run: Run, ranking: Ranking) -> Result:
         return replace(result, local_minima=[each.energy for each in ranking.listed])
     # The list is from the first mesh, on which the best has its own start's number.
     others = [each for each in ranking.listed if each.descent.number != best.descent.number]
-    higher = [
-        each.energy for each in others if each.energy > best.energy and not each.looks_like(best)
-    ]
-    return replace(result, local_minima=[best.energy, *higher])
+    others = [each for each in others if not each.looks_like(best)]
+    # One that seems lower by less than the errors has been refined as a candidate, and has lost.
+    lower = [each.energy for each in others if each.energy + each.error < best.energy - best.error]
+    lower = lower if best.descent.manifold.holds_zero else []
+    higher = [each.energy for each in others if each.energy > best.energy]
+    warnings = result.warnings + [LOWER_MINIMUM.format(energy) for energy in lower[:1]]
+    return replace(result, local_minima=[*lower, best.energy, *higher], warnings=warnings)
 
 
 def report(run: Run, solution: VerifiedSolution) -> Result:
     """Make the Result of a solution, with its facts and the warnings that they call for."""
     descent, spectrum, status = solution.descent, solution.spectrum, _judge_status(solution)
     with run.phase("analysis"):
+        if spectrum is not None:
+            _restore_metric(descent)
         point = _turn_upright(descent)
         facts = _describe(descent, point)
     if spectrum is not None:
@@ -78,6 +89,17 @@ def describe_sizes(level: Level, point: Point, extremes: Extrema) -> dict[str, A
     }
 
 
+def describe_base(base: Point) -> dict[str, float]:
+    return {"energy": base.energy, "max_value": extrema(base.u).max_value}
+
+
+def _restore_metric(descent: Descent) -> None:
+    """Take the metric at the solution, as for its spectrum, if it has followed another since."""
+    followed, point = descent.level.inner_product.followed, descent.point
+    if metric_follows(descent.manifold) and followed and followed.x is not point.x:
+        descent.level.follow(point.x, point.multiplier)
+
+
 def _judge_status(solution: VerifiedSolution) -> Status:
     descent, spectrum = solution.descent, solution.spectrum
     if not descent.outcome.converged:
@@ -103,8 +125,11 @@ def _describe(descent: Descent, point: Point) -> dict[str, Any]:
     if outer is not level:
         gradient = outer.riesz.solve(point.residual, 0.1)
         facts["gradient_norm"] = math.sqrt(abs(dot(level.comm, point.residual, gradient)))
-    if base := point if descent.manifold.holds_zero and facts["mass"] else descent.manifold.base:
-        facts["base"] = {"energy": base.energy, "max_value": extrema(base.u).max_value}
+    manifold = descent.manifold
+    is_stable = manifold.holds_zero and not descent.seeks_saddle
+    left_base = manifold.ends[0] if len(manifold.ends) == 1 else None  # at the edge of its rays
+    if base := point if is_stable and facts["mass"] else manifold.base or left_base:
+        facts["base"] = describe_base(base)
     for term in problem.terms:
         for name, form in term.observables(problem).items():
             level.assembler.set_state(point.x)
@@ -126,18 +151,16 @@ def _turn_upright(descent: Descent) -> Point:
     """Flip each mostly negative component whose sign the energy does not notice."""
     point, level, count = descent.point, descent.level, descent.level.problem.components
     x, labels = point.x, level.assembler.nodes[1] if count > 1 else 0
-    for component in range(count if level.assembler.lift is None else 0):
+    may_flip = level.assembler.lift is None and not descent.manifold.ends
+    for component in range(count * may_flip):
         own = np.where(labels == component, x, 0)
         is_negative = largest(level.comm, -own) > 1.01 * largest(level.comm, own)
         x = x - 2 * own if is_negative and is_even(level, x, component) else x
     is_lowest = descent.manifold.morse_index <= 1 and not descent.seeks_saddle and count == 1
     # Lumps that do not touch may have any signs, and the ground state has one.
-    if is_lowest and largest(level.comm, -x) > _LUMP * largest(level.comm, x) > 0:
-        x = (
-            np.abs(x)
-            if level.assembler.lift is None and have_same_energy(level, x, np.abs(x))
-            else x
-        )
+    has_lumps = is_lowest and largest(level.comm, -x) > _LUMP * largest(level.comm, x) > 0
+    if has_lumps and may_flip and have_same_energy(level, x, np.abs(x)):
+        x = np.abs(x)
     u = point.u if x is point.x else level.assembler.function(x)
     u.name = "u"
     return replace(point, u=u, x=x)

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from dolfinx import fem
 
+from nmom_fem.analysis.error.estimate import estimate_work_beyond
 from nmom_fem.errors import InputError
 from nmom_fem.mesh.change import NotPortableError
 from nmom_fem.mesh.tagged import global_cells
@@ -16,6 +17,7 @@ from nmom_fem.runtime.memory import require_room
 from nmom_fem.solver.accuracy.adaptation import adapt
 from nmom_fem.solver.accuracy.candidates import verify
 from nmom_fem.solver.choice import choose_search
+from nmom_fem.solver.descent import Descent
 from nmom_fem.solver.evidence import conclude
 from nmom_fem.solver.result import Result
 from nmom_fem.solver.run import Run
@@ -32,31 +34,36 @@ def find_ground_state(
     warm: fem.Function | None = None,
     also_search: bool = False,
     schedule: StartSchedule | None = None,
+    lists_others: bool = True,
 ) -> Result:
     """Solve from the `warm` start if there is one, and otherwise as the settings say."""
     with Run(problem.mesh.comm, settings) as run:
         run.schedule = schedule
         problem = fit_extent(run, problem.prepared(), warm=warm)
-        minima = choose_search(run, problem).find_minima(warm, also_search)
-        ranking = verify(run, minima)
+        search = choose_search(run, problem)
+        ranking = verify(run, search.find_minima(warm, also_search))
+        has_searched = also_search or (warm is None and settings.initial is None)
+        if lists_others and has_searched and (others := search.find_others(ranking.best.descent)):
+            ranking = replace(ranking, listed=verify(run, others).listed)
         ranking = adapt(run, ranking, run.resources.enter_context(ExitStack()))
         return conclude(run, ranking)
 
 
 def fit_extent(
-    run: Run, problem: Problem, states: int = 1, warm: fem.Function | None = None
+    run: Run,
+    problem: Problem,
+    states: int = 1,
+    warm: fem.Function | None = None,
+    stable: bool = False,
 ) -> Problem:
     """Let the geometry make room for the lowest few states, by rough solves if it needs them."""
-    survey = replace(_SURVEY, stable=run.settings.stable, sign_changing=run.settings.sign_changing)
+    stable = stable or run.settings.stable
+    survey = replace(_SURVEY, stable=stable, sign_changing=run.settings.sign_changing)
 
     def solve_roughly(trial: Problem) -> list[RoughMinimum]:
         with run.phase("box"), Run(run.comm, survey) as inner:
             inner.may_outgrow = True
-            minima = choose_search(inner, trial).try_starts([])
-            return [
-                RoughMinimum(m.point.u, m.energy, m.is_resolved, m.outcome.is_near_rest)
-                for m in minima
-            ]
+            return list(map(_sketch, choose_search(inner, trial).try_starts([])))
 
     def note_far_energy(energy: float) -> None:
         run.far_energy = energy
@@ -69,6 +76,12 @@ def fit_extent(
     except NotPortableError as reason:
         run.warn(f"the box was not fitted to the solution, because {reason}")
         return problem
+
+
+def _sketch(descent: Descent) -> RoughMinimum:
+    point, is_near_rest = descent.point, descent.outcome.is_near_rest
+    work = estimate_work_beyond(descent.level, point) / point.norm**2
+    return RoughMinimum(point.u, point.energy, descent.is_resolved, is_near_rest, work)
 
 
 def require_problem(problem: Problem, settings: Settings) -> Problem:

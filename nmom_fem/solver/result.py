@@ -3,6 +3,7 @@
 import os
 import platform
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any
 
@@ -21,6 +22,7 @@ from nmom_fem.plots.saving import show_solution
 from nmom_fem.problem.fields import field_of
 from nmom_fem.runtime.parallel import Array
 from nmom_fem.storage import folder
+from nmom_fem.storage.paraview import Frame
 from nmom_fem.storage.tables import html_table
 
 if TYPE_CHECKING:
@@ -63,6 +65,10 @@ class Result:
     vortices: list[dict[str, Any]] | None = None
     base: dict[str, float] | None = None
     negative_modes: int | None = None
+    barrier: float | None = None
+    ends: list[dict[str, float]] | None = None
+    path: list[float] | None = field(default=None, repr=False)
+    saddles: list[dict[str, Any]] | None = None
     local_minima: list[float] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     adaptation: list[dict[str, Any]] = field(default_factory=list, repr=False)
@@ -71,6 +77,7 @@ class Result:
     versions: dict[str, str] = field(repr=False)
     seconds: dict[str, float] = field(repr=False)
     history: list[dict[str, Any]] = field(repr=False)
+    frames: Sequence[Frame] = field(default=(), repr=False)
 
     def record(self) -> dict[str, Any]:
         """Give the content of result.json."""
@@ -84,7 +91,8 @@ class Result:
         """
         comm = self.u.function_space.mesh.comm
         folder.prepare_folder(comm, directory, replace=force)
-        for failure in folder.write_result(directory, self.u, self.record(), self.history):
+        content = self.u, self.record(), self.history, self.frames
+        for failure in folder.write_result(directory, *content):
             if comm.rank == 0:
                 warnings.warn(failure, RuntimeWarning, stacklevel=2)
 
@@ -113,9 +121,9 @@ class Result:
 
 _SHOWN = (
     *("status", "energy", "error_estimate", "morse_index", "nullity", "max_value", "peak"),
-    *("mass", "chemical_potential", "angular_momentum", "dofs"),
+    *("barrier", "mass", "chemical_potential", "angular_momentum", "dofs"),
 )
-_RECORDED = [entry.name for entry in fields(Result) if entry.name not in ("u", "history")]
+_RECORDED = [entry.name for entry in fields(Result) if entry.name not in ("u", "history", "frames")]
 
 
 def load(directory: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Result:

@@ -14,7 +14,7 @@ from nmom_fem.discrete.riesz import SolverChoice
 from nmom_fem.errors import Stopped
 from nmom_fem.levels.level import Level
 from nmom_fem.levels.transfer import Transfer
-from nmom_fem.manifolds.protocol import Point
+from nmom_fem.manifolds.protocol import Manifold, Point
 from nmom_fem.mesh.tagged import global_cells
 from nmom_fem.optimize.loop import Iterate, Status
 from nmom_fem.runtime import heartbeat, signals
@@ -36,13 +36,14 @@ class Run:
     may_collapse = False  # whether the energy may gain by shrinking a solution to a point
     far_energy = float("inf")  # that a state can have by leaving for infinity, at most
     may_outgrow = False  # whether a state that reaches the walls of a box will get a larger one
+    seeks_pass = False  # so that only the iterates of a climb are worth a checkpoint
     schedule: StartSchedule | None = None  # of the starts, in a fine sweep
 
     def __init__(self, comm: MPI.Comm, settings: Settings) -> None:
         self.comm, self.settings = comm, settings
         self.progress = Progress(comm, settings.quiet)
         self.warnings: list[str] = []
-        self.negative_modes = 0
+        self.negative_modes: int | None = 0
         self.resources = ExitStack()
         self.resources.callback(self.progress.clear)
         self.choice = SolverChoice(settings.petsc_options, settings.follows_paper)
@@ -82,11 +83,13 @@ class Run:
         self._latest = None
 
     def observe(
-        self, level: Level, history: list[dict[str, Any]], point: Point, iterate: Iterate
+        self, manifold: Manifold, history: list[dict[str, Any]], point: Point, iterate: Iterate
     ) -> None:
         """Add an iterate to its history, and show it."""
         history.append(vars(iterate) | {"iteration": len(history), "seconds": self._elapsed()})
-        self._latest = level, point, history
+        level = manifold.level
+        if manifold.is_climbed or not self.seeks_pass:
+            self._latest = level, point, history
         with heartbeat.listening(self.comm, self._hear):
             heartbeat.beat(
                 self.comm,

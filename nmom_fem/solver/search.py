@@ -1,9 +1,10 @@
 """The search for the lowest minimum: many starts on a cheap level, the best on the full one."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 
 from dolfinx import fem
 from mpi4py import MPI
@@ -17,12 +18,12 @@ from nmom_fem.runtime.parallel import Array, dot
 from nmom_fem.solver.caveats import LOWER_AT_INFINITY
 from nmom_fem.solver.coarse_to_fine import carry_up, descend_below, manifold_on
 from nmom_fem.solver.descent import FAIR, ROUGH, Descent, Plan, descend_from, resume
+from nmom_fem.solver.edge import leave_edge, leave_edges
 from nmom_fem.solver.run import Run
 from nmom_fem.solver.starts.given import paper_start, read_start
-from nmom_fem.solver.starts.proposed import Starts, check_rays
+from nmom_fem.solver.starts.proposed import Starts, to_first_summit
 
 _LARGE = 150_000  # unknowns: only minima that might be the lowest are carried
-_MOST_CLOSE, _MOST_DISTANT = 3, 2  # beside those from wells of their own
 _FINALISTS = 6  # where starts have a trial run
 _FURTHER = 10_000  # the number of the first of the further starts
 _RUNNER_UP_STEPS = 100
@@ -37,6 +38,19 @@ class Search:
     manifold: Manifold
     starts: type[Starts]
     further_starts: type[Starts] | None = None  # whose minima a cheap level may not have
+    listed_starts: type[Starts] | None = None  # whose minima are no answer, however low they lie
+
+    def find_others(self, known: Descent) -> list[Descent]:
+        """List the minima that are only named beside the answer, with it; none if it is alone."""
+        if self.listed_starts is None or not known.outcome.converged:
+            return []
+        search = replace(self, starts=self.listed_starts)
+        with self.run.phase("search"):
+            rough, _ = search._explore_cheaply([])
+            first = next((descent for descent in rough if descent.number == 0), None)
+            rough = [each for each in rough if each is not first and not each.leans_on_box]
+            found = search._rank([known, *search._finish(rough, 0, is_first=False)])
+        return [each for each in found if each.outcome.converged] if len(found) > 1 else []
 
     def find_minima(
         self, warm: fem.Function | None = None, also_search: bool = False
@@ -67,10 +81,10 @@ class Search:
         with run.phase("iteration"):
             found = self._rank(known + self._finish(rough, well_starts, is_first=not known))
             if found and not found[0].outcome.converged:
-                found[0] = resume(run, found[0], Plan())
+                found[0] = leave_edge(run, resume(run, found[0], Plan()), Plan())
         run.searching = False
         if not found:
-            raise InputError(f"no start has a point on the manifold: {self.manifold.unreachable}")
+            raise InputError(self.starts.explain_failure(self.manifold))
         return found[:1] + [descent for descent in found[1:] if descent.outcome.converged]
 
     def _single_start(self, warm: fem.Function | None) -> Callable[[Level], Array] | None:
@@ -89,15 +103,14 @@ class Search:
     def _descend_from(self, start_on: Callable[[Level], Array], is_warm: bool) -> Descent | None:
         run, manifold = self.run, self.manifold
         below = None if is_warm else descend_below(run, manifold, start_on)
-        # Looking along a ray takes dozens of residuals, so the cheapest level that has one serves.
-        judge, x = (
-            (below.manifold, below.point.x) if below else (manifold, start_on(manifold.level))
-        )
-        check_rays(judge, x if judge.base is None else x - judge.base.x, [1])
         with run.phase("iteration"):
-            if below is None:
-                return descend_from(run, manifold, x, Plan())
-            return carry_up(run, below, manifold, Plan())
+            if below is not None:
+                descent = carry_up(run, below, manifold, Plan())
+            else:
+                x, origin = start_on(manifold.level), manifold.base.x if manifold.base else 0
+                x = x if is_warm else origin + to_first_summit(manifold, x - origin)
+                descent = descend_from(run, manifold, x, Plan())
+            return descent and leave_edge(run, descent, Plan())
 
     def _explore_cheaply(self, known: list[Descent]) -> tuple[list[Descent], int]:
         manifold, level, count = self.manifold, self.manifold.level, self.run.settings.starts
@@ -129,11 +142,18 @@ class Search:
         reached = [descent.point for descent in known if descent.outcome.converged]
         watch = None if metric_follows(manifold) else partial(_stop_beside, manifold.comm, reached)
         plan = Plan(ROUGH, starts.trial_steps, watch=watch)
-        for number, x in enumerate(starts):
+
+        def later_starts() -> Iterator[Array]:
+            while more := starts.from_minima([each.point for each in found]):
+                yield from more
+
+        for number, x in enumerate(chain(starts, later_starts())):
             with suppress(_Arrived):
-                if x is not None and (descent := descend_from(self.run, manifold, x, plan)):
+                descent = None if x is None else descend_from(self.run, manifold, x, plan)
+                if descent and not (manifold.holds_zero and descent.outcome.has_run_off):
                     found = _sort_distinct([*found, replace(descent, number=number)])
                     reached += [descent.point] * descent.outcome.converged
+        found = leave_edges(self.run, found, Plan(ROUGH), starts.well_starts)
         if starts.trial_steps:
             close = [d for d in found if d.energy < found[0].energy + 15 * starts.trust * d.scale]
             found = [resume(self.run, descent, Plan(FAIR)) for descent in close[:_FINALISTS]]
@@ -168,7 +188,8 @@ class Search:
             is_promising = is_well and (descent.energy < ceiling or not descent.is_resolved)
             if is_promising or any(descent is each for each in usual):
                 finished.append(carry_up(run, descent, manifold, brief))
-        return sorted(filter(None, finished), key=lambda descent: descent.number > 0)
+        ordered = sorted(filter(None, finished), key=lambda descent: descent.number > 0)
+        return leave_edges(run, ordered, brief, well_starts)
 
     def _best_few(self, rough: list[Descent]) -> list[Descent]:
         trust, distant = self.starts.trust, list[Descent]()
@@ -179,7 +200,7 @@ class Search:
             # The energy of a peak that is not resolved may fall a long way yet.
             if is_new and (lists_distant or not descent.is_resolved):
                 distant.append(descent)
-        return close[:_MOST_CLOSE] + distant[:_MOST_DISTANT]
+        return close[: self.starts.most_close] + distant[: self.starts.most_distant]
 
 
 def _sort_distinct(descents: list[Descent]) -> list[Descent]:

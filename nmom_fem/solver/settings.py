@@ -1,13 +1,13 @@
 """The keywords of `solve`, declared, checked and sorted. Light enough for `--help`."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields
 from typing import Annotated, Any, TypedDict
 
 from nmom_fem import validation
 from nmom_fem.errors import InputError
-from nmom_fem.keywords import Keyword, refuse_unknown
+from nmom_fem.keywords import Keyword, declared_in, refuse_unknown
 from nmom_fem.optimize.method_choice import METHODS, PAPER_METHODS, LineSearchConstants, Method
 from nmom_fem.optimize.stopping import DEFAULT_TOLERANCE, Stopping
 
@@ -97,7 +97,14 @@ class SolveOptions(StatesOptions, total=False):
     ]
     sign_changing: Annotated[bool | None, Keyword("Seek the lowest sign-changing solution.", False)]
     stable: Annotated[
-        bool | None, Keyword("Seek the stable solution, a local minimum with Morse index 0.", False)
+        bool | None,
+        Keyword("Seek a minimum: the one below 0 if E is convex there, or the lowest.", False),
+    ]
+
+
+class BarrierOptions(StatesOptions, total=False):
+    restart: Annotated[
+        Folder, Keyword("Go on from the checkpoint there, or else from the saddle.", None, "DIR")
     ]
 
 
@@ -108,6 +115,34 @@ class BranchOptions(SolveOptions, total=False):
     max_value: Annotated[
         float | None, Keyword("End a branch where max |u| passes this.", None, "U")
     ]
+    at: Annotated[
+        Sequence[float] | None,
+        Keyword("Give each branch a point wherever the parameter takes these.", None, "V1,V2"),
+    ]
+    measure: Annotated[
+        Any,
+        Keyword(
+            "A formula in x y z r u, or a function from u to UFL. Its integral is each point's "
+            "measure, and the diagram's vertical axis.",
+            None,
+            "FORMULA",
+        ),
+    ]
+    count: Annotated[
+        int | None,
+        Keyword("Begin from so many of the lowest solutions, at both ends.", None, "K"),
+    ]
+    follow: Annotated[
+        tuple[str, Sequence[float]] | None,
+        Keyword(
+            "Follow each event of the first branch as a second number goes over a range.",
+            None,
+            "NAME=START:STOP",
+        ),
+    ]
+
+
+BRANCH_KEYWORDS = tuple(k for k in declared_in(BranchOptions) if k not in declared_in(SolveOptions))
 
 
 @dataclass(frozen=True)
@@ -157,9 +192,6 @@ class Settings:
 
     def as_record(self) -> dict[str, Any]:
         """List the settings under the names of the keywords, so that a run can be repeated."""
-        initial = self.initial
-        if not isinstance(initial, str | int | float | None):
-            initial = f"<{type(initial).__name__}>"
         own = ("starts", "seed", "verify", "accuracy", "sign_changing", "stable", "memory_limit")
         return {
             "method": self.method.name,
@@ -167,11 +199,17 @@ class Settings:
             "line_search": self.method.line_search,
             **asdict(self.method.constants),
             **asdict(self.stopping),
-            "initial": initial,
+            "initial": describe_start(self.initial),
             "restart": None if self.restart is None else os.fspath(self.restart),
             **{name: getattr(self, name) for name in own},
             "petsc_options": dict(self.petsc_options or {}),
         }
+
+
+def describe_start(start: Any) -> str | int | float | None:
+    """Give a start as the record has it: itself if it is text or a number, and else its type."""
+    start = os.fspath(start) if isinstance(start, os.PathLike) else start
+    return start if isinstance(start, str | int | float | None) else f"<{type(start).__name__}>"
 
 
 def read_settings(keywords: Mapping[str, Any]) -> Settings:

@@ -2,7 +2,9 @@
 
 import json
 import os
+from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +12,12 @@ from dolfinx import fem
 from mpi4py import MPI
 
 from nmom_fem.errors import InputError, OutputError
-from nmom_fem.plots.saving import sparing_the_numbers, write_history, write_solution
+from nmom_fem.plots.saving import sparing_the_numbers, write_history, write_path, write_solution
 from nmom_fem.problem.fields import field_of
 from nmom_fem.runtime.atomic import PathLike, write_bytes, writing
 from nmom_fem.runtime.parallel import on_root, shared_failure
 from nmom_fem.storage import staging
-from nmom_fem.storage.paraview import write_xdmf
+from nmom_fem.storage.paraview import Frame, write_frames, write_xdmf
 from nmom_fem.storage.state import Stored, load_state, write_state
 from nmom_fem.storage.tables import Rows, write_csv, write_json
 
@@ -44,6 +46,7 @@ def write_result(
     u: fem.Function,
     record: dict[str, Any],
     history: Rows,
+    frames: Sequence[Frame] = (),
     *,
     pictures: bool = True,
 ) -> list[str]:
@@ -63,6 +66,11 @@ def write_result(
                 write_solution(stage / "solution.png", u, record)
             with sparing_the_numbers(comm, "history.png", failures):
                 write_history(stage / "history.png", history, record, comm)
+        if frames:
+            write_frames(stage / "path.xdmf", frames, field_of(record))
+            with sparing_the_numbers(comm, "path.png", failures):
+                distances, shown = [f.distance for f in frames], (frames[0].u, u, frames[-1].u)
+                write_path(stage / "path.png", distances, shown, record)
         if failures:
             warned = record | {"warnings": [*record.get("warnings", []), *failures]}
             with suppress(OutputError):
@@ -80,6 +88,11 @@ def write_checkpoint(
     with staging.staged(comm, Path(directory)) as stage:
         write_state(stage / staging.CHECKPOINT, u, record, history)
         on_root(comm, lambda: staging.commit_checkpoint(stage))
+
+
+def names_folder(comm: MPI.Comm, text: str) -> bool:
+    """Tell whether text, which may be a formula of any length, is the path of a folder."""
+    return on_root(comm, partial(os.path.isdir, text))
 
 
 def has_checkpoint(comm: MPI.Comm, directory: PathLike) -> bool:

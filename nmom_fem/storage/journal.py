@@ -22,6 +22,7 @@ from nmom_fem.storage.folder import prepare_folder
 from nmom_fem.storage.tables import plain, write_json
 
 FORMAT = 1
+SAVE_NOW = object()  # a step after which the study is saved, whatever that costs
 _SAVING_SHARE = 0.04  # of the time, at most; a kill loses the points since the last save
 
 type Record = dict[str, Any]
@@ -55,7 +56,8 @@ class Journal:
         self.source = None if folders.restart is None else Path(folders.restart)
         if self.out is not None:
             prepare_folder(comm, self.out, replace=folders.force)
-        self.source, self.earlier = on_root(comm, lambda: self._open(folders.force))
+        self.source, self.stored = on_root(comm, lambda: self._open(folders.force))
+        self.earlier: list[Record] = self.stored.get(layout.records, [])
 
     def keep(self, steps: Iterable[object], snapshot: Callable[[Path], Record]) -> None:
         """Run a study's steps, and save it on the way, when it is stopped, and at its end.
@@ -72,8 +74,9 @@ class Journal:
 
         with signals.deferred() if self.out else nullcontext():
             try:
-                for _ in steps:
-                    if self.comm.bcast((began := time.monotonic()) >= next_save):
+                for step in steps:
+                    began = time.monotonic()
+                    if self.comm.bcast(step is SAVE_NOW or began >= next_save):
                         save(finished=False)
                         next_save = began + (time.monotonic() - began) / _SAVING_SHARE
             except Stopped:
@@ -90,9 +93,16 @@ class Journal:
         for failure in failures if self.comm.rank == 0 else []:
             warnings.warn(failure, RuntimeWarning, stacklevel=2)
 
-    def _open(self, force: bool) -> tuple[Path | None, list[Record]]:
+    def list_members(self) -> list[Path]:
+        """List the paths in the output folder that are named as the study's own. Serial."""
+        if (out := self.out) is None:
+            return []
+        paths, pattern = [*out.glob("*/*"), *out.glob("*")], self.layout.members
+        return [path for path in paths if re.fullmatch(pattern, path.relative_to(out).as_posix())]
+
+    def _open(self, force: bool) -> tuple[Path | None, Record]:
         source, out = self.source, self.out
-        earlier = [] if source is None else self._records(source, self._read(source))
+        earlier = {} if source is None else self._checked(source, self._read(source))
         in_place = source is not None and out is not None and source.resolve() == out.resolve()
         if out is None or in_place or not (out / self._file).exists():
             return (out if in_place else source), earlier
@@ -102,7 +112,7 @@ class Journal:
         found = self._read(out)
         different = self._differences(found)
         if source is None and not found["finished"] and not different:
-            return out, self._records(out, found)
+            return out, self._checked(out, found)
         other = f", with other {', '.join(different)}" if different else ""
         raise InputError(
             f"{out} holds an earlier run ({self._file}{other}); replace it with --force, or "
@@ -120,27 +130,26 @@ class Journal:
                 raise InputError(
                     f"{path} has format {found['format']}, which needs a newer release"
                 )
-            return {key: found[key] for key in ("finished", "definition", self.layout.records)}
+            needed = ("finished", "definition", self.layout.records)
+            return found | {key: found[key] for key in needed}
         except InputError:
             raise
         except (OSError, ValueError, KeyError, TypeError) as error:
             raise InputError(f"{path} is missing or damaged: {error}") from error
 
-    def _records(self, folder: Path, found: Record) -> list[Record]:
+    def _checked(self, folder: Path, found: Record) -> Record:
         if different := self._differences(found):
             raise InputError(
                 f"{folder} cannot be resumed: it was run with other {', '.join(different)}"
             )
-        return found[self.layout.records]
+        return found
 
     def _clear(self, out: Path) -> None:
         """Remove the files of an earlier study, and nothing else."""
         with writing(out):
             for suffix in (".json", ".csv", ".png", ".xdmf"):
                 (out / self.layout.name).with_suffix(suffix).unlink(missing_ok=True)
-            for path in [*out.glob("*/*"), *out.glob("*")]:
-                if not re.fullmatch(self.layout.members, path.relative_to(out).as_posix()):
-                    continue
+            for path in self.list_members():
                 if (path / "state.h5").exists():
                     shutil.rmtree(path)
                 elif path.suffix == ".xdmf":

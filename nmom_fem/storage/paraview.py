@@ -1,6 +1,7 @@
 """XDMF that all of ParaView's readers and meshio open: one grid with its point fields."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
@@ -19,18 +20,30 @@ from nmom_fem.runtime.atomic import PathLike, write_bytes
 from nmom_fem.runtime.parallel import Array, on_root
 from nmom_fem.storage.hdf5 import Layout, write_arrays
 
+_MESH_ARRAYS = {name: name for name in ("topology", "geometry")}
+
+
+@dataclass(frozen=True)
+class Frame:
+    """A state on a path."""
+
+    distance: float  # in L² along the path, from 0 to 1
+    energy: float
+    u: fem.Function
+
 
 def write_xdmf(path: Path, u: fem.Function, field: Field | None = None) -> None:
     """Write `path` and the `.h5` file beside it. Collective; not atomic by itself."""
-    mesh = u.function_space.mesh
-    space = _output_space(u.function_space)
-    pieces = subcells(mesh.basix_cell(), space.element.basix_element.degree)
-    points, parts = _nodal_data(u, space)
-    fields = (field or Field()).written(parts)
-    arrays = {"topology": _topology(space, pieces), "geometry": points, **fields}
-    heavy = path.with_suffix(".h5")
-    layouts = write_arrays(mesh.comm, heavy, arrays)
-    on_root(mesh.comm, lambda: _write_xml(path, _grid(heavy.name, pieces.xdmf_type, layouts)))
+    (grid,) = _write_grids(path.with_suffix(".h5"), {"": u}, field or Field())
+    on_root(u.function_space.mesh.comm, lambda: _write_xml(path, grid))
+
+
+def write_frames(path: Path, frames: Sequence[Frame], field: Field) -> None:
+    """Write an animation of states in one space, as `write_xdmf` does one of them."""
+    functions = {f"-{number}": frame.u for number, frame in enumerate(frames)}
+    grids = _write_grids(path.with_suffix(".h5"), functions, field)
+    series = _series(zip((frame.distance for frame in frames), grids, strict=True))
+    on_root(frames[0].u.function_space.mesh.comm, lambda: _write_xml(path, series))
 
 
 def write_series(path: PathLike, entries: Iterable[tuple[float, PathLike]]) -> None:
@@ -38,12 +51,31 @@ def write_series(path: PathLike, entries: Iterable[tuple[float, PathLike]]) -> N
 
     Each entry is a time and an XDMF file of ours, whose data the series refers to.
     """
+    ordered, folder = sorted(entries, key=lambda entry: entry[0]), Path(path).parent
+    _write_xml(Path(path), _series((t, _member_grid(folder, Path(each))) for t, each in ordered))
+
+
+def _series(grids: Iterable[tuple[float, Element]]) -> Element:
     series = Element("Grid", Name="series", GridType="Collection", CollectionType="Temporal")
-    for time, member in sorted(entries, key=lambda entry: entry[0]):
-        grid = _member_grid(Path(path).parent, Path(member))
+    for time, grid in grids:
         grid.insert(0, Element("Time", Value=repr(float(time))))
         series.append(grid)
-    _write_xml(Path(path), series)
+    return series
+
+
+def _write_grids(heavy: Path, functions: dict[str, fem.Function], field: Field) -> list[Element]:
+    """Write the mesh once, and each function's arrays with its key after their names."""
+    space = _output_space(next(iter(functions.values())).function_space)
+    pieces = subcells(space.mesh.basix_cell(), space.element.basix_element.degree)
+    arrays: dict[str, Array | Table] = {"topology": _topology(space, pieces)}
+    members = []
+    for key, u in functions.items():
+        arrays["geometry"], parts = _nodal_data(u, space)
+        fields = field.written(parts)
+        arrays |= {name + key: values for name, values in fields.items()}
+        members.append(_MESH_ARRAYS | {name: name + key for name in fields})
+    layouts = write_arrays(space.mesh.comm, heavy, arrays)
+    return [_grid(heavy.name, pieces.xdmf_type, layouts, stored) for stored in members]
 
 
 def _output_space(space: fem.FunctionSpace) -> fem.FunctionSpace:
@@ -81,9 +113,13 @@ def _topology(space: fem.FunctionSpace, pieces: Subcells) -> Table:
     return numbers[cells].reshape(-1, pieces.nodes.shape[1])
 
 
-def _grid(heavy: str, cell_type: str, layouts: dict[str, Layout]) -> Element:
+def _grid(
+    heavy: str, cell_type: str, layouts: dict[str, Layout], stored: dict[str, str]
+) -> Element:
+    """Describe a grid, each of whose arrays is `stored` under some name."""
     grid = Element("Grid", Name="solution", GridType="Uniform")
-    for name, layout in layouts.items():
+    for name, dataset in stored.items():
+        layout = layouts[dataset]
         if name == "topology":
             cells, nodes = map(str, layout.shape)
             holder = SubElement(
@@ -100,7 +136,7 @@ def _grid(heavy: str, cell_type: str, layouts: dict[str, Layout]) -> Element:
         item = SubElement(holder, "DataItem", Format="HDF", Precision="8")
         item.set("DataType", "Float" if layout.dtype.kind == "f" else "Int")
         item.set("Dimensions", " ".join(map(str, layout.shape)))
-        item.text = f"{heavy}:/{name}"
+        item.text = f"{heavy}:/{dataset}"
     return grid
 
 

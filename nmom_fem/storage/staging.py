@@ -4,10 +4,11 @@ Files are written to a hidden staging folder. Renaming it to `.nmom-commit` is t
 makes them the result; moving them into place can then be finished by anyone, at any time.
 """
 
+import json
 import shutil
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from mpi4py import MPI
@@ -29,6 +30,8 @@ RESULT_FILES = (
     RECORD,
 )
 
+# Of a barrier. Beside any other result, files of these names are the user's own.
+PATH_FILES = ("path.h5", "path.xdmf", "path.png")
 _OUR_FILES = (CHECKPOINT, *reversed(RESULT_FILES))
 _COMMIT, _STAGING = ".nmom-commit", ".nmom-staging-"
 
@@ -89,13 +92,19 @@ def _finish_commit(folder: Path) -> None:
     if not commit.exists():
         return
     if (commit / STATE).exists():
-        for name in _OUR_FILES:
+        for name in (*PATH_FILES * _has_barrier(folder), *_OUR_FILES):
             if (folder / name).exists():
                 (folder / name).replace(commit / f"old-{name}")  # far quicker than deleting
-    for name in RESULT_FILES:
+    for name in (*RESULT_FILES[:-1], *PATH_FILES, RECORD):
         if (commit / name).exists():
             (commit / name).replace(folder / name)
     sync_folder(folder)
     # NFS keeps a deleted file's folder busy while a viewer has the file open.
     spent = commit.rename(folder / f"{_STAGING}{uuid.uuid4().hex[:8]}")
     shutil.rmtree(spent, ignore_errors=True)
+
+
+def _has_barrier(folder: Path) -> bool:
+    with suppress(KeyError, TypeError, ValueError, OSError):  # no record, or a damaged one
+        return json.loads((folder / RECORD).read_bytes())["barrier"] is not None
+    return False

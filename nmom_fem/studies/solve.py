@@ -1,9 +1,12 @@
 """The main job: the ground state with its evidence, from and to a folder."""
 
 import warnings
+from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
 from typing import Unpack
+
+from dolfinx import fem
 
 from nmom_fem.errors import NotConvergedWarning
 from nmom_fem.keywords import takes
@@ -37,7 +40,12 @@ def solve(problem: Problem, **options: Unpack[SolveOptions]) -> Result:
     return result
 
 
-def solve_with_files(problem: Problem, settings: Settings, stored: Stored | None = None) -> Result:
+def solve_with_files(
+    problem: Problem,
+    settings: Settings,
+    stored: Stored | None = None,
+    find: Callable[[Problem, Settings, fem.Function | None, bool], Result] = find_ground_state,
+) -> Result:
     """Solve from and to the folders of the settings; `stored` is `restart`, if read already."""
     comm = require_problem(problem, settings).mesh.comm
     if settings.restart is not None and stored is None:
@@ -49,7 +57,7 @@ def solve_with_files(problem: Problem, settings: Settings, stored: Stored | None
     with signals.deferred() if settings.out is not None else nullcontext():
         # A checkpoint from the midst of a search need not be in the lowest basin.
         also_search = stored is not None and stored.record.get("searching", False)
-        result = find_ground_state(problem, settings, stored.u if stored else None, also_search)
+        result = find(problem, settings, stored.u if stored else None, also_search)
         result = replace(result, warnings=remarks + result.warnings)
         if settings.out is not None:
             remarks = _store(settings.out, result, had_checkpoint)
@@ -61,7 +69,7 @@ def _store(out: PathLike, result: Result, had_checkpoint: bool) -> list[str]:
     """Write a result, unless it failed and a good one is there; list what to warn of."""
     comm = result.u.function_space.mesh.comm
     if result.converged or not folder.has_converged_result(comm, out):
-        return folder.write_result(out, result.u, result.record(), result.history)
+        return folder.write_result(out, result.u, result.record(), result.history, result.frames)
     if result.status in (Status.STALLED, Status.DIVERGED):  # no start for a later run
         if not had_checkpoint:
             folder.discard_checkpoint(comm, out)

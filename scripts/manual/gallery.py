@@ -23,6 +23,7 @@ PANELS = {
     "henon_interval": ["l_2/solution.png", "even/solution.png"],
     "indefinite_operator": ["a_-5/solution.png", "a_-30/solution.png"],
     "nlse_square": ["lambda_-4/solution.png", "lambda_10/solution.png"],
+    "nucleation": ["path.png"],
     "piecewise_diffusion": ["k_1/solution.png", "k_5/solution.png"],
     "robin_boundary": ["beta_1/solution.png", "beta_10/solution.png"],
     "two_solutions": ["stable/solution.png", "saddle/solution.png"],

@@ -10,6 +10,7 @@ from nmom_fem import domains
 from nmom_fem.analysis.symmetry.copies import are_copies, look_alike, take_signature
 from nmom_fem.analysis.symmetry.symmetries import Symmetries, is_even
 from nmom_fem.levels.level import Level
+from nmom_fem.problem.geometry.motions import Outline
 
 
 def bump(level, centre, widths=(0.2, 0.2)):
@@ -56,3 +57,13 @@ def test_a_system_lists_a_component_of_either_sign_once():
     ratios = [result.energy / found[0].energy for result in found]
     # (w, 0), and (w, ±w) √(2/3); the next changes sign.
     assert ratios[:2] == pytest.approx([1, 4 / 3], rel=1e-6) and ratios[2] > 10
+
+
+@pytest.mark.parametrize("centre", [0.0, 0.3, -7.1, 1e5 / 3])
+def test_rounding_hides_no_mirror_of_an_interval(centre):
+    for cells in (7, 50, 333):
+        mesh = domains.interval(cells)
+        mesh.geometry.x[:, 0] = centre + np.sinh(2.2 * mesh.geometry.x[:, 0]) / 3
+        outline = Outline(mesh)
+        assert outline.is_kept(outline.point_group[0])
+        assert not outline.is_kept(lambda x: x + np.array([1e-5, 0, 0]))

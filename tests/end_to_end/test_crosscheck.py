@@ -3,16 +3,28 @@
 import json
 
 import pytest
-from cases import FAMILIES, draw
+from cases import FIRST_LATER, draw, family_of
 
 from nmom_fem.cli.main import main
 
-SOLVED_FAMILIES = ("ground", "source", "mass", "soliton")
-NUMBERS = [n for n in range(400, 440) if FAMILIES[n % len(FAMILIES)].__name__ in SOLVED_FAMILIES]
+SOLVED_FAMILIES = ("ground", "source", "mass", "soliton", "minimum")
+NUMBERS = [n for n in range(400, 440) if family_of(n).__name__ in SOLVED_FAMILIES]
+STUDIES = [
+    835,
+    1003,
+    41435,
+    42459,
+    1002013,
+    *(n for n in range(400, 440) if family_of(n).__name__ in ("states", "fold", "tree")),
+    *range(FIRST_LATER, FIRST_LATER + 5),
+]
+NEAR_A_FOLD = [31473, 31497]
 
 
 @pytest.mark.serial
-@pytest.mark.parametrize("number", NUMBERS)
+@pytest.mark.parametrize(
+    "number", NUMBERS + NEAR_A_FOLD + [pytest.param(n, marks=pytest.mark.slow) for n in STUDIES]
+)
 def test_random_problem(number, capfd):
     _, case = draw(number)
     status = main([*map(str, case.arguments), "--json", "--quiet"])

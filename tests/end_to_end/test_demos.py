@@ -14,12 +14,14 @@ from pytest import approx
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
+import nmom_fem as nm
+
 pytestmark = pytest.mark.serial
 
 DEMOS = ROOT / "demos"
 
 
-@pytest.fixture(params=[1, pytest.param(2, marks=pytest.mark.slow)])
+@pytest.fixture(params=[1, pytest.param(2, marks=pytest.mark.exhaustive)])
 def demo(request, tmp_path):
     """Runs a demo, and gives its records by the names of their folders."""
 
@@ -119,6 +121,13 @@ def test_curved_surface(demo):
     spike, curvature = records["a_9"], 1 / (0.4 * 1.4)
     assert 1 - curvature / 9 < spike["energy"] / (9 * TOWNES) < 1
     assert math.hypot(*spike["peak"][:2]) == approx(1.4, abs=0.01)
+
+
+@pytest.mark.slow
+def test_nucleation(demo):
+    (corner,) = demo("nucleation").values()
+    whole = nm.barrier(exact.double_well("ball", 100, 20, radial=2, size=3), accuracy=1e-7)
+    assert corner["barrier"] == approx(whole.barrier / 4, rel=1e-6)
 
 
 @pytest.mark.slow

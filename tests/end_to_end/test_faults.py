@@ -9,7 +9,7 @@ import launch
 import numpy as np
 import psutil
 import pytest
-from exact import BRATU_STABLE, CRITICAL_L, HENON, error
+from exact import BARRIERS, BRATU_STABLE, CRITICAL_L, HENON, error
 from places import TESTS
 from pytest import approx
 
@@ -129,9 +129,10 @@ def test_error_on_one_rank_ends_all(arguments):
 
 
 MANY_SOLVES = """
-import contextlib, gc, json, psutil
+import contextlib, gc, json, sys, psutil
 import nmom_fem as nm
 from mpi4py import MPI
+from nmom_fem.cli.main import main
 
 def usage():
     gc.collect()
@@ -145,10 +146,14 @@ def usage():
         copy.Free()
     return psutil.Process().memory_info().rss, -len(copies), highest
 
-for count in range(330):
+for count in range(30 + int(sys.argv[1])):
     if count == 30:
         before = usage()
-    assert nm.solve(nm.henon(nm.domains.interval(16), 3, count / 4000), starts=1).converged
+    if command := sys.argv[2:]:
+        with contextlib.redirect_stdout(sys.stderr):
+            assert main(command) == 0
+    else:
+        assert nm.solve(nm.henon(nm.domains.interval(16), 3, count / 4000), starts=1).converged
 after = usage()
 if MPI.COMM_WORLD.rank == 0:
     print(json.dumps([late - early for early, late in zip(before, after)]))
@@ -157,9 +162,16 @@ if MPI.COMM_WORLD.rank == 0:
 
 @pytest.mark.serial
 @pytest.mark.slow
-@pytest.mark.parametrize("ranks", [1, 2])
-def test_300_solves_leak_nothing(ranks):
-    done = launch.run(["-c", MANY_SOLVES], ranks=ranks)
+@pytest.mark.parametrize(
+    ("ranks", "arguments"),
+    [
+        pytest.param(1, [300], marks=pytest.mark.exhaustive),
+        pytest.param(2, [300], marks=pytest.mark.exhaustive),
+        (1, [20, "solve", "henon", "--p", 3, "--domain", "interval", "--starts", 1]),
+    ],
+)
+def test_many_solves_leak_nothing(ranks, arguments):
+    done = launch.run(["-c", MANY_SOLVES, *arguments], ranks=ranks)
     assert done.returncode == 0, done.stderr
     memory, *communicators = json.loads(done.stdout)
     assert memory < 10e6
@@ -233,6 +245,7 @@ def test_study_of_format_1_opens(study, arguments, key, tmp_path):
 
 
 @pytest.mark.serial
+@pytest.mark.slow
 def test_killed_diagram_goes_on(tmp_path):
     command = ["branch", *SOLVE[1:4], "--l", "0:2", "--domain", "interval", "--out", tmp_path]
     process = started_until(tmp_path / "branch-0/point-0003", command, ranks=2)
@@ -260,6 +273,7 @@ print(sum(point.converged for point in points))
 @pytest.mark.serial
 @pytest.mark.slow
 @pytest.mark.timeout(600)
+@pytest.mark.exhaustive
 def test_long_sweep_resumes(tmp_path):
     process = launch.start(["-c", LONG_SWEEP, tmp_path])
     while not (tmp_path / "point-0580").exists() and process.poll() is None:
@@ -305,3 +319,32 @@ def test_counting_modes_shows_progress_and_stops(ranks):
     done = launch.finish(process, timeout=30)
     assert done.returncode == 128 + signal.SIGTERM
     assert "search" not in done.stderr
+
+
+@pytest.mark.slow
+@pytest.mark.serial
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_rotating_ring_gets_to_its_search_and_stops(ranks):
+    ring = ["gpe", "--trap", "2*(r-5)^2", "--interaction", 100, "--rotation", 0.5]
+    process = launch.start(["-m", "nmom_fem", "solve", *ring], ranks)
+    assert any(line.startswith("search") for line in process.stderr)
+    job = psutil.Process(process.pid)
+    [job, *job.children(recursive=True)][-1].send_signal(signal.SIGTERM)
+    assert launch.finish(process, timeout=30).returncode == 128 + signal.SIGTERM
+
+
+@pytest.mark.slow
+@pytest.mark.serial
+@pytest.mark.parametrize(
+    ("ranks", "number"),
+    [pytest.param(1, signal.SIGTERM, marks=pytest.mark.exhaustive), (2, signal.SIGKILL)],
+)
+def test_stopped_barrier_goes_on_from_its_checkpoint(ranks, number, tmp_path):
+    command = ["barrier", "general", "--potential", "-25*(1 - u^2)^2/4", "--dirichlet", "none"]
+    command += ["--cells", 40, "--out", tmp_path]
+    process = started_until(tmp_path / "checkpoint.h5", command, ranks)
+    launch.kill(process) if number == signal.SIGKILL else process.send_signal(number)
+    launch.finish(process, timeout=30)
+    assert nm.load(tmp_path).status == "interrupted"
+    assert launch.cli(*command, "--restart", tmp_path, ranks=3 - ranks).returncode == 0
+    assert nm.load(tmp_path).barrier == approx(BARRIERS["square"][1], rel=1e-4)

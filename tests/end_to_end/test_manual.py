@@ -73,9 +73,10 @@ def test_python_of_page_runs(page, tmp_path):
     "page",
     [
         *("equations", "formulas", "sources", "indefinite", "whole-space", "radial"),
-        *("condensates", "branches", "resuming"),
+        *("condensates", "branches", "barriers", "resuming"),
     ],
 )
+@pytest.mark.exhaustive
 def test_commands_of_page_run(page, tmp_path):
     for summary in followed(f"docs/{page}.md", tmp_path):
         assert "NOT CONVERGED" not in summary

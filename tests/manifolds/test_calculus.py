@@ -8,6 +8,8 @@ from pytest import approx
 
 import nmom_fem as nm
 from nmom_fem import domains
+from nmom_fem.manifolds.anchored import Anchored, Passes
+from nmom_fem.manifolds.free import Free
 from nmom_fem.manifolds.protocol import Manifold
 from nmom_fem.optimize.objective import Objective
 from nmom_fem.runtime.parallel import dot
@@ -24,6 +26,13 @@ PROBLEMS = {
     "Pankov": lambda: nm.power(domains.interval(20), 3, a=-5),
     "Sphere": lambda: nm.gpe(domains.interval(20), interaction=10),
     "Sphere, complex": lambda: nm.gpe(domains.square(8), interaction=10, rotation=0.5),
+    "Anchored": lambda: nm.gpe(domains.interval(20), interaction=10),
+    "Passes": lambda: nm.general(domains.interval(20), "0.5*exp(u)"),
+}
+# Those that no search opens, from the level of one. The anchor is far, so that no step is too long.
+WRAPPED = {
+    "Anchored": lambda level: Anchored(level, 20 * level.assembler.ones()),
+    "Passes": lambda level: Passes(level, [Free(level).point(20 * level.assembler.ones())], None),
 }
 SETTINGS = {"Free": Settings(stable=True), "NodalNehari": Settings(sign_changing=True)}
 
@@ -33,6 +42,7 @@ def manifold(request):
     problem = PROBLEMS[request.param]().prepared()
     with Run(problem.mesh.comm, SETTINGS.get(request.param, Settings())) as run:
         opened = choose_search(run, problem).manifold
+        opened = WRAPPED[request.param](opened.level) if request.param in WRAPPED else opened
         assert type(opened).__name__ == request.param.split(",")[0]
         yield opened
 
@@ -43,7 +53,7 @@ def point_and_tangent(manifold):
     point = manifold.toward(smooth(manifold.level, 1) * (signs if manifold.morse_index == 2 else 1))
     with manifold.hessian(point) as hessian:
         tangent = manifold.projection(point, hessian).vector(smooth(manifold.level, 2))
-    return point, tangent * point.norm / norm(manifold, tangent)
+    return point, tangent * norm(manifold, manifold.offset(point)) / norm(manifold, tangent)
 
 
 def test_every_manifold_is_tested():

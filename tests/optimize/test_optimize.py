@@ -11,10 +11,12 @@ from pytest import approx
 
 import nmom_fem as nm
 from nmom_fem.levels.level import Level
+from nmom_fem.manifolds.free import Free
 from nmom_fem.manifolds.nehari import nehari_manifold
 from nmom_fem.optimize.composition import compose
 from nmom_fem.optimize.loop import minimise
 from nmom_fem.optimize.method_choice import Method
+from nmom_fem.optimize.newton import KrylovSpace
 from nmom_fem.optimize.objective import Objective
 from nmom_fem.optimize.stopping import Stopping
 from nmom_fem.problem.terms.form import CompiledForm
@@ -91,3 +93,15 @@ def test_newton_converges_superlinearly_beside_a_null_direction():
     assert (result.converged, result.nullity) == (True, 1)
     assert result.iterations < 15
     assert norms[-1] / norms[-2] < 0.01 * norms[2] / norms[1]
+
+
+@pytest.mark.parametrize("radius", [1, 1e-6, 1e-30])
+def test_newtons_step_keeps_within_any_radius(radius):
+    """Or halving the radius after a poor step would never end."""
+    with Level(nm.henon(nm.domains.interval(16), 3)) as level:
+        manifold = Free(level)
+        point = manifold.point(smooth(manifold.level, 1))
+        with Objective(manifold).model(point) as model:
+            step, length, _ = KrylovSpace(manifold.comm, model, model.residual, 0.01).solve(radius)
+        true_length = dot(manifold.comm, step, manifold.riesz.inner(step)) ** 0.5
+    assert 0 < length <= radius and true_length / length == approx(1)

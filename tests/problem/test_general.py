@@ -94,16 +94,24 @@ def test_ground_state_may_be_negative():
 @pytest.mark.parametrize(
     ("first", "second", "named"),
     [
-        pytest.param((1, 1.5), (0, 4), "assumptions? A1", id="sublinear"),
         pytest.param((-1, 4), (0, 4), "assumption A1", id="defocusing"),
         pytest.param((1, 2), (0, 4), "assumption A1", id="quadratic"),
-        pytest.param((1, 4), (-0.01, 6), "assumptions A1 and A2", id="cubic-quintic"),
     ],
 )
 @pytest.mark.parametrize("initial", [None, "1 - x^2"])
 def test_broken_assumption_is_named(first, second, named, initial):
     with pytest.raises(nm.InputError, match=named):
         nm.solve(two_powers(first, second), initial=initial)
+
+
+@pytest.mark.slow
+def test_sublinear_energy_has_a_saddle_between_its_two_minima():
+    problem = two_powers((1, 1.5))
+    saddle = nm.solve(problem)
+    # It is two halves, each a minimum on half of the interval.
+    assert (saddle.energy, saddle.morse_index) == (approx(saddle.base["energy"] / 64, 1e-5), 1)
+    with pytest.raises(nm.InputError, match="assumption A1"):
+        nm.solve(problem, initial="1 - x^2")
 
 
 def test_dirichlet_values_give_the_named_equations_solution():
@@ -198,6 +206,7 @@ def test_mixed_degrees_with_a_condition_on_one_component():
 
 
 @pytest.mark.lengthy
+@pytest.mark.slow
 def test_sweep_of_a_system_changes_branch():
     V, couplings = mixed_on_interval(), [0.25, 0.75, 2, 3]
     points = nm.sweep(lambda b: coupled(V, b), couplings, parameter="b")
@@ -230,6 +239,7 @@ def test_tags_and_functions_reach_the_error_estimate(layered_energy):
     assert result.morse_index == 1
 
 
+@pytest.mark.slow
 def test_tags_and_functions_follow_refinement(layered_energy, shared_tmp):
     result = nm.solve(layered(2), accuracy=1e-8, starts=1, out=shared_tmp)
     assert error(result, layered_energy) < result.error_estimate < 1e-8
@@ -259,3 +269,36 @@ def test_kinds_of_coefficient(kind):
     mesh, (coefficient, exact) = nm.domains.interval(100), COEFFICIENTS[kind]
     result = nm.solve(nm.power(mesh, 3, g=coefficient(mesh)))
     assert error(result, exact) < result.error_estimate < 1e-5
+
+
+@pytest.mark.parametrize(
+    ("nonlinearity", "potential", "options"),
+    [
+        ("(1 + x^2)*u^3", "(1 + x^2)*u^4/4", {}),
+        ("2*(u^3 - u^5/9) + abs(u)^0.5*u", "u^4/2 - u^6/27 + abs(u)^2.5/2.5", {}),
+        ("0.5*exp(u)", "0.5*(exp(u) - 1)", {"stable": True}),
+        ("9*u^3/(1 + u^2)", "4.5*(u^2 - log(1 + u^2))", {"accuracy": 1e-8}),
+        ("max(u - 1, 0)^2 + 0.1", "max(u - 1, 0)^3/3 + 0.1*u", {}),
+        (lambda u: u * ufl.tanh(u * u), lambda u: ufl.ln(ufl.cosh(u * u)) / 2, {"mass": 2}),
+    ],
+)
+def test_nonlinearity_is_the_derivative_of_a_potential(nonlinearity, potential, options):
+    mesh, options = nm.domains.interval(32), dict(options)
+    mass = options.pop("mass", None)
+    by_force = nm.solve(nm.general(mesh, nonlinearity=nonlinearity, mass=mass), **options)
+    by_potential = nm.solve(nm.general(mesh, potential, mass=mass), **options)
+    assert by_force.energy == pytest.approx(by_potential.energy, rel=1e-10)
+    assert by_force.morse_index == by_potential.morse_index
+
+
+@pytest.mark.parametrize(
+    ("given", "cause"),
+    [
+        ({}, "either a potential"),
+        ({"potential": "u^4", "nonlinearity": "u^3"}, "not both"),
+        ({"nonlinearity": lambda u: u * u.dx(0)}, "no potential"),
+    ],
+)
+def test_general_needs_one_local_term(given, cause):
+    with pytest.raises(nm.InputError, match=cause):
+        nm.general(nm.domains.interval(8), **given)

@@ -16,7 +16,6 @@ from nmom_fem import domains
 from nmom_fem.discrete.assembly import Assembler
 from nmom_fem.levels.functional import Functional
 from nmom_fem.mesh.change import SameCells
-from nmom_fem.problem.reduced import reduced_henon, reduced_mesh
 from nmom_fem.problem.terms.form import FormTerm
 from nmom_fem.problem.terms.term import Term
 from nmom_fem.runtime.parallel import dot
@@ -37,23 +36,16 @@ def system():
     return nm.Problem(V, energy=lambda u: ufl.cosh(u[0] * u[1].dx(0)), dirichlet="all")
 
 
-def reduced():
-    mesh = reduced_mesh("disk", 8)
-    return reduced_henon(
-        mesh, "disk", 2, fem.Constant(mesh, 3.0), fem.Constant(mesh, 1.0), odd=True
-    )
-
-
 PROBLEMS = {
     "Kinetic": lambda: nm.power(domains.ball(8, radial=3), 3, boundary_value=0.5),
     "LinearPotential": lambda: nm.power(domains.disk(4), 3, a="sin(3*x)", boundary_value="y"),
     "RotatingFrame": lambda: nm.gpe(domains.square(4), rotation=0.5),
     "PurePower": lambda: nm.henon(domains.square(4), p=2.5, l=1.5),
     "GivenPotential": lambda: nm.general(domains.interval(8), "x*exp(u)", boundary_value=1),
+    "GivenForce": lambda: nm.general(domains.interval(8), nonlinearity="x*exp(u)/(2 + u^2)"),
     "ContactInteraction": lambda: nm.gpe(domains.interval(8), interaction=10),
     "ContactInteraction, complex": lambda: nm.gpe(domains.square(4), interaction=3, rotation=0.5),
     "GivenEnergy": system,
-    "_ReducedKinetic": reduced,
     "Kirchhoff": lambda: with_kirchhoff(nm.power(domains.square(4), 5, boundary_value="x"), 0.3),
 }
 

@@ -45,6 +45,7 @@ def check_evidence(result, energy, nullity=0):
 @pytest.mark.parametrize("inner", [h1, None])
 @pytest.mark.parametrize(("width", "cells"), [(0.02, 100), (0.002, 1000)])
 @pytest.mark.lengthy
+@pytest.mark.slow
 def test_evidence_of_a_thin_layer_ignores_the_inner_product(width, cells, inner):
     problem = scalar_field(nm.domains.interval(cells), width**2, 1, inner=inner)
     check_evidence(nm.solve(problem, starts=2), 2 * width / 3)
@@ -201,6 +202,7 @@ def test_single_precision_mesh_is_refused():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::nmom_fem.NotConvergedWarning")
+@pytest.mark.exhaustive
 def test_jump_along_a_curve_is_resolved_or_answered_with_the_remedy(shared_tmp):
     def solve(mesh, accuracy):
         return nm.solve(nm.power(mesh, 3, g="1 + (r < 0.5)"), accuracy=accuracy, starts=1)

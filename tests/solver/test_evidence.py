@@ -104,6 +104,15 @@ def test_noise_of_an_unstructured_mesh_is_no_asymmetry(l, is_broken, shared_tmp)
     assert asymmetry > 0.1 if is_broken else asymmetry == 0
 
 
+@pytest.mark.slow
+@pytest.mark.serial
+@pytest.mark.timeout(600)
+@pytest.mark.exhaustive
+def test_first_eigenvalue_on_a_large_cube_is_printed_as_the_power():
+    result = nm.solve(nm.henon(nm.domains.cube(40), 3, 2))
+    assert float(re.search(r"eigenvalues ([^,]*)", of_result(result))[1]) == 3
+
+
 @pytest.mark.lengthy
 def test_summary_prints_only_true_digits_of_the_eigenvalues():
     rough, precise = (

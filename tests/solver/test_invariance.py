@@ -152,9 +152,9 @@ def solve_counting(problem, stable):
     """Solve, and count the unknowns of every step on every mesh."""
     work, observe = [], Run.observe
 
-    def counted(run, level, *more):
-        work.append(level.dofs)
-        observe(run, level, *more)
+    def counted(run, manifold, *more):
+        work.append(manifold.level.dofs)
+        observe(run, manifold, *more)
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Run, "observe", counted)
@@ -171,7 +171,12 @@ def solve_plainly(name):
 @pytest.mark.parametrize(
     ("name", "way"),
     [
-        pytest.param(name, way, marks=[pytest.mark.slow] * (kind.axes == 3 or way not in WAYS[:2]))
+        pytest.param(
+            name,
+            way,
+            marks=[pytest.mark.slow] * (kind.axes == 3 or way not in WAYS[:2])
+            + [pytest.mark.exhaustive] * (kind.axes == 3 and (name, way) != ("space well", "UFL")),
+        )
         for name, kind in KINDS.items()
         for way in WAYS
     ],

@@ -35,7 +35,14 @@ def check_facts(result, case):
 
 @pytest.mark.parametrize(
     "case",
-    [pytest.param(case, marks=[] if is_quick(case) else pytest.mark.slow) for case in EVERY_CASE],
+    [
+        pytest.param(
+            case,
+            marks=[pytest.mark.slow] * (not is_quick(case))
+            + [pytest.mark.exhaustive] * (str(case) in ("power-space-3-1", "gpe-plane-500-0.7")),
+        )
+        for case in EVERY_CASE
+    ],
     ids=str,
 )
 @pytest.mark.lengthy

@@ -30,6 +30,7 @@ def test_droplet_lies_below_the_gas_in_a_ball():
 
 
 @pytest.mark.parametrize("mass", [20, 22.4])
+@pytest.mark.slow
 def test_small_droplet_is_only_a_local_minimum(mass):
     mesh = nm.domains.space(radial=3)
     result = nm.solve(nm.general(mesh, **DROPLET.parameters | {"mass": mass}))
@@ -80,6 +81,7 @@ def test_manakov_system_turns_its_components_into_each_other():
 @pytest.mark.slow
 @pytest.mark.serial
 @pytest.mark.timeout(900)
+@pytest.mark.exhaustive
 def test_giant_vortex_in_a_ring_trap():
     result = nm.solve(ROTATING_RING.problem(), accuracy=1e-5)
     assert error(result, ROTATING_RING.energy) < 1e-5

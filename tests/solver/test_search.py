@@ -50,7 +50,7 @@ def test_lowest_of_nineteen_wells(problem):
 
 def test_wells_that_the_mesh_cannot_rank_are_reported():
     problem = nm.power(nm.domains.interval(300), 3, a="1e4 + 3000*sin(9*x)^2 + 0.01*x")
-    assert any("cannot tell this minimum" in warning for warning in nm.solve(problem).warnings)
+    assert any("cannot tell this solution" in warning for warning in nm.solve(problem).warnings)
 
 
 @pytest.mark.lengthy

@@ -69,6 +69,17 @@ def test_endless_unequal_wells_are_warned_of():
     assert any("better wells than the box holds" in warning for warning in result.warnings)
 
 
+def test_lattice_in_two_coefficients_has_no_better_well():
+    result = nm.solve(nm.power(line(), 3, a="2+2*cos(2*x+0.7)+cos(x)", g="1+0.5*sin(x)"))
+    assert result.converged and result.warnings == []
+
+
+def test_box_grows_for_the_work_of_a_slow_source():
+    source = "(1+x^2)^(-0.5) + 2*(1+x^2)^(-1.5) - 3*x^2*(1+x^2)^(-2.5)"  # of u = 1/√(1 + x²)
+    problem = nm.general(line(), f"u*({source}) - u^4/4", a=1)
+    check(nm.solve(problem, stable=True, accuracy=1e-6), -15 * math.pi / 16, 1e-6)
+
+
 def test_well_that_loses_to_a_distant_step_is_no_ground_state():
     result = nm.solve(nm.power(line(), 3, a="1-sech(x)^2", g="6+5*tanh(x-200)"))
     assert error(result, 1 / 3) < 1e-6  # beyond the step it is (4/3) / 11
@@ -142,6 +153,7 @@ def test_gap_soliton():
 
 @pytest.mark.parametrize("accuracy", [None, 1e-4, 1e-9])
 @pytest.mark.parametrize("case", SLOW_TAILS, ids=str)
+@pytest.mark.slow
 def test_algebraic_tail(case, accuracy):
     result = nm.solve(case.problem(), accuracy=accuracy)
     check(result, case.energy)
@@ -188,3 +200,28 @@ def test_square_well_binds_once_it_is_deep_enough():
     depth = (0.75 * math.pi) ** 2
     result = nm.solve(nm.gpe(space(radial=3), f"-{depth}*(r<1)"), accuracy=1e-5)
     assert error(result, -depth / 2) < 1e-5
+
+
+@pytest.mark.parametrize("place", [0, 500])
+def test_box_goes_to_a_lattices_defect_whatever_its_phase(place):
+    a, g = f"1+3*cos(2*(x-{place}+500)+1)", f"1+0.15*exp(-(x-{place})^2/4)"
+    result = nm.solve(nm.power(line(), 3, a=a, g=g))
+    check(result, 0.00639579312)  # by Fourier collocation
+    assert result.peak == approx([place + 0.58], abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("a", "g", "energy", "within"),
+    [
+        (-3, "1+12*x^2+3*x^4", -5 * math.pi / 16, 0),  # u = 1/(1 + x²)
+        (-1, "exp(x^2)", -0.17415163, 3e-8),  # by Fourier collocation
+    ],
+)
+@pytest.mark.slow
+def test_growing_repulsion_holds_a_soliton_where_a_is_negative(a, g, energy, within):
+    check(nm.solve(nm.general(line(), f"-({g})*u^4/4", a), stable=True), energy, within)
+
+
+def test_overflow_in_a_given_box_is_not_taken_for_a_falling_energy():
+    with pytest.raises(nm.InputError, match="not finite"):
+        nm.solve(nm.general(line(size=40), "-exp(x^2)*u^4/4", -1), stable=True)

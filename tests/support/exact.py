@@ -173,10 +173,19 @@ ROTATING = [
 SIGN_CHANGING = {"interval": 31.51212002154, "square": 48.8156089496, "disk": 60.0490013075}
 SQUARE_MEDIAN_ENERGY = 53.596203974
 FOUR_LEAVES, NODAL_CIRCLE, BOTH_DIAGONALS = 204.8851612, 290.7500922, 195.2624358
+# States of four to six spikes, by Newton's method on polynomials of degree 37 and more; to 1e-5.
+MANY_SPIKES = {"disk": [432.303, 453.841, 512.449], "square": [213.227, 213.701]}
 
 # Of -Δu = k exp(u), in k.
 BRATU_FOLDS = {"interval": 0.8784576798, "disk": 2, "square": 1.702031106, "annulus": 13.88228832}
 BRATU_BALL_FOLDS = [3.321992118, 1.66415619, 2.108541102]
+BRATU_BALL_LATER_FOLDS = [2.009976, 1.996962]  # the fifth and the sixth
+# domain: for k exp(u / (1 + eps u)), the fold at eps = 0.1, and the cusp's k and eps
+CUSPS = {
+    "interval": (0.988207804, 1.30737356, 0.245780427),
+    "disk": (2.261275481, 3.00630148, 0.242106166),
+}
+CARRIER_FOLD = 0.28522538  # of ε² u″ + 2 (1 - x²) u + u² = 1, by shooting
 BRATU_ANNULUS_BIFURCATIONS = [13.86787481, 13.67434483]
 CUBIC_QUINTIC_FOLDS = [2.242572596, 9.644647178]  # -u″ = k u + u³ - u⁵, on the side branches
 ALLEN_CAHN = -90.27576929  # the energy for -Δu = 20 u - u³ on the disk
@@ -229,3 +238,24 @@ WITH_A_MASS = [
     Case("power", "interval", {"p": 3, "mass": 1, "dirichlet": "none"}, -1 / 8),
 ]
 BRATU_STABLE = -1.10692329  # of -u″ = exp(u) / 2 on the interval
+
+# Of -Δu + a u = u³ - u⁵ in the whole space, by the dimension and a.
+CUBIC_QUINTIC = {(1, 0.1): 0.0481608691, (2, 0.12): 1.0713129067, (3, 0.08): 10.3562341383}
+FLAT_TOPS = {(1, 0.18): 0.1442092453, (2, 0.16): 2.419752128, (3, 0.175): 473.7649718}
+
+
+def double_well(domain, k, h=0, dirichlet="none", cells=None, degree=2, **mesh_options):
+    """E = ∫ |∇u|²/2 + k (1 - u²)²/4 - h u."""
+    mesh, named = getattr(nm.domains, domain)(cells, **mesh_options), {"k": k, "h": h}
+    potential = "h*u - k*(1 - u^2)^2/4"
+    return nm.general(mesh, potential, constants=named, dirichlet=dirichlet, degree=degree)
+
+
+# Of that energy, from the minimum near -1 to that near 1; and the digits that they have.
+BARRIERS = {
+    "kink": (lambda: double_well("interval", 25), 4.7140044, 2e-8),
+    "tilted": (lambda: double_well("interval", 100, 10), 5.6894462992, 2e-11),
+    "held": (lambda: double_well("interval", 40, dirichlet="all"), 5.9440857119, 2e-11),
+    "square": (lambda: double_well("square", 25), 9.4280088, 2e-8),
+    "droplet": (lambda: double_well("ball", 1, 0.2, radial=3, size=30), 68.53665478, 2e-10),
+}

@@ -6,7 +6,7 @@ higher degree would gain, about ½ r·A⁻¹r, with A the principal part of E″
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,7 +15,7 @@ from nmom_fem.analysis.error.jumps import Cuts, find_cuts
 from nmom_fem.discrete.assembly import Assembler
 from nmom_fem.levels.functional import Functional
 from nmom_fem.levels.level import Level
-from nmom_fem.manifolds.protocol import Manifold, Point, error_unit
+from nmom_fem.manifolds.protocol import Manifold, Point
 from nmom_fem.mesh.cellwise import components
 from nmom_fem.mesh.change import SameCells
 from nmom_fem.mesh.domains.builtin import following_wall
@@ -50,6 +50,18 @@ class Estimate:
     @property
     def relative(self) -> float:
         return float(self.error / self.unit)
+
+    def including(self, other: "Estimate") -> "Estimate":
+        """Add the error of another state on the same level, from which this one is measured."""
+        parts = ("error", "raw", "gain_by_node", "consistency", "rule_errors", "rule_sizes")
+        sums = {name: getattr(self, name) + getattr(other, name) for name in (*parts, "truncation")}
+        return replace(self, **sums)
+
+
+def estimate_work_beyond(level: Level, point: Point) -> float:
+    """Estimate the work that a source would do where the domain is cut off."""
+    extent, residual = level.problem.geometry.extent, level.functional.residual
+    return extent.work_beyond(point.u, lambda: point.x * residual(0 * point.x))
 
 
 class Estimator:
@@ -90,11 +102,12 @@ class Estimator:
         consistency = max(
             _CONSISTENCY_SAFETY * abs(energy - point.energy), largest(self.comm, errors)
         )
-        truncation = self._truncation(point)
+        walls = self.level.problem.geometry.extent.truncation_error(point.u)
+        truncation = walls * point.norm**2 + estimate_work_beyond(self.level, point)
         error = self.comm.allreduce(float(gains.sum())) + consistency + truncation
         error += 2 * gradient_norm**2 + _VALLEY * tilt + (cuts.error if cuts else 0)
         error += _ROUNDING * max(point.norm**2, abs(point.energy))
-        unit = error_unit(point.energy, manifold.energy_scale(point))
+        unit = manifold.error_unit(point)
         return Estimate(error, error, unit, gains, consistency, errors, sizes, truncation, cuts)
 
     def indicators(self, estimate: Estimate) -> Array:
@@ -108,11 +121,6 @@ class Estimator:
         dofs = np.hstack([part.dofs[:cells] for part in components(self._rich.space)])
         sharing = self._assembler.function(self._assembler.summed(dofs, np.ones(dofs.shape)))
         return (by_node / np.maximum(sharing.x.array, 1))[dofs].sum(axis=1)
-
-    def _truncation(self, point: Point) -> float:
-        extent, residual = self.level.problem.geometry.extent, self.level.functional.residual
-        work = extent.work_beyond(point.u, lambda: point.x * residual(0 * point.x))
-        return extent.truncation_error(point.u) * point.norm**2 + work
 
     def _compare_rules(self, point: Point) -> tuple[Array, Array]:
         problem, finer = self.level.problem, self._finer

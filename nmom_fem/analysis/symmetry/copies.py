@@ -25,7 +25,7 @@ class Signature:
     sizes: Array  # ‖u‖ in L², and the height √(∫ρ² / ∫ρ)
     widths: Array  # of ρ, along its principal axes
     skew: Array  # the mean of each component under ρ, over the height
-    has_sign: bool  # whether the energy tells u from -u
+    signed: np.ndarray  # for each component, whether the energy tells it from its negative
     vortices: Array  # their distances from the centre
     centre: Array
 
@@ -38,20 +38,22 @@ def take_signature(level: Level, x: Array, energy: float = 0.0, scale: float = 1
     l2, (mass, centre, widths) = level.functional.l2, measure_moments(level, x)
     if not mass > 0:
         return Signature(
-            energy, scale, np.zeros(2), widths, np.zeros(1), False, np.zeros(0), centre
+            energy, scale, np.zeros(2), widths, np.zeros(1), np.zeros(1, bool), np.zeros(0), centre
         )
     unit = x / math.sqrt(mass)
     cubic = l2.load(lambda _, parts: [sum(v * v for v in parts) * part for part in parts], unit)
     labels, count = level.assembler.nodes[1], level.problem.components
     quartic, *means = total(level.comm, np.append(cubic @ unit, np.bincount(labels, cubic, count)))
     vortices = level.problem.field.vortices(level.assembler.function(x)) or []
+    is_system = count > 1 and not level.problem.field.has_phase
+    is_signed = [not is_even(level, x, k) for k in range(count)] if is_system else [True]
     return Signature(
         energy,
         scale,
         np.sqrt([mass, mass * quartic]),
         widths,
         np.array(means) / math.sqrt(quartic),
-        not is_even(level, x),
+        np.array(is_signed) & (not is_even(level, x)),
         np.sort([math.dist(vortex["at"], centre[:2]) for vortex in vortices]),
         centre,
     )
@@ -62,9 +64,7 @@ def look_alike(first: Signature, second: Signature, error: float) -> bool:
     if abs(first.energy - second.energy) > error * max(first.scale, second.scale):
         return False
     blur, both = _blur(error), (first, second)
-    skews = [
-        [np.linalg.norm(s.skew), s.skew.sum() * (first.has_sign and second.has_sign)] for s in both
-    ]
+    skews = [[np.linalg.norm(s.skew), (s.skew * first.signed * second.signed).sum()] for s in both]
     return (
         np.allclose(first.sizes, second.sizes, blur, 0)
         and np.allclose(first.widths, second.widths, 0, blur * first.width)

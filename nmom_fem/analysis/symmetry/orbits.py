@@ -1,14 +1,15 @@
 """How a solution changes under the problem's continuous symmetries."""
 
 import numpy as np
+from dolfinx import fem
 
 from nmom_fem.analysis.symmetry.symmetries import Symmetries, list_mixings
 from nmom_fem.levels.level import Level
 from nmom_fem.manifolds.protocol import ENERGY_NOISE, Manifold, Point
 from nmom_fem.mesh.cellwise import components, squared_slopes
-from nmom_fem.mesh.measures import diameter
+from nmom_fem.mesh.measures import Wall, diameter
 from nmom_fem.mesh.reference import batches
-from nmom_fem.mesh.tagged import owned_cells
+from nmom_fem.mesh.tagged import cell_facets, owned_cells
 from nmom_fem.runtime.parallel import Array, largest, total
 
 _LOPSIDED = 0.02  # the relative change for each radian, below which a state counts as symmetric
@@ -16,13 +17,19 @@ _LOPSIDED = 0.02  # the relative change for each radian, below which a state cou
 _UNFELT = 1e-3
 
 
-def measure_moments(level: Level, x: Array) -> tuple[float, Array, Array]:
-    """Measure the mass of a state, its centre, and its widths along its principal axes."""
+def measure_covariance(level: Level, x: Array) -> tuple[float, Array, Array]:
+    """Measure the mass of a state, its centre, and the covariance of its density."""
     weights, points = x * level.functional.l2.mass(x), level.assembler.nodes[0]
     mass, *first = total(level.comm, np.append(weights.sum(), weights @ points))
     centre = np.array(first) / (mass or 1)
     second = total(level.comm, ((points - centre).T * weights) @ (points - centre))
-    return mass, centre, np.sqrt(np.maximum(np.linalg.eigvalsh(second / (mass or 1)), 0))
+    return mass, centre, second / (mass or 1)
+
+
+def measure_moments(level: Level, x: Array) -> tuple[float, Array, Array]:
+    """Measure the mass of a state, its centre, and its widths along its principal axes."""
+    mass, centre, covariance = measure_covariance(level, x)
+    return mass, centre, np.sqrt(np.maximum(np.linalg.eigvalsh(covariance), 0))
 
 
 def find_slides(
@@ -38,12 +45,12 @@ def find_slides(
     if len(axes) != mesh.topology.dim:
         return []
     wall, u = geometry.extent.wall(), manifold.level.assembler.function(manifold.offset(point))
-    felt = squared_slopes(u, wall.cells)
+    sample = np.arange(0, owned_cells(mesh), 1 + owned_cells(mesh) // 50_000)
+    steepest = largest(mesh.comm, squared_slopes(u, sample))
+    felt = squared_slopes(u, wall.cells) * _undo_levelling(manifold.level, u, wall, steepest)
     gain = mesh.comm.allreduce(float(felt @ wall.areas)) * diameter(mesh)
     if only_free and gain > ENERGY_NOISE / 10 * point.norm**2:
         return []
-    sample = np.arange(0, owned_cells(mesh), 1 + owned_cells(mesh) // 50_000)
-    steepest = largest(mesh.comm, squared_slopes(u, sample))
     touching = wall.normals[felt >= _UNFELT**2 * steepest] @ axes.T
     blocked = total(mesh.comm, touching.T @ touching)
     values, vectors = np.linalg.eigh(blocked)
@@ -51,6 +58,19 @@ def find_slides(
     along_axes = axes[np.diag(blocked) <= 1e-8 * values[-1]]
     free = along_axes if len(along_axes) == is_free.sum() else vectors.T[is_free] @ axes
     return list(filter(symmetries.allows_shift, free))
+
+
+def _undo_levelling(level: Level, u: fem.Function, wall: Wall, steepest: float) -> Array:
+    """Find the factors on the squared slopes beside a wall that give those of a tail without it.
+
+    A free wall levels a tail within about the solution's own width, and feels it none the less.
+    """
+    mesh, values = level.problem.mesh, u.x.array
+    height = largest(mesh.comm, values) + largest(mesh.comm, -values)
+    thickness = mesh.h(mesh.topology.dim, wall.cells.astype(np.int32))
+    facets = cell_facets(mesh)[wall.cells, wall.sides]
+    is_held = np.isin(facets, np.concatenate([[], *level.problem.held_facets]))
+    return np.where(is_held, 1, np.maximum((height / 2 / thickness) ** 2 / (steepest or 1), 1))
 
 
 def find_orbit(

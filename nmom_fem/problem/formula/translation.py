@@ -133,7 +133,7 @@ class _Translator:
             dimension = sum(axis in self.variables for axis in "xyz")
             cause = f"uses {token.text}, a coordinate that this {dimension}D mesh lacks"
         elif token.text == "u":
-            cause = "uses u, which only a potential may"
+            cause = "uses u, which only a potential, a nonlinearity or a measure may"
         elif set(token.text) <= set("xyzru"):
             hint = f"Write products with *: {'*'.join(token.text[:8])}."
         return self.source.mistake(token.start, cause, hint)

@@ -14,7 +14,7 @@ from nmom_fem.mesh.cellwise import geometry_element, physical_points
 from nmom_fem.mesh.domains.catalogue import ROUND_DOMAINS, WHOLE_SPACES
 from nmom_fem.mesh.measures import Wall, bounds, cell_measures, find_wall, measure
 from nmom_fem.mesh.points.locate import Locator
-from nmom_fem.mesh.reference import midpoint
+from nmom_fem.mesh.reference import ROUNDING, midpoint
 from nmom_fem.mesh.tagged import boundary_facets, owned_cells, tagged
 from nmom_fem.runtime.parallel import Array, largest, smallest, total
 
@@ -83,6 +83,8 @@ class Outline:
         self.tolerance = min(size**2 / (2 * radius), 0.06 * radius)
         if geometry_element(mesh).degree > 1:
             self.tolerance *= min(1, size / radius)
+        # The centroid sums over all cells, and an interval's ends have no size to cover that.
+        self.tolerance += 1e3 * ROUNDING * (radius + float(np.linalg.norm(self.centre)))
         for likely in (np.add(*bounds(mesh)) / 2, np.zeros(3)):
             if np.linalg.norm(self.centre - likely) < self.tolerance:
                 self.centre = likely

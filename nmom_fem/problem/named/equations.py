@@ -14,15 +14,16 @@ from ufl.core.expr import Expr
 from nmom_fem import validation
 from nmom_fem.errors import InputError
 from nmom_fem.keywords import refuse_unknown, takes
-from nmom_fem.mesh.tagged import radial_dimension, true_dimension
+from nmom_fem.mesh.tagged import true_dimension
 from nmom_fem.problem.coefficients import Coefficient, describe_coefficient
 from nmom_fem.problem.constraints import Mass
 from nmom_fem.problem.fields import Amplitude, ComplexField
 from nmom_fem.problem.forms import guard_powers, is_local, trace_energy
-from nmom_fem.problem.formula.translation import check_constants, formula_to_ufl, names_in
+from nmom_fem.problem.formula.translation import check_constants, names_in
 from nmom_fem.problem.named.equation import Equation
 from nmom_fem.problem.named.equation_keywords import EquationOptions, NlseOptions, SharedOptions
 from nmom_fem.problem.problem import Problem
+from nmom_fem.problem.terms.force import terms_of_force
 from nmom_fem.problem.terms.form import GivenEnergy
 from nmom_fem.problem.terms.potential import ContactInteraction, GivenPotential, PurePower, by_case
 from nmom_fem.problem.terms.rotation import RotatingFrame
@@ -81,46 +82,38 @@ def nlse(
 @takes(EquationOptions)
 def general(
     mesh: Mesh,
-    potential: str | Callable[[Expr], Expr],
+    potential: str | Callable[[Expr], Expr] | None = None,
     a: Coefficient = 0,
+    *,
+    nonlinearity: str | Callable[[Expr], Expr] | None = None,
     **options: Unpack[EquationOptions],
 ) -> Problem:
-    """-Δu + a u = ∂F/∂u.
+    """-Δu + a u = f, with f = ∂F/∂u.
 
     mesh: Any DOLFINx mesh.
     potential: F, a formula in x y z r u, or a function from u to UFL.
     a: A number, a formula in x y z r, a UFL expression, a Function or a callable of points.
+    nonlinearity: f, written likewise, in place of `potential`. Then F(x, 0) = 0.
     """
     refuse_unknown(options, EquationOptions)
-    description = _describe("general", {"a": a, "potential": potential}, options)
+    if (potential is None) == (nonlinearity is None):
+        raise InputError("general needs either a potential F or a nonlinearity f, and not both")
+    name, given = ("nonlinearity", nonlinearity) if potential is None else ("potential", potential)
+    description = _describe("general", {"a": a, name: given}, options)
     problem = Equation(mesh, description, **options).plus_linear("a", a)
-    if isinstance(potential, str):
-        term = formula_to_ufl(
-            potential,
-            mesh,
-            name="potential",
-            u=problem.u,
-            constants=problem.constants,
-            radial=radial_dimension(mesh) is not None,
+    term = _read_in_u(problem, name, given)
+    if callable(given):  # it may read numbers from u, or take its derivatives
+        trace_energy(
+            lambda u: u * given(u) if potential is None else given(u), problem.u, problem.mesh
         )
-    else:
-        term = potential(problem.u) if callable(potential) else None
-    if not isinstance(term, Expr) or problem.u not in ufl.algorithms.extract_coefficients(term):
-        # A named factor may be zero at one end of a sweep or a branch.
-        if not (isinstance(potential, str) and "u" in names_in(potential, "potential")):
-            raise InputError(
-                "the potential does not depend on u, so the energy has no maximum along any ray "
-                "(assumption A1)"
-            )
-        term = term + fem.Constant(mesh, 0.0) * problem.u
-    term = guard_powers(problem.read("potential", term))
-    if not isinstance(potential, str):  # it may read numbers from u, or take its derivatives
-        trace_energy(potential, problem.u, problem.mesh)
-        if not is_local(term, problem.u):
-            density = ufl.inner(ufl.grad(problem.u), ufl.grad(problem.u)) / 2 - term
-            problem.terms = (GivenEnergy(sum(problem.densities(), density) * ufl.dx(domain=mesh)),)
-            return problem
-    return problem.plus(GivenPotential(term))
+    if not callable(given) or is_local(term, problem.u):
+        terms = terms_of_force(term, problem.u) if potential is None else [GivenPotential(term)]
+        return problem.plus(*terms)
+    if potential is None:
+        raise InputError("a nonlinearity with derivatives of u has no potential; give the energy")
+    density = ufl.inner(ufl.grad(problem.u), ufl.grad(problem.u)) / 2 - term
+    problem.terms = (GivenEnergy(sum(problem.densities(), density) * ufl.dx(domain=mesh)),)
+    return problem
 
 
 @takes(SharedOptions)
@@ -176,6 +169,25 @@ def radial_power(mesh: Mesh, exponent: Expr) -> Expr:
     square = _radius_squared(mesh)
     whole = {0: ufl.as_ufl(1.0), 1: ufl.sqrt(square), 2: square}
     return by_case(exponent, tuple(whole), whole.__getitem__, square ** (exponent / 2))
+
+
+def _read_in_u(problem: Equation, name: str, given: object) -> Expr:
+    """Turn the potential or the nonlinearity into UFL."""
+    mesh, u = problem.mesh, problem.u
+    if isinstance(given, str):
+        term = problem.read_formula(name, given)
+    else:
+        term = given(u) if callable(given) else None
+    if not isinstance(term, Expr) or u not in ufl.algorithms.extract_coefficients(term):
+        # A named factor may be zero at one end of a sweep or a branch, and f may be a source alone.
+        is_meant = isinstance(given, str) and (name != "potential" or "u" in names_in(given, name))
+        if not is_meant:
+            raise InputError(
+                f"the {name} does not depend on u, so the energy has no maximum along any ray "
+                "(assumption A1)"
+            )
+        term = term + fem.Constant(mesh, 0.0) * u
+    return guard_powers(problem.read(name, term))
 
 
 def _radius_squared(mesh: Mesh) -> Expr:

@@ -12,16 +12,17 @@ type Scaling = tuple[float, int] | None  # (q, s) with f(t u) = |t|^q sign(t)^s 
 
 def find_homogeneity(potential: Expr, u: fem.Function) -> float | None:
     """Find the q with F(t u) = |t|^q F(u), if the expression shows one."""
-    scaling = _find_scaling(potential, u)
+    scaling = find_scaling(potential, u)
     return scaling[0] if scaling and not scaling[1] else None
 
 
-def _find_scaling(node: Expr, u: fem.Function) -> Scaling:
+def find_scaling(node: Expr, u: fem.Function) -> Scaling:
+    """Find how an expression scales with u, if it is a power."""
     if node is u:
         return 1.0, 1
     if u not in extract_coefficients(node):
         return 0.0, 0
-    parts = [_find_scaling(operand, u) for operand in node.ufl_operands]
+    parts = [find_scaling(operand, u) for operand in node.ufl_operands]
     known = [part for part in parts if part is not None]
     return _combine(node, known, u) if len(known) == len(parts) else None
 
@@ -31,7 +32,7 @@ def _combine(node: Expr, known: list[tuple[float, int]], u: fem.Function) -> Sca
     match node:
         case kinds.Product():
             return degree + last_degree, (parity + last_parity) % 2
-        case kinds.Division() if _is_free(node.ufl_operands[1], u):
+        case kinds.Division() if is_free(node.ufl_operands[1], u):
             return degree, parity
         case kinds.Abs():
             return degree, 0
@@ -43,10 +44,11 @@ def _combine(node: Expr, known: list[tuple[float, int]], u: fem.Function) -> Sca
             exponent = float(node.ufl_operands[1])
             if exponent > 0 and (exponent.is_integer() or not parity):
                 return degree * exponent, parity * int(exponent) % 2
-        case kinds.Conditional() if _is_free(node.ufl_operands[0], u):
+        case kinds.Conditional() if is_free(node.ufl_operands[0], u):
             return known[1] if isinstance(node.ufl_operands[2], kinds.Zero) else None
     return None
 
 
-def _is_free(node: Expr, u: fem.Function) -> bool:
+def is_free(node: Expr, u: fem.Function) -> bool:
+    """Tell whether an expression does not depend on u."""
     return u not in extract_coefficients(node)

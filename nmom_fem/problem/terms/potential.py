@@ -42,8 +42,12 @@ class LocalPotential(Term):
         """List ∂²F/∂u² row by row."""
         return [entry for force in self.forces(u) for entry in _gradient(force, u)]
 
+    def potential_on(self, cells: CellQuadrature, u: fem.Function) -> Integrand:
+        """Make F a function of the values of u at the quadrature points."""
+        return cells.integrand([self.potential(u)])
+
     def form(self, problem: "Problem") -> ufl.Form:
-        return self.densities(problem)[0] * problem.dx
+        return -self._times_g(self.potential(problem.u)) * problem.dx
 
     def assemble(self, problem: "Problem", cells: CellQuadrature) -> AssembledTerm:
         return _AssembledPotential(self, problem, cells)
@@ -164,7 +168,7 @@ class _AssembledPotential(AssembledTerm):
 
     @cached_property
     def _potential(self) -> Integrand:
-        return self._cells.integrand([self._term.potential(self._u)])
+        return self._term.potential_on(self._cells, self._u)
 
     @cached_property
     def _derivatives(self) -> Integrand:

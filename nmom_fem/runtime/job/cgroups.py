@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 PROCESS = Path("/proc/self")
@@ -16,35 +17,36 @@ def read_memory_limits() -> dict[int, int]:
     A path would not do, as it differs between the containers of one node.
     """
     limits = {}
-    for path in _list_limit_files():
+    for path in _list_limit_files(PROCESS):
         with suppress(OSError, ValueError):  # no limit: the file is absent, or says "max"
             limits[path.parent.stat().st_ino] = int(path.read_text())
     return limits
 
 
-def _list_limit_files() -> Iterator[Path]:
+@cache  # a branch poses its problem thousands of times
+def _list_limit_files(process: Path) -> list[Path]:
     """The limit files of this group and its ancestors: Slurm limits the job, not the task."""
-    groups = _read_own_groups()
-    for kind, top, mount_point in _read_mounts():
+    groups, files = _read_own_groups(process), []
+    for kind, top, mount_point in _read_mounts(process):
         if kind in groups and groups[kind].is_relative_to(top):
             group = groups[kind].relative_to(top)
-            for folder in (group, *group.parents):
-                yield mount_point / folder / _LIMIT_FILES[kind]
+            files += [mount_point / each / _LIMIT_FILES[kind] for each in (group, *group.parents)]
+    return files
 
 
-def _read_own_groups() -> dict[str, Path]:
+def _read_own_groups(process: Path) -> dict[str, Path]:
     """This process's memory control group in version 1 ("cgroup") and version 2 ("cgroup2")."""
     groups = {}
-    for line in _read_lines("cgroup"):
+    for line in _read_lines(process / "cgroup"):
         _, controllers, group = line.split(":", 2)
         if not controllers or "memory" in controllers.split(","):
             groups["cgroup" if controllers else "cgroup2"] = Path(group)
     return groups
 
 
-def _read_mounts() -> Iterator[tuple[str, Path, Path]]:
+def _read_mounts(process: Path) -> Iterator[tuple[str, Path, Path]]:
     """The kind of each mounted tree, the group at its top, and its place."""
-    for line in _read_lines("mountinfo"):
+    for line in _read_lines(process / "mountinfo"):
         mount, _, file_system = line.partition(" - ")
         kind, *_, options = file_system.split(" ")
         if kind == "cgroup2" or (kind == "cgroup" and "memory" in options.split(",")):
@@ -56,8 +58,8 @@ def _unescape(field: str) -> str:
     return re.sub(r"\\([0-7]{3})", lambda code: chr(int(code[1], 8)), field)
 
 
-def _read_lines(name: str) -> list[str]:
+def _read_lines(path: Path) -> list[str]:
     try:
-        return (PROCESS / name).read_text(errors="surrogateescape").split("\n")[:-1]
+        return path.read_text(errors="surrogateescape").split("\n")[:-1]
     except OSError:  # not Linux
         return []

@@ -40,7 +40,7 @@ def verify(run: Run, minima: list[Descent]) -> Ranking:
     others = [each for each in solutions if each is not best]
     candidates = find_candidates(run, best, others)
     # A mesh gives each copy of the best an energy of its own.
-    higher = [each for each in others if each.is_minimum and not _is_copy(run, best, each)]
+    higher = [each for each in others if _is_minimum(run, each) and not _is_copy(run, best, each)]
     listed = _list_distinct([best] * best.is_minimum + higher)
     best = best if run.settings.accuracy else check_singularities(run, best)
     return Ranking(best, candidates, listed)
@@ -113,6 +113,14 @@ def _list_distinct(solutions: list[VerifiedSolution]) -> list[VerifiedSolution]:
         if is_wanted and not any(map(solution.looks_like, distinct)):
             distinct.append(solution)
     return distinct
+
+
+def _is_minimum(run: Run, solution: VerifiedSolution) -> bool:
+    """Beyond the index, ask of a stable solution that it is no front which has only slowed down."""
+    spectrum = solution.spectrum
+    if not (spectrum and solution.is_minimum and solution.descent.manifold.holds_zero):
+        return solution.is_minimum
+    return not (spectrum.is_flat(run.symmetries) or solution.has_doubtful_mode(spectrum))
 
 
 def _may_be_lower(other: VerifiedSolution, best: VerifiedSolution) -> bool:

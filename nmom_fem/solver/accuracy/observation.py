@@ -61,6 +61,8 @@ def check_singularities(run: Run, solution: VerifiedSolution) -> VerifiedSolutio
         rounds = _PROBING_ROUNDS[level.dimension] * refines_locally(level.problem.mesh)
         copies = _probe(run, solution, region, 0.02, rounds, keep)
         trail = [(copy.energy, run.comm.allreduce(float(left.sum()))) for copy, left in copies]
+    # Once it has fallen to rounding, it grows again as the cells shrink.
+    trail = trail[: max(3, 1 + int(np.argmin([left for _, left in trail] or [0])))]
     if len(trail) < 3 or trail[-1][1] > 0.98 * trail[1][1]:
         run.warn(
             "the error gathers at a singular point, where refinement did not confirm the "
@@ -137,9 +139,8 @@ def _find_singular_cells(solution: VerifiedSolution) -> np.ndarray | None:
         is_poor &= estimate.cuts.by_cell == 0 if estimate.cuts else True
         suspects.append((estimate.rule_errors * is_poor, 0.005))
     has_layer = hides_a_layer(solution.descent.manifold, solution.descent.point, estimate.raw)
-    if (has_layer or not level.problem.is_semilinear) and global_cells(
-        level.problem.mesh
-    ) > 10 * patch:
+    has_many_cells = global_cells(level.problem.mesh) > 10 * patch
+    if has_many_cells and (has_layer or not level.problem.is_semilinear):
         suspects.append((estimator.gains(estimate), 0.3))
     for indicators, share in suspects:
         top = np.sort(np.concatenate(level.comm.allgather(np.sort(indicators)[-patch:])))[-patch:]

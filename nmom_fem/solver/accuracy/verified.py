@@ -7,7 +7,7 @@ from typing import Any
 
 from nmom_fem.analysis.error.estimate import Estimate, Estimator
 from nmom_fem.analysis.morse import Spectrum
-from nmom_fem.analysis.resolution import is_resolved
+from nmom_fem.analysis.resolution import is_resolved, layer_scale
 from nmom_fem.errors import InputError
 from nmom_fem.levels.level import Level
 from nmom_fem.levels.transfer import Transfer
@@ -17,6 +17,7 @@ from nmom_fem.optimize.loop import Status
 from nmom_fem.runtime.parallel import Array
 from nmom_fem.solver.accuracy.refinement import Finer
 from nmom_fem.solver.descent import Descent, Plan, descend_from
+from nmom_fem.solver.edge import leave_edge
 from nmom_fem.solver.escape import settle
 from nmom_fem.solver.run import Run
 
@@ -55,6 +56,11 @@ class VerifiedSolution:
         spectrum = self.spectrum
         return spectrum is not None and spectrum.index <= self.descent.manifold.morse_index
 
+    def has_doubtful_mode(self, spectrum: Spectrum) -> bool:
+        """Tell whether the discretisation error could change the sign of a mode."""
+        softest = min((abs(mode.value) for mode in spectrum.modes if not mode.is_null), default=1)
+        return softest < 3 * self.error / layer_scale(self.descent.manifold, self.descent.point)
+
     def blur(self) -> float:
         """Give the relative error within which another solution may be this one."""
         return max(self.error / self.descent.scale or _MOST_BLUR, _LEAST_BLUR)
@@ -90,6 +96,8 @@ def estimate_error(
     with run.phase("error estimate"):
         norm = descent.outcome.gradient_norm
         estimate = estimator(descent.manifold, descent.point, norm, descent.tilt)
+        for end in descent.manifold.ends:
+            estimate = estimate.including(estimator(descent.manifold, end))
     if not math.isfinite(estimate.relative):
         run.warn("there is no error estimate, because a coefficient is not finite between nodes")
         return solution
@@ -149,10 +157,12 @@ def _carry(
     most_steps: int | None,
 ) -> VerifiedSolution | None:
     old = solution.descent
+    if type(old.manifold) is not type(manifold):  # a candidate on the other side of an edge
+        manifold = old.manifold.on(transfer)
     x, guesses = transfer.state_and_vectors(old.point.x, _list_lasting_modes(solution))
     if (new := descend_from(run, manifold, x, Plan(None, most_steps, old.seeks_saddle))) is None:
         return None
-    new = replace(new, number=old.number)
+    new = replace(leave_edge(run, new, Plan(None, most_steps)), number=old.number)
     return VerifiedSolution(new, trail=solution.trail, guesses=guesses or None)
 
 

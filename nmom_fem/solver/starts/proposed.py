@@ -11,12 +11,12 @@ from itertools import islice
 
 import numpy as np
 
-from nmom_fem.analysis.assumptions import count_crossings, find_landscape, normalise_height
+from nmom_fem.analysis.assumptions import find_landscape, normalise_height
 from nmom_fem.analysis.symmetry.symmetries import is_even
-from nmom_fem.errors import InputError
 from nmom_fem.levels.level import Level
 from nmom_fem.manifolds.nehari import nehari_manifold
-from nmom_fem.manifolds.protocol import Manifold
+from nmom_fem.manifolds.protocol import Manifold, Point
+from nmom_fem.manifolds.turns import Kind, find_turns, select
 from nmom_fem.mesh.domains.catalogue import ROUND_DOMAINS
 from nmom_fem.mesh.domains.shapes import MIRROR_AXIS
 from nmom_fem.mesh.measures import bounds, diameter
@@ -42,6 +42,7 @@ class Starts:
     trial_steps: int | None = None  # if only the best few after so many steps should go on
     trust = 0.05  # the relative gap that the exploring level cannot be trusted to rank
     lists_distant = True  # whether to finish minima that are clearly higher, for the record
+    most_close, most_distant = 3, 2  # that are finished, beside any from wells of their own
     well_starts = 0
 
     def __init__(self, run: Run, manifold: Manifold, count: int | None) -> None:
@@ -56,7 +57,7 @@ class Starts:
         is_tiny = self.level.free_dofs < 500 and self.level.dimension > 1
         usual = _STARTS_ON_TINY_MESHES if is_tiny else _USUAL_STARTS
         self._recall = (run.schedule if run.schedule and count is None else StartSchedule()).recall
-        self._is_uniform = self._recall("is uniform", self._has_uniform_coefficients)
+        self.is_uniform = self._recall("is uniform", self._has_uniform_coefficients)
         is_homogeneous = len(run.symmetries.translations) == self.mesh.geometry.dim
         if self.level.problem.has_one_minimum or is_homogeneous:
             count = 1
@@ -70,27 +71,38 @@ class Starts:
     def exploring_level(level: Level) -> Level:
         return level if level.dofs <= _TINY else level.cheapest
 
+    @staticmethod
+    def explain_failure(manifold: Manifold) -> str:
+        return f"no start has a point on the manifold: {manifold.unreachable}"
+
     def __iter__(self) -> Iterator[Array | None]:
         base = self.manifold.base
         for bump in self.bumps(self.run.schedule):
             yield bump if base is None or bump is None else base.x + bump
 
+    def from_minima(self, minima: list[Point]) -> list[Array]:
+        """List more starts, now that these minima are known, lowest first; none ends the search."""
+        return []
+
     def bumps(self, schedule: StartSchedule | None = None) -> Iterator[Array | None]:
-        wells, first = self._recall("wells", self._choose_wells), self._first_weights()
+        wells, first = self._recall("wells", self.choose_wells), self._first_weights()
         if self.level.problem.has_one_minimum and len(wells) > 1:
             # It is positive, and from one well it would take long to seep into the others.
             yield np.sum([self._bump(well.place, first[0], np.zeros(3)) for well in wells], axis=0)
             return
-        sites = self._fill_up([well.place for well in wells])
+        sites = self.fill_up([well.place for well in wells])
         # Where it could lie anywhere, a spike is centred. Elsewhere a start exactly on a line of
         # symmetry would stay on it, and could end at a saddle.
-        plans = [(sites[0], weights, not self._is_uniform) for weights in first]
+        plans = [(sites[0], weights, not self.is_uniform) for weights in first]
         plans += [(site, self._random_weights(), True) for site in sites[1:]]
         self.well_starts = len(first) - 1 + len(wells)
         plans = plans[: max(self.count, self.well_starts + 3 * (not self.is_limited))]
         for number, (site, weights, is_nudged) in enumerate(plans):
             nudge, is_due = is_nudged * self._nudge(), schedule is None or schedule.picks(number)
             yield self._bump(site, weights, nudge) if is_due or number < self.well_starts else None
+        energy, base = self.manifold.functional.energy, self.manifold.base
+        if base and energy(-base.x) < energy(-base.x / 2):  # another well lies opposite
+            yield -base.x
         if self.run.may_collapse:
             yield self.signs[0] * normalise_height(self.level, self.landscape)
 
@@ -109,20 +121,28 @@ class Starts:
     @cached_property
     def signs(self) -> list[int]:
         """The signs for which a bump may lead to a ground state of its own."""
-        x = normalise_height(self.level, self.landscape)
-        signs = list_signs(self.manifold, x)
-        return signs if self.manifold.morse_index == 0 else check_rays(self.manifold, x, signs)
+        return [sign for sign, count in self._summits.items() if count] or list(self._summits)
+
+    @cached_property
+    def _summits(self) -> dict[int, int]:
+        """The number of summits along the landscape's ray, for each sign that differs."""
+        manifold, x = self.manifold, normalise_height(self.level, self.landscape)
+        signs = list_signs(manifold, x)
+        if manifold.functional.power is not None or manifold.morse_index == 0:
+            return dict.fromkeys(signs, 1)
+        rays = {sign: find_turns(self.level, sign * x, manifold.base) for sign in signs}
+        return {sign: len(select(turns, Kind.SUMMIT)) for sign, turns in rays.items()}
 
     def _has_uniform_coefficients(self) -> bool:
         return len(self.run.symmetries.uniform_axes) == self.mesh.geometry.dim
 
-    def _choose_wells(self) -> list[Well]:
+    def choose_wells(self) -> list[Well]:
         chosen: list[Well] = []
         linear = manifold_on(self.manifold, self.level.linear) if self.level.dofs > 200 else None
-        found = find_wells(self.manifold, self._slant, self._is_uniform)
+        found = find_wells(self.manifold, self._slant, self.is_uniform)
         found += find_wells(linear, self._slant, False) if linear and self.count > 1 else []
         limit = self.count if self.is_limited else _MOST_WELLS
-        if self.level.problem.has_one_minimum and not self._is_uniform:
+        if self.level.problem.has_one_minimum and not self.is_uniform:
             limit = _MOST_SHARING
         for well in sorted(found, key=lambda well: round(well.cost, 9)):
             if well.cost > _PROMISING and len(chosen) >= (self.count + 1) // 2:
@@ -145,7 +165,7 @@ class Starts:
                 "search cannot tell that this is the lowest minimum; raise --starts"
             )
 
-    def _fill_up(self, sites: list[Array]) -> list[Array]:
+    def fill_up(self, sites: list[Array]) -> list[Array]:
         """Add the emptiest places."""
         points, count = self.points, max(self.count, len(sites) + 3)
         if self.axis is not None:
@@ -192,11 +212,15 @@ class Starts:
             offsets = self.points - site - share * self.width * nudge
             squares = np.einsum("ij,ij->i", offsets, offsets)
             squares = np.maximum(squares - smallest(self.comm, squares[self.free]), 0)
-            source = weights[self.labels] * np.exp(-squares / (share * self.width) ** 2)
+            flatness = 3 if share in _WIDER else 1  # a saturating force needs a flat top too
+            exponents = (squares / (share * self.width) ** 2) ** flatness
+            source = weights[self.labels] * np.exp(-exponents)
             smooth = self.level.riesz.solve(self.level.functional.l2.mass(source), _SOLVE_TOLERANCE)
             # Where a vanishes, smoothing spreads a bump over all of a box, however vast.
             for x in [smooth, *[self.level.assembler.constrained(source)] * self._is_vast]:
-                peak = self._judge.toward(x := normalise_height(self.level, x))
+                x = normalise_height(self.level, x)
+                x = to_first_summit(self._judge, x) if max(self._summits.values()) > 1 else x
+                peak = self._judge.toward(x)
                 scale = self._judge.energy_scale(peak) if peak else 0
                 candidates.append((peak.energy if peak else math.inf, scale, x))
         least, scale, _ = min(candidates, key=lambda candidate: candidate[0])
@@ -231,16 +255,10 @@ def list_signs(manifold: Manifold, direction: Array) -> list[int]:
     return [1] if point and is_even(manifold.level, point.x) else [1, -1]
 
 
-def check_rays(manifold: Manifold, direction: Array, signs: list[int]) -> list[int]:
-    """Select the signs along which E has one maximum; all, if it has none in this direction."""
+def to_first_summit(manifold: Manifold, direction: Array) -> Array:
+    """Scale a direction to the first summit of its ray, if that has several."""
     if manifold.functional.power is not None or manifold.morse_index == 0:
-        return signs
-    crossings = {sign: count_crossings(manifold, sign * direction) for sign in signs}
-    single = [sign for sign in signs if crossings[sign] == 1]
-    if max(crossings.values()) > 1 and not (single and manifold.base):
-        raise InputError(
-            "the energy has more than one critical point along the ray s ↦ E(s v), which breaks "
-            "assumptions A1 and A2: at large u the force is defocusing, or grows more slowly "
-            "than u. `branch` follows such solutions, and --stable finds a minimum"
-        )
-    return single or signs
+        return direction
+    turns = find_turns(manifold.level, direction, manifold.base)
+    summits = select(turns, Kind.SUMMIT)
+    return summits[0] - (manifold.base.x if manifold.base else 0) if summits[1:] else direction

@@ -22,7 +22,7 @@ class SelfBoundStarts(Starts):
     """
 
     def __iter__(self) -> Iterator[Array]:
-        sites = [well.place for well in self._choose_wells()[:_MOST_SITES]]
+        sites = [well.place for well in self.choose_wells()[:_MOST_SITES]]
         for site, sign in product(sites, self.signs):
             yield from self._resting(site, sign)
 

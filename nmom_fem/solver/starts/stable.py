@@ -4,13 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from nmom_fem.analysis.assumptions import HEIGHTS, find_way_down, normalise_height
+from nmom_fem.analysis.assumptions import find_way_down, normalise_height
 from nmom_fem.analysis.definiteness import pencil_at_zero
 from nmom_fem.errors import InputError
 from nmom_fem.levels.eigen import lowest_eigenpairs
 from nmom_fem.levels.level import Level
-from nmom_fem.manifolds.free import Free
 from nmom_fem.manifolds.protocol import Point
+from nmom_fem.manifolds.sphere import feasible_set
+from nmom_fem.manifolds.turns import Kind, find_turns, select
 from nmom_fem.optimize.composition import compose
 from nmom_fem.optimize.loop import minimise
 from nmom_fem.optimize.method_choice import Method
@@ -21,6 +22,11 @@ from nmom_fem.solver.starts.proposed import Starts
 
 # Newton's steps approach u₀ from below, where a line search would leap over a low barrier.
 _METHOD, _STOPPING = Method("newton"), Stopping(tol=1e-10, max_iterations=100)
+NO_MINIMUM = (
+    "no stable solution was found: going down from u = 0, the energy falls without bound. "
+    "The source, the boundary value or the factor of the nonlinearity may be past the "
+    "fold, or the linear part not positive; `branch` finds where the fold is"
+)
 
 
 class StableStart(Starts):
@@ -36,9 +42,11 @@ class StableStart(Starts):
 
 def find_stable(level: Level, guess: Array | None = None) -> Point:
     """Go down from a guess, or else from 0. Raises InputError if there is no minimum."""
-    free = Objective(Free(level))
+    free = Objective(feasible_set(level))
 
     def review(point: Point, steps: int, is_done: bool) -> Point | None:
+        if start and (zero := free.manifold.vanished(point, start.norm)):
+            return zero
         is_stale = not is_done and free.preconditioner.refresh(point, steps)
         return free.remeasured(point) if is_stale else None
 
@@ -46,11 +54,7 @@ def find_stable(level: Level, guess: Array | None = None) -> Point:
         start = free.manifold.point(_first_guess(level) if guess is None else guess)
         outcome = start and minimise(free, start, compose(_METHOD, free), _STOPPING, None, review)
     if not (outcome and outcome.is_usable):
-        raise InputError(
-            "no stable solution was found: going down from u = 0, the energy falls without bound. "
-            "The source, the boundary value or the factor of the nonlinearity may be past the "
-            "fold, or the linear part not positive; `branch` finds where the fold is"
-        )
+        raise InputError(NO_MINIMUM)
     return outcome.point
 
 
@@ -63,15 +67,5 @@ def _first_guess(level: Level) -> Array:
             return zero
         sign = np.sign(dot(level.comm, lowest.vectors[0], level.functional.l2.volumes)) or 1
         direction = normalise_height(level, sign * lowest.vectors[0])
-    return _first_dip(level, direction) * direction
-
-
-def _first_dip(level: Level, direction: Array) -> float:
-    """Find the height at which the energy along a ray stops falling, or first falls least."""
-    steepest, last = 0.0, 0.0
-    for height in HEIGHTS:
-        slope = dot(level.comm, level.functional.residual(height * direction), direction)
-        if not slope < 0 or (0 > last > 0.99 * steepest and slope < last):
-            return height / 2
-        steepest, last = min(steepest, slope), slope
-    return 1.0
+    dips = select(find_turns(level, direction), Kind.VALLEY, Kind.SHOULDER)
+    return 0.8 * dips[0] if dips else direction  # short of it, and so of the summit behind it

@@ -72,6 +72,18 @@ def find_wells(manifold: Manifold, slant: Array, is_uniform: bool) -> list[Well]
     return wells
 
 
+def find_cheapest_places(level: Level, cost: Array, apart: float, most: int) -> list[Array]:
+    """List the lowest local minima of a cost at the nodes that lie that far from each other."""
+    unit = largest(level.comm, np.abs(np.nan_to_num(cost, posinf=0))) or 1
+    cost = np.where(may_hold_start(level), cost / unit, np.inf)
+    rows = np.column_stack([cost.round(6), level.assembler.nodes[0]])[_is_lowest(level, cost)]
+    places: list[Array] = []
+    for row in np.unique(np.concatenate(level.comm.allgather(rows)), axis=0):
+        if len(places) < most and all(math.dist(row[1:], other) > apart for other in places):
+            places.append(row[1:])
+    return places
+
+
 def _load(manifold: Manifold, offset: Array) -> Array:
     """Find the part of the residual that the metric does not explain."""
     base = manifold.base

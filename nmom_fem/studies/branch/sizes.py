@@ -1,45 +1,106 @@
-"""How large a solution on a branch is: for the diagram, and for the length of a step."""
+"""The sizes by which a step is measured. They are the problem's own, at the present solution."""
 
-from typing import Any
+from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
-from nmom_fem.discrete.assembly import NEARLY_ZERO
-from nmom_fem.discrete.extrema import extrema
-from nmom_fem.runtime.parallel import Array, dot
-from nmom_fem.solver.evidence import describe_sizes
-from nmom_fem.studies.branch.family import ExtendedState, Family
+from nmom_fem.errors import InputError
+from nmom_fem.runtime.parallel import Array, anywhere, dot, largest
+from nmom_fem.studies.branch.corrector import Corrector
+from nmom_fem.studies.branch.family import DiscretisationError, ExtendedState, Family
+
+_REACHES = 4  # in a parameter's size, unless its range is narrower
+_OCTAVES = 40  # over which a size is sought from the last one
+_FAINT = 1e-6  # a bend that may be rounding
+_NARROW = 0.2
+_PROBE = 1e-4  # of a parameter's size
 
 
-def describe(family: Family, state: ExtendedState) -> dict[str, Any]:
-    """Measure the fields that points and events share."""
-    manifold = family.at(state.value)
-    point, level = manifold.point(state.x), manifold.level
-    assert point is not None
-    sizes = describe_sizes(level, point, extrema(level.problem.field.profile(point.u)))
-    energy = 0.0 if abs(point.energy) < NEARLY_ZERO**1.5 else point.energy  # of the zero solution
-    return {"value": float(state.value), "energy": energy, **sizes}
+def fit_corrector(
+    family: Family, state: ExtendedState, mode: Array, last: Corrector | None = None
+) -> Corrector:
+    """Take the metric at a solution, and measure its sizes, with a soft mode as the probe."""
+    family.move_anchor(state)
+    mode = mode / family.norm(mode)
+    size, value_sizes = _measure_size(family, state, mode, last.size if last else 0), [1.0, 1.0]
+    for number, span in enumerate(family.spans):
+        width = float(np.ptp([*span, state.values[number]]))
+        guess = last.value_sizes[number] if last else width
+        rate = _measure_rate(family, state, mode, size, number, _PROBE * guess)
+        value_sizes[number] = _REACHES / max(rate, _REACHES / width)
+    return Corrector(family, size, (value_sizes[0], value_sizes[1]))
 
 
-def measure_size(family: Family, state: ExtendedState, direction: Array) -> float:
+def heed_height(corrector: Corrector, state: ExtendedState, tangent: ExtendedState) -> Corrector:
+    """Shrink the state's size where a peak changes that is too narrow to count in the H-norm."""
+    family = corrector.family
+    own, change = family.norm(state.x), family.norm(tangent.x)
+    if not own * change > 0:
+        return corrector
+    height, rise = (largest(family.anchor.comm, np.abs(each.x)) for each in (state, tangent))
+    spread = (change / rise) / (own / height)  # about 1, unless the change is far the narrower
+    return replace(corrector, size=corrector.size * min(1, spread / _NARROW))
+
+
+def _measure_size(family: Family, state: ExtendedState, mode: Array, guess: float) -> float:
     """Find the H-norm of a change over which the equation stops being linear, or the state's."""
-    functional, comm = family.at(state.value).functional, family.anchor.comm
-    own, unit = family.norm(state.x), direction / family.norm(direction)
-    at_rest, size = functional.residual(state.x), own or 1.0
+    residual, own = family.at(state).functional.residual, family.norm(state.x)
+    if family.at(state).is_bounded:  # which allows no change far beyond the state's own size
+        return own
+    at_rest = residual(state.x)
 
+    @cache
     def bend(size: float) -> float:
         with np.errstate(all="ignore"):
-            rises = [
-                dot(comm, functional.residual(state.x + s * size * unit) - at_rest, unit) / s
-                for s in (1, -1, 1e-3)
-            ]
-        return max(abs(rise - rises[2]) for rise in rises[:2]) / size
+            *far, near = (
+                (residual(state.x + s * size * mode) - at_rest) / s for s in (1, -1, 1e-3)
+            )
+            return float(np.max([_dual_norm(family, rise - near) for rise in far])) / size
 
-    for _ in range(40):
-        if bend(size) < 1 or size <= own:
-            break
-        size /= 2
-    limit = 1e3 * own or 1e12
-    while size < limit and bend(1.5 * size) < 1:
-        size *= 1.5
-    return size if size < limit else own or 1.0
+    def is_beyond(size: float) -> bool:
+        has_saturated = _FAINT < bend(size) < 1 and bend(size) < 1.2 * bend(size / 2)
+        return has_saturated or not bend(size) < 1
+
+    first = max(guess, own) or 1.0
+    if is_beyond(2 * first):
+        smaller = (size for size in first / 2 ** np.arange(_OCTAVES) if size > own)
+        return float(next((size for size in smaller if not is_beyond(size)), own or first))
+    larger = first * 2 ** np.arange(1, _OCTAVES)
+    return float(next((size for size in larger if is_beyond(2 * size)), first))
+
+
+def _measure_rate(
+    family: Family, state: ExtendedState, mode: Array, size: float, number: int, length: float
+) -> float:
+    """Find how fast a parameter changes the residual, over `size`, and the mode's eigenvalue."""
+
+    def probe(place: ExtendedState) -> tuple[Array, Array, float]:
+        if (point := (manifold := family.at(place)).point(place.x)) is None:
+            raise InputError("the energy is not finite")
+        with manifold.hessian(point) as hessian:
+            return point.x, point.residual, dot(manifold.comm, mode, hessian(mode))
+
+    x, residual, bend = probe(state)
+    for _ in range(_OCTAVES):
+        change = np.inf
+        try:
+            with np.errstate(all="ignore"):
+                moved, force, other = probe(state.plus(1, family.inward(state, number, length)))
+                change = (_dual_norm(family, force - residual) + family.norm(moved - x)) / size
+                change += abs(other - bend) / max(abs(bend), 1)
+        except DiscretisationError:
+            raise
+        except InputError:  # a value that the problem does not take
+            pass
+        if change < 100 * _PROBE:
+            return change / length
+        length /= 100
+    return 0.0
+
+
+def _dual_norm(family: Family, covector: Array) -> float:
+    comm = family.anchor.comm
+    if anywhere(comm, not np.isfinite(covector).all()):
+        return np.inf
+    return abs(dot(comm, covector, family.anchor.riesz.precondition(covector))) ** 0.5

@@ -17,13 +17,13 @@ from nmom_fem.discrete.spaces import HIGHEST_DEGREE
 from nmom_fem.errors import InputError, Stopped
 from nmom_fem.plots.saving import new_axes, write_picture
 from nmom_fem.problem.named.equations import check_p
-from nmom_fem.problem.reduced import DIMENSIONS
 from nmom_fem.runtime import signals
 from nmom_fem.runtime.atomic import PathLike
 from nmom_fem.runtime.parallel import Array, on_root, shared_failure
 from nmom_fem.runtime.progress import Progress
 from nmom_fem.storage.journal import Folders, Journal, Layout, Record
 from nmom_fem.storage.tables import write_csv
+from nmom_fem.studies.critical.reduced import DIMENSIONS
 from nmom_fem.studies.critical.threshold import (
     ByBisection,
     ByEigenvalue,
@@ -193,12 +193,13 @@ def _fit(domain: str, points: list[Record]) -> Record | None:
         fit: Record = {"formula": "k0 / (p - 1)", "k0": float(k0)}
     else:
         slope, offset = np.polyfit(p, np.log((p - 1) * values), 1)
-        k1, k2 = least_squares(
-            lambda k: _evaluate_fit({"k1": k[0], "k2": k[1]}, p) - values,
-            np.exp([offset, -slope]),
+        logarithms = least_squares(  # which keep both constants positive
+            lambda k: _evaluate_fit({"k1": np.exp(k[0]), "k2": np.exp(k[1])}, p) - values,
+            [offset, -slope],
             xtol=1e-13,
             ftol=1e-13,
         ).x
+        k1, k2 = np.exp(logarithms)
         fit = {"formula": "k1 * k2^(-p) / (p - 1)", "k1": float(k1), "k2": float(k2)}
     return fit | {"mse": float(np.mean((_evaluate_fit(fit, p) - values) ** 2))}
 

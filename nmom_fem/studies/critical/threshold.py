@@ -2,18 +2,17 @@
 
 import math
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from dolfinx import fem
 from mpi4py import MPI
 from scipy.optimize import brentq
 
-from nmom_fem.levels.eigen import Pencil, lowest_eigenpairs
-from nmom_fem.levels.functional import Functional
-from nmom_fem.levels.level import Level
+from nmom_fem.analysis.angular import OddFunctions, centrifugal_operator
+from nmom_fem.discrete.riesz import SolverChoice
+from nmom_fem.levels.eigen import lowest_eigenpairs
 from nmom_fem.manifolds.nehari import nehari_manifold
 from nmom_fem.mesh.domains.builtin import build, require_room_for
 from nmom_fem.mesh.domains.catalogue import describe
@@ -22,11 +21,14 @@ from nmom_fem.optimize.loop import minimise
 from nmom_fem.optimize.method_choice import Method
 from nmom_fem.optimize.objective import Objective
 from nmom_fem.optimize.stopping import Stopping
+from nmom_fem.problem.metrics import Metric
 from nmom_fem.problem.named.equations import henon
-from nmom_fem.problem.reduced import reduced_henon, reduced_mesh
+from nmom_fem.problem.problem import Problem
 from nmom_fem.solver.pipeline import find_ground_state
 from nmom_fem.solver.settings import Settings
 from nmom_fem.solver.starts.given import PAPER_STARTS
+from nmom_fem.studies.branch.family import ExtendedState, Family
+from nmom_fem.studies.critical.reduced import WALL, reduced_mesh
 
 _PRECISE = Stopping(tol=1e-10, max_iterations=2000)
 # On a strongly graded mesh rounding may stop the gradient short of this; the error then says so.
@@ -68,7 +70,7 @@ class ByEigenvalue:
     def __call__(self, p: float) -> tuple[float, float]:
         """Find the critical l and its absolute error."""
         coarse, fine = (cache(mode.excess_for(p)) for mode in self._modes)
-        low, high = _bracket(lambda value: coarse(value) > 0, 0.0, 1 / (p - 1))
+        low, high = _bracket(lambda value: coarse(value) > 0, 1 / (p - 1), 1 / (p - 1))
         first = brentq(coarse, low, high, xtol=1e-13, rtol=1e-10)
         step = 1e-3 * first + 1e-6
         slope = (coarse(first + step) - coarse(first)) / step
@@ -83,40 +85,41 @@ class ByEigenvalue:
 class _OddMode:
     """The leading odd eigenvalue on one mesh, whose matrices and factors serve every p and l."""
 
-    def __init__(self, discretisation: MeshSize, cells: int, stack: ExitStack) -> None:
-        domain, degree = discretisation.domain, discretisation.degree
-        mesh = reduced_mesh(domain, cells)
-        self._p, self._l = fem.Constant(mesh, 3.0), fem.Constant(mesh, 0.0)
-        self._even, self._odd = (
-            stack.enter_context(
-                Level(reduced_henon(mesh, domain, degree, self._p, self._l, odd=odd))
-            )
-            for odd in (False, True)
-        )
-        self._points = self._even.assembler.nodes[0]
+    def __init__(self, size: MeshSize, cells: int, stack: ExitStack) -> None:
+        mesh = reduced_mesh(size.domain, cells)
+
+        def problem_at(weight_exponent: float, p: float) -> Problem:
+            return henon(mesh, p, weight_exponent, degree=size.degree, dirichlet=[WALL])
+
+        spans = (0.0, _LARGEST_L), (1.0, math.inf)
+        family = Family(problem_at, spans, SolverChoice(), metric=Metric)
+        self._family = stack.enter_context(family)
+        family.anchor_at(family.problem(0.5, 2.5))
+        stiffness = family.anchor.problem.geometry.coordinates.hidden_dimensions
+        with closing(centrifugal_operator(family.anchor)) as across:
+            self._odd = stack.enter_context(closing(OddFunctions(family.anchor, across, stiffness)))
         self.error = math.inf  # of the latest eigenvalue
 
     def excess_for(self, p: float) -> Callable[[float], float]:
         """Make l ↦ m - 1. Warm starts stay within one p, so the order of points does not matter."""
-        self._x = self._even.assembler.constrained(np.prod(1 - self._points**2, axis=1))
-        self._mode = self._odd.assembler.constrained(self._x * self._points[:, 0])
+        assembler = self._family.anchor.assembler
+        points = assembler.nodes[0]
+        self._x = assembler.constrained(np.prod(1 - points**2, axis=1))
+        self._mode = self._x * points[:, 0] * self._odd.is_free
         return lambda value: self._eigenvalue(p, value) - 1
 
     def _eigenvalue(self, p: float, weight_exponent: float) -> float:
-        self._p.value, self._l.value = p, weight_exponent
-        for level in (self._even, self._odd):  # a functional reads its Constants once
-            level.functional = Functional(level.problem, level.assembler, level.riesz.inner)
-        objective = Objective(nehari_manifold(self._even))
+        level = self._family.at(ExtendedState(self._x, weight_exponent, p)).level
+        objective = Objective(nehari_manifold(level))
         start = objective.manifold.point(self._x)
         outcome = start and minimise(objective, start, compose(Method(), objective), _REDUCED)
         if not (outcome and outcome.gradient_norm < _USABLE_GRADIENT * outcome.point.norm):
             raise NotFoundError(f"the symmetric solution was not found at l = {weight_exponent:g}")
         self._x = outcome.point.x
         self.error = _EIGENVALUE_ERROR + p * outcome.gradient_norm / outcome.point.norm
-        with self._odd.functional.hessian(self._x) as hessian:
-            pairs = lowest_eigenpairs(
-                Pencil.of(self._odd, hessian), 1, lambda _: 1e-6, [self._mode], 0
-            )
+        with level.functional.hessian(self._x) as hessian:
+            pencil = self._odd.pencil(level, [hessian])
+            pairs = lowest_eigenpairs(pencil, 1, lambda _: 1e-6, [self._mode], 0)
         if not pairs.values:
             raise NotFoundError(f"the eigensolver did not converge at l = {weight_exponent:g}")
         self._mode = pairs.vectors[0]

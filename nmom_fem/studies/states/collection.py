@@ -1,147 +1,160 @@
-"""The ground state and the solutions above it, in order of energy."""
+"""Gather the solutions that the searches and the exploration find, and verify each once."""
 
-import warnings
+import math
+from collections.abc import Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import Unpack
+from dataclasses import replace
+from itertools import chain, islice, pairwise
+from operator import attrgetter
 
-from nmom_fem import validation
-from nmom_fem.analysis.symmetry.copies import look_alike
-from nmom_fem.errors import InputError, NotConvergedWarning
-from nmom_fem.keywords import takes
+from nmom_fem.analysis.morse import Spectrum
+from nmom_fem.errors import InputError
 from nmom_fem.levels.transfer import Transfer
-from nmom_fem.manifolds.protocol import Manifold
-from nmom_fem.plots.saving import write_gallery
-from nmom_fem.problem.problem import Problem
+from nmom_fem.optimize.loop import Status
 from nmom_fem.solver.accuracy.adaptation import adapt
 from nmom_fem.solver.accuracy.candidates import Ranking, verify
 from nmom_fem.solver.accuracy.observation import check_singularities, require_no_collapse
-from nmom_fem.solver.accuracy.verified import VerifiedSolution, check_index, estimate_error
-from nmom_fem.solver.choice import choose_search
+from nmom_fem.solver.accuracy.verified import (
+    VerifiedSolution,
+    check_index,
+    estimate_error,
+    make_estimator,
+)
+from nmom_fem.solver.choice import (
+    choose_common_manifold,
+)
 from nmom_fem.solver.coarse_to_fine import carry, manifold_on
-from nmom_fem.solver.descent import ROUGH, Descent, Plan
-from nmom_fem.solver.evidence import report
-from nmom_fem.solver.pipeline import fit_extent, require_problem
+from nmom_fem.solver.descent import Descent, Plan, descend_from
+from nmom_fem.solver.evidence import describe_base, report
 from nmom_fem.solver.result import Result
 from nmom_fem.solver.run import Run
-from nmom_fem.solver.settings import Settings, StatesOptions, read_settings
-from nmom_fem.storage.journal import Folders, Journal, Layout, Record
-from nmom_fem.studies.states.exploration import FAIR_ERROR, NEWTON_STEPS, Exploration
+from nmom_fem.solver.search import Search
+from nmom_fem.studies.states.exploration import NEWTON_STEPS, Exploration, are_one
+from nmom_fem.studies.states.meshes import list_exploring_levels
 
-_MOST_STATES = 50
 _ROUGH_EXCESS = 0.1  # of its scale: how far above its final energy a rough one may lie
-_NODES_A_STATE = {1: 30, 2: 130, 3: 600}
-_AFFORDABLE = 8_000  # unknowns, for exploring a mesh that cannot be made smaller
+_LEVEL = (
+    "a state has the energy of the one before it, within their errors, and another shape: they are "
+    "no copies, and a finer mesh may change their order"
+)
+_MOST_MESHES = 3  # that are explored
 
 
-@dataclass(frozen=True)
-class States:
-    results: list[Result]
-    shortfall: str | None  # why there are fewer than were asked for
+class Collection:
+    """Converged solutions, each once, on a manifold that holds them all."""
 
-
-@takes(StatesOptions)
-def states(problem: Problem, count: int, **options: Unpack[StatesOptions]) -> list[Result]:
-    """Find distinct solutions, lowest first. Collective.
-
-    Copies under sign or symmetry count once. Fewer than `count` gives a NotConvergedWarning.
-    This is a search: it cannot prove that no solution lies between two that it returns.
-
-    problem: From `Problem`, or from a named equation such as `henon`.
-    count: How many, up to 50.
-    """
-    found = find_states(problem, count, read_settings(options))
-    if found.shortfall and problem.mesh.comm.rank == 0:
-        warnings.warn(found.shortfall, NotConvergedWarning, stacklevel=2)
-    return found.results
-
-
-def find_states(problem: Problem, count: int, settings: Settings) -> States:
-    validation.whole("count", count, 1, _MOST_STATES)
-    has_start = settings.initial is not None or settings.restart is not None
-    if has_start or settings.sign_changing or settings.stable:
-        raise InputError(
-            "states chooses its own starts: it takes no initial, restart, sign_changing or stable"
-        )
-    comm = require_problem(problem, settings).mesh.comm
-    folders = Folders(settings.out, force=settings.force)
-    journal = Journal(comm, Layout("states", "results", r"state-\d+"), {"count": count}, folders)
-    with Run(comm, replace(settings, out=None)) as run:
-        search = choose_search(run, fit_extent(run, problem.prepared(), count))
-        minima = search.find_minima()
-        collection = _Collection(run, verify(run, minima), count)
-        collection.explore(search.manifold, minima)
-        results = [replace(r, settings=r.settings | {"count": count}) for r in collection.results()]
-
-    def snapshot(out: Path) -> Record:
-        for number, result in enumerate(results, 1):
-            result.write(out / f"state-{number}", force=settings.force)
-        return {"results": [result.record() for result in results]}
-
-    journal.keep([], snapshot)
-    if results:
-        functions, titles = [result.u for result in results], list(map(_caption, results))
-        journal.write_picture(lambda path: write_gallery(path, functions, titles, problem.field))
-    return States(results, collection.explain_shortfall(len(results)))
-
-
-class _Collection:
-    """Converged solutions, each once."""
-
-    def __init__(self, run: Run, ranking: Ranking, count: int) -> None:
-        self.run, self.ground, self.count = run, ranking.best, count
-        self.members: list[VerifiedSolution] = []
+    def __init__(self, run: Run, searches: list[Search], count: int) -> None:
+        self.run, self.count, self.members = run, count, list[VerifiedSolution]()
         self._guesses = self._lost = self._inaccurate = 0
-        for solution in (ranking.best, *ranking.listed):
+        self._lowest_lost = math.inf
+        self._refusal: InputError | None = None
+        self._status, self._seeds = Status.CONVERGED, list[Descent]()
+        found = [solution for search in searches for solution in self._search(search)]
+        self._has_room = not all(each.descent.leans_on_box for each in found)
+        self._base = searches[-1].manifold.base
+        self.manifold = choose_common_manifold(searches, [each.descent for each in found])
+        self._estimator = next((each.estimator for each in found), None)
+        if not found and run.settings.verify:
+            self._estimator = make_estimator(run, self.manifold.level)
+        for solution in found:
+            # Signatures are comparable on one manifold only.
+            if (descent := solution.descent).manifold is not self.manifold:
+                plan = Plan(most_steps=NEWTON_STEPS, seeks_saddle=descent.manifold.morse_index > 0)
+                moved = descend_from(run, self.manifold, descent.point.x, plan)
+                solution = VerifiedSolution(moved or descent)
             self._offer(solution)
 
-    def explore(self, manifold: Manifold, minima: list[Descent]) -> None:
-        if self.count == 1 or not self.members:
-            return
-        with self.run.phase("search"):
-            cheap, error = self._exploring_manifold(manifold)
-            exploration = Exploration(self.run, cheap, self.count, error)
-            transfer = Transfer(manifold.level, cheap.level)
-            known = [self.ground.descent, *minima[: 2 * self.count]]
-            rough = exploration.explore([transfer.state(each.point.x) for each in known])
-        self._guesses = exploration.tried
-        for descent in rough:
-            if len(self.members) >= self.count:
-                last = self.members[self.count - 1].descent
-                if descent.energy > last.energy + _ROUGH_EXCESS * last.scale:
-                    break
-            with self.run.phase("iteration"):
-                finished = carry(self.run, descent, manifold, Plan(most_steps=NEWTON_STEPS))
-            self._lost += not (finished and self._offer(VerifiedSolution(finished)))
+    def _search(self, search: Search) -> list[VerifiedSolution]:
+        """List what a search finds but 0. If it is refused, other solutions may still exist."""
+        earlier = list(self.run.warnings)
+        try:
+            minima = search.find_minima()
+            ranking = verify(self.run, minima)
+        except InputError as refusal:
+            if self.run.may_collapse and not (search.manifold.holds_zero or self._seeds):
+                raise
+            self._refusal = refusal
+            return []
+        self._seeds += [each for each in minima if each.outcome.converged and not each.is_zero]
+        if not ranking.best.descent.outcome.converged:
+            self._status = ranking.best.descent.outcome.status
+        found = [each for each in (ranking.best, *ranking.listed) if not each.descent.is_zero]
+        if not found:  # they would be about u = 0
+            self.run.warnings = earlier
+        return [each for each in found if each.descent.outcome.converged]
 
-    def _exploring_manifold(self, manifold: Manifold) -> tuple[Manifold, float]:
-        """Find the smallest mesh that gets the ground state nearly right, and its error there."""
-        level, ground = manifold.level, self.ground
-        own_error = ground.blur()
-        nodes = _NODES_A_STATE[level.dimension] * max(self.count, 8) * level.problem.components
-        while nodes < min(level.dofs / 1.5, 4 * _AFFORDABLE):
-            small = manifold_on(
-                manifold,
-                level.shrunk(nodes // level.problem.components, 4 if level.dimension < 3 else 2),
+    def explore(self) -> None:
+        """Add what the exploration finds, on the cheapest mesh that is fit for it."""
+        is_ground_state = self.count == 1 and self.members and not self.manifold.holds_zero
+        if is_ground_state or self._status is Status.MAX_ITERATIONS:
+            return
+        known = [each.descent for each in self.members]
+        known += [each for each in self._seeds if not each.leans_on_box]
+        with self.run.phase("search"):
+            for exploration in self._begin_explorations(known):
+                if exploration.go_on(may_give_up=True):
+                    break
+            exploration.go_on(may_give_up=False)
+        self._guesses = exploration.tried
+        self._finish(exploration)
+        if any(self._lowest_lost < each.energy for each in self.members[: self.count]):
+            self.run.warn(
+                f"a solution with energy about {self._lowest_lost:.5g} was seen on another mesh "
+                "and did not converge on this one, so it may be missing; use more cells"
             )
-            copy = small and carry(self.run, ground.descent, small, Plan(ROUGH))
-            if small and copy:
-                error = own_error + abs(copy.energy - ground.energy) / copy.scale
-                if error < own_error + FAIR_ERROR * (10 if level.dimension == 3 else 0.1):
-                    return small, error
-            nodes *= 2
-        linear = manifold_on(manifold, level.linear) if level.dofs > _AFFORDABLE else None
-        return (linear, FAIR_ERROR) if linear else (manifold, own_error)
+        if not self.members and self._refusal:
+            raise self._refusal
+
+    def _begin_explorations(self, known: list[Descent]) -> Iterator[Exploration]:
+        """Yield explorations with their guesses planned, each on a finer mesh than the last."""
+        full, rough = self.manifold, list[Descent]()
+        levels = list_exploring_levels(full.level, self.count)
+        manifolds = filter(None, (manifold_on(full, level) for level in levels))
+        for manifold in chain([next(manifolds, full)], islice(manifolds, _MOST_MESHES - 1)):
+            exploration = Exploration(self.run, manifold, self.count)
+            transfers = [(Transfer(d.level, manifold.level), d.point.x) for d in known + rough]
+            exploration.guess([transfer.state(x) for transfer, x in transfers])
+            yield exploration
+            rough = [each.descent for each in exploration.found[: 2 * self.count]]
+
+    def _finish(self, exploration: Exploration) -> None:
+        """Carry to the full mesh all that do not lie clearly too high."""
+        for rough in exploration.found:
+            descent, last = rough.descent, self.members[self.count - 1 : self.count]
+            doubt = 3 * rough.error or _ROUGH_EXCESS * descent.scale
+            if last and rough.energy - doubt > last[0].energy + last[0].error:
+                continue
+            with self.run.phase("iteration"):
+                finished = carry(self.run, descent, self.manifold, Plan(most_steps=NEWTON_STEPS))
+            if not (finished and self._offer(VerifiedSolution(finished))):
+                self._lost += 1
+                self._lowest_lost = min(self._lowest_lost, rough.energy)
+            elif member := next((m for m in self.members if m.descent is finished), None):
+                self._compare_indices(member, rough, exploration.spectrum(rough))
+
+    def _compare_indices(
+        self, member: VerifiedSolution, rough: VerifiedSolution, spectrum: Spectrum | None
+    ) -> None:
+        """Warn if a more accurate exploration saw another index, as where cells hold a front."""
+        is_wanted = any(member is each for each in self.members[: self.count])
+        is_better = rough.error < member.error and self.run.settings.accuracy is None
+        counts = {each.index + each.nullity for each in (spectrum, member.spectrum) if each}
+        if is_wanted and is_better and len(counts) > 1:
+            self.run.warn(
+                f"the state with energy {member.energy:.7g} has another Morse index on a finer "
+                "mesh; use --accuracy, more cells or a higher degree"
+            )
 
     def _offer(self, solution: VerifiedSolution) -> bool:
         """Verify a solution and add it, unless it is known; False if its solve failed."""
         run, descent = self.run, solution.descent
-        if not descent.outcome.converged:
+        if not descent.outcome.converged or descent.is_zero:
             return False
+        if self._has_room and descent.leans_on_box:  # only the walls hold it
+            return True
         if solution.estimate is None and run.settings.verify:
-            solution = estimate_error(run, self.ground.estimator, solution)
-        if any(_look_alike(solution, member) for member in self.members):
+            solution = estimate_error(run, self._estimator, solution)
+        if self._is_among(solution, self.members):
             return True
         if run.may_collapse and descent.seeks_saddle:
             try:
@@ -150,17 +163,31 @@ class _Collection:
                 return False
         if run.settings.verify:
             solution = check_index(run, solution)
+            if self._is_among(solution, self.members):  # as only its spectrum shows
+                return True
         run.progress.say(f"found a solution: E = {solution.energy:.7g}")
         self.members = sorted([*self.members, solution], key=lambda member: member.energy)
         return True
 
+    def _is_among(self, solution: VerifiedSolution, others: list[VerifiedSolution]) -> bool:
+        spectrum_of, most_error = attrgetter("spectrum"), _ROUGH_EXCESS / 2
+        return any(are_one(self.run, solution, each, spectrum_of, most_error) for each in others)
+
     def results(self) -> list[Result]:
-        run, accurate = self.run, list[VerifiedSolution]()
+        run, chosen = self.run, self.members[: self.count]
         if run.settings.accuracy is None:
-            chosen = self.members[: self.count]
-            return [
-                report(run, f if f is self.ground else check_singularities(run, f)) for f in chosen
-            ]
+            results = [report(run, check_singularities(run, each)) for each in chosen]
+        else:
+            results = self._refine()
+        for earlier, later in pairwise(results):
+            error = (earlier.error_estimate or 0) + (later.error_estimate or 0)
+            if abs(later.energy - earlier.energy) <= error * abs(later.energy):
+                later.warnings.append(_LEVEL)
+        base = self._base and describe_base(self._base)
+        return [replace(result, base=base or result.base) for result in results]
+
+    def _refine(self) -> list[Result]:
+        run, accurate = self.run, list[VerifiedSolution]()
         results: list[Result] = []
         for solution in self.members:
             # One that may still prove lower than the last is refined too.
@@ -173,7 +200,7 @@ class _Collection:
                 solution = adapt(run, Ranking(solution), keep).best
                 result, _ = report(run, solution), solution.descent.signature  # while it is open
             self._inaccurate += not result.converged
-            if result.converged and not any(_look_alike(solution, each) for each in accurate):
+            if result.converged and not self._is_among(solution, accurate):
                 accurate.append(solution)
                 results = sorted([*results, result], key=lambda result: result.energy)
         return results[: self.count]
@@ -181,13 +208,11 @@ class _Collection:
     def explain_shortfall(self, found: int) -> str | None:
         if found >= self.count:
             return None
-        if not self.ground.descent.outcome.converged:
-            reason = (
-                f"the search for the ground state ended as {self.ground.descent.outcome.status}"
-            )
+        if self._status is not Status.CONVERGED and not self.members:
+            reason = f"the search for the ground state ended as {self._status}"
         elif self._inaccurate:
             reason = f"{self._inaccurate} more did not reach the accuracy"
-        elif (unknowns := self.ground.descent.level.free_dofs) < 4 * self.count:
+        elif (unknowns := self.manifold.level.free_dofs) < 4 * self.count:
             reason = f"the mesh has only {unknowns} unknown(s), and a finer one may hold more"
         elif self._lost:
             reason = (
@@ -200,13 +225,3 @@ class _Collection:
                 "more, or the others may lie beyond this search"
             )
         return f"found only {found} of the {self.count} states asked for: {reason}"
-
-
-def _look_alike(first: VerifiedSolution, second: VerifiedSolution) -> bool:
-    signatures = first.descent.signature, second.descent.signature
-    return look_alike(*signatures, min(first.blur() + second.blur(), _ROUGH_EXCESS / 2))
-
-
-def _caption(result: Result) -> str:
-    index = "" if result.morse_index is None else f", index {result.morse_index}"
-    return f"E = {result.energy:.7g}{index}"

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from oracle import Equation, Term
+from oracle import Equation, Term, lowest_pass
 
 
 class Unfit(Exception):
@@ -214,6 +214,45 @@ def states(dice):
     return Case(["states", *units.general(equation), "--count", len(wanted)], judge)
 
 
+def barrier(dice):
+    """The saddle between the outermost minima of a double or triple well, or its lowest two."""
+    equation, units = double_well(dice), dice.units()
+    if dice.pick(True, False):
+        where, k = place(dice), dice(2, 30)
+        bias = dice.profile(dice(-0.1, 0.1) * k, dice(-0.3, 0.3) * k, where["dimension"])
+        two = -k, (Term(-k, "plain", 4), Term(bias, "plain", 1))
+        three = k, (Term(5 * k, "plain", 4), Term(-4 * k, "plain", 6), Term(bias, "plain", 1))
+        equation = Equation(*dice.pick(two, three), **where)
+    found = equation.solutions(8, merge=False)
+    minima = [each for each in found if each.index == 0]
+    # A complete list of solutions has degree 1.
+    if len(minima) < 2 or sum((-1) ** each.index for each in found) != 1:
+        raise Unfit
+    (first, second), options = minima[1::-1], []
+    if dice.pick(True, False):
+        first, *_, second = sorted(minima, key=lambda each: each.u.sum())
+        peaks = [units.height * end.u[abs(end.u).argmax()] for end in (first, second)]
+        options = ["--between", *(f"{peak:.3g}" for peak in peaks)]
+        if min(-first.u.max(), second.u.min()) < 0:
+            raise Unfit
+    elif len(minima) > 2 and minima[2].energy - first.energy < 1e-3 * abs(first.energy):
+        raise Unfit
+    saddle = lowest_pass(found, first, second)
+    if not saddle or min(each.gap for each in (*minima, saddle)) < 0.01:
+        raise Unfit
+
+    def judge(result):
+        scale = units.energy(equation)
+        for end, found in zip((first, second), result["ends"], strict=True):
+            if abs(found["energy"] / scale - end.energy) > 1e-3 * (saddle.energy - end.energy):
+                return f"an end has the energy {found['energy']:.9g}, not {end.energy * scale:.9g}"
+        height = result | {"energy": result["barrier"]}
+        return differs(height, (saddle.energy - first.energy) * scale, 1)
+
+    accuracy = dice.pick([], ["--accuracy", 1e-6])
+    return Case(["barrier", *units.general(equation), *options, *accuracy], judge)
+
+
 def wells(dice, depth):
     places = dice.pick([0], [0], [-dice(2, 8), dice(2, 8)], [-dice(4, 9), 0, dice(4, 9)])
     return "+".join(
@@ -401,10 +440,17 @@ def tree(dice):
 
 
 FAMILIES = [ground, source, minimum, states, mass, soliton, fold, tree]
+LATER_FAMILIES = [barrier]  # they take turns from a number of their own, so that no case changes
+FIRST_LATER = 1_000_000
 
 
-def draw(number, families=FAMILIES):
-    family = families[number % len(families)]
+def family_of(number):
+    families = FAMILIES if number < FIRST_LATER else LATER_FAMILIES
+    return families[number % len(families)]
+
+
+def draw(number):
+    family = family_of(number)
     for attempt in range(50):
         try:
             return family.__name__, family(Dice(number, attempt))

@@ -106,6 +106,7 @@ class Solution:
     index: int  # among radial functions, on radii
     height: float  # max |u|
     gap: float  # the least |eigenvalue| of E″, which is small near a bifurcation
+    u: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -188,7 +189,7 @@ class Equation:
                     - shift
                 )
                 return Solution(
-                    self.energy(u), int((values < 0).sum()), abs(u).max(), abs(values).min()
+                    self.energy(u), int((values < 0).sum()), abs(u).max(), abs(values).min(), u
                 )
         return None
 
@@ -223,9 +224,9 @@ class Equation:
             path.append(y[0])
         return x[::2], np.array(path), np.floor(angle / np.pi + 0.5 * (self.dirichlet != "all"))
 
-    def solutions(self, most=900):
-        """The 60 smallest that shooting finds below a height of about `most`, lowest first; equal
-        energies count once.
+    def solutions(self, most=900, merge=True):
+        """The 60 smallest that shooting finds below a height of about `most`, lowest first; copies
+        count once, if they are to `merge`.
         """
         limit = most * (1 if self.dimension or self.dirichlet == "none" else min(most / 3, 10))
         starts = np.sinh(np.linspace(-1, 1.0003, 3001) * np.arcsinh(20 * limit)) / 20
@@ -238,7 +239,8 @@ class Equation:
                 if not len(starts):
                     return []
             guesses = [np.interp(self.space.nodes, x, paths[:, j]) for j in jumps]
-            return distinct(filter(None, map(self.polish, guesses)))
+            found = sorted(filter(None, map(self.polish, guesses)), key=lambda s: s.energy)
+            return distinct(found) if merge else found
 
     def bumps(self, widths):
         nodes = self.space.nodes
@@ -296,8 +298,38 @@ class Equation:
 
 
 def distinct(solutions):
+    """Drop the copies under a sign or a reflection. Equal energies alone make none: with free ends,
+    a spike in the middle has the energy of two halves at the ends.
+    """
+
+    def is_copy(first, second):
+        images = [sign * u for sign in (1, -1) for u in (first.u, first.u[::-1])]
+        is_level = abs(first.energy - second.energy) < 1e-7 * abs(first.energy) + 1e-10
+        return is_level and min(abs(u - second.u).max() for u in images) < 1e-4 * (1 + first.height)
+
     kept = []
-    for each in sorted(solutions, key=lambda s: s.energy):
-        if not kept or abs(each.energy - kept[-1].energy) > 1e-7 * abs(each.energy) + 1e-10:
+    for each in solutions:
+        if not any(is_copy(each, old) for old in kept):
             kept.append(each)
     return kept
+
+
+def lowest_pass(solutions, first, second):
+    """The highest saddle on the best route between two minima; None if there is none.
+
+    By the maximum principle, a saddle of index 1 flows up to the least minimum above it, and down
+    to the greatest below it. Joining minima by saddles in the order of energy needs no descent.
+    """
+    minima = sorted((s for s in solutions if s.index == 0), key=lambda s: s.u.sum())
+    group = list(range(len(minima)))
+    ends = [[s is end for s in minima].index(True) for end in (first, second)]
+    for saddle in (s for s in solutions if s.index == 1):
+        below = [k for k, s in enumerate(minima) if (s.u < saddle.u + 1e-7).all()]
+        above = [k for k, s in enumerate(minima) if (s.u > saddle.u - 1e-7).all()]
+        if not (below and above):
+            return None
+        old, new = group[below[-1]], group[above[0]]
+        group = [new if each == old else each for each in group]
+        if group[ends[0]] == group[ends[1]]:
+            return saddle
+    return None

@@ -16,9 +16,9 @@ import sys
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 
-from cases import FAMILIES, draw
+from cases import FAMILIES, LATER_FAMILIES, draw, family_of
 
-NAMES = [family.__name__ for family in FAMILIES]
+NAMES = [family.__name__ for family in FAMILIES + LATER_FAMILIES]
 SECONDS = 60  # for a problem in one variable
 
 
@@ -61,7 +61,7 @@ def main():
     wanted = options.families or NAMES
     numbers = range(*map(int, options.cases.split(":")))
     with ProcessPoolExecutor() as pool:
-        outcomes = list(pool.map(try_case, [n for n in numbers if NAMES[n % len(NAMES)] in wanted]))
+        outcomes = list(pool.map(try_case, [n for n in numbers if family_of(n).__name__ in wanted]))
     for name in wanted:
         print(f"{name:8}", dict(Counter(verdict for family, verdict in outcomes if family == name)))
     counts = Counter(verdict for _, verdict in outcomes)

@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
+import scipy
 import ufl
 from ufl.core.expr import Expr
 
@@ -125,21 +126,31 @@ _LOOKS_CONSTANT = (
 
 
 def _intersect_planes(density: Density) -> Array:
-    """Find the points where the affine parts vanish, nearest to the origin first."""
-    axes, step = density.axes, 2.0**20
-    corners = step * np.eye(axes + 1, axes, -1)
-    values = np.reshape([density.evaluate(p, corners) for p in density.planes], (-1, axes + 1))
-    rows = np.column_stack([(values[:, 1:] - values[:, :1]) / step, -values[:, 0]])
-    lengths = np.linalg.norm(rows[:, :-1], axis=1)
-    rows = _distinct(rows[lengths > 0] / lengths[lengths > 0, None])
+    """Find the points where the affine parts vanish, nearest to the origin first.
+
+    A lattice is alike everywhere, so its phases count only where nothing else fixes a direction.
+    """
+    rows, phases = (_list_equations(density, each) for each in (density.planes, density.phases))
+    free = scipy.linalg.null_space(rows[:, :-1]) if len(rows) else np.eye(density.axes)
+    rows = np.vstack([rows, phases[np.linalg.norm(phases[:, :-1] @ free, axis=1) > _FAINT]])
     if not len(rows):
-        return np.zeros((1, axes))
+        return np.zeros((1, density.axes))
     rank = np.linalg.matrix_rank(rows[:, :-1])
     chosen = itertools.islice(itertools.combinations(range(len(rows)), rank), 50_000)
     systems = rows[np.array(list(chosen))]
     systems = systems[np.linalg.matrix_rank(systems[..., :-1]) == rank]
     points = _distinct((np.linalg.pinv(systems[..., :-1]) @ systems[..., -1:])[..., 0])
     return points[np.argsort(np.linalg.norm(points, axis=1), kind="stable")]
+
+
+def _list_equations(density: Density, planes: list[Expr]) -> Array:
+    """Write where affine parts vanish as rows (n, d), for n·x = d with a unit normal n."""
+    axes, step = density.axes, 2.0**20
+    corners = step * np.eye(axes + 1, axes, -1)
+    values = np.reshape([density.evaluate(plane, corners) for plane in planes], (-1, axes + 1))
+    rows = np.column_stack([(values[:, 1:] - values[:, :1]) / step, -values[:, 0]])
+    lengths = np.linalg.norm(rows[:, :-1], axis=1)
+    return _distinct(rows[lengths > 0] / lengths[lengths > 0, None])
 
 
 def _distinct(rows: Array) -> Array:
@@ -240,7 +251,7 @@ def _resize(
         other = find_natural_size(problem, density, _distinct(np.array(points))[:_MOST_TRIALS])
         size = other if other.energy < size.energy else size
     widths = [feature.width for feature in features if feature.width < math.inf]
-    is_known = size.energy < math.inf or size.is_scale_free
+    is_known = size.energy < math.inf or size.is_scale_free or size.is_decay_length
     return size if is_known or not widths else NaturalSize(min(widths))
 
 
@@ -251,7 +262,11 @@ def _thin_out(density: Density, scan: list[Feature], height: float) -> tuple[lis
     # A sample misses the bottom of a well by more, the further out it lies.
     slack = np.ptp(costs[:3]) * (math.log(2) * 4 / _PER_OCTAVE[density.axes]) ** 2
     best = int(np.argmax(near <= near.min() + slack))
-    return [*scan[:3], scan[best]], bool(costs[best] <= costs.min() + slack)
+    # With several coefficients the least cost lies at no extremum, and far samples may hit it.
+    ends = [pick(scan[:_LATTICE_REACH], key=lambda f: f.place).point for pick in (min, max)]
+    between = density(np.linspace(ends[0], ends[1], _LATTICE_REACH * _PER_OCTAVE[1]), height)
+    least = np.fmin.reduce(between, initial=costs[best])
+    return [*scan[:3], scan[best]], bool(least <= costs.min() + slack)
 
 
 def _mark_wells(density: Density, scan: list[Feature], height: float) -> list[Feature]:

@@ -31,14 +31,15 @@ class Density:
     """W(x, u, ∇u), with all components of u alike. Raises NotPortableError if it needs a mesh.
 
     Its `coefficients` are its largest parts that depend on x alone, and its `planes` the largest
-    that are affine in x, such as the x - 20 that places a well. Another expression `whole` may
-    take the energy's place.
+    that are affine in x, such as the x - 20 that places a well. Those within a sine or a cosine
+    are its `phases`, and place nothing. Another expression `whole` may take the energy's place.
     """
 
     def __init__(self, problem: "Problem", whole: Expr | None = None) -> None:
         self._u, self.axes = problem.u, problem.mesh.geometry.dim
         self.coefficients: list[Expr] = []
         self.planes: list[Expr] = []
+        self.phases: list[Expr] = []
         self.has_callables, self._kinds = False, dict[Expr, int]()
         forms = filter(None, (term.form(problem) for term in problem.terms))
         parts = (each.integrand() for form in forms for each in form.integrals_by_type("cell"))
@@ -122,9 +123,10 @@ class Density:
         is_scaling |= isinstance(node, kinds.Division) and operands[1] == _CONSTANT
         keeps_affine = is_scaling or isinstance(node, kinds.Sum) or max(operands) == _CONSTANT
         kind = max(operands) if keeps_affine else max(*operands, _CURVED)
+        affine = self.phases if isinstance(node, kinds.Sin | kinds.Cos) else self.planes
         for operand, its_kind in zip(node.ufl_operands, operands, strict=True):
-            if its_kind == _AFFINE < kind and operand not in self.planes:
-                self.planes.append(operand)
+            if its_kind == _AFFINE < kind and operand not in affine:
+                affine.append(operand)
             is_coefficient = _CONSTANT < its_kind < kind == _WITH_U
             if is_coefficient and operand not in self.coefficients:
                 self.coefficients.append(operand)

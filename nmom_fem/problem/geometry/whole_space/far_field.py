@@ -4,6 +4,7 @@ import itertools
 from typing import TYPE_CHECKING
 
 import numpy as np
+from ufl.core.expr import Expr
 
 from nmom_fem.discrete.assembly import NEARLY_ZERO
 from nmom_fem.errors import InputError
@@ -41,14 +42,25 @@ def require_confinement(problem: "Problem", density: Density, chart: Chart) -> N
     hardy = (problem.geometry.coordinates.dimension - 2) ** 2 / 4
     is_negative = (a * (points**2).sum(axis=-1) < -hardy - 1).all(axis=0)
     is_lattice = min(chart.lattice_widths) < np.inf
-    if not ((falls if is_lattice else is_negative) & rays.all(axis=1)).any():
+    radiates = (falls if is_lattice else is_negative) & rays.all(axis=1)
+    if not (radiates & _is_linear_tail(density, reactions, points, a, chart.size.height)).any():
         return
     places = np.array([feature.point for feature in chart.features])
     forces = [force for term in problem.terms if (force := term.force(problem)) is not None]
-    claim = "the problem has no solution that decays at infinity"
+    claim = "the problem has no solution that decays at infinity with a finite energy"
     if any(np.nan_to_num(density.evaluate_other(force, places)).any() for force in forces):
         claim = "only special sources leave a solution that decays at infinity, and none is sought"
     raise InputError(f"{claim}: a is negative there, so 0 lies in the spectrum of -Δ + a")
+
+
+def _is_linear_tail(
+    density: Density, reactions: list[Expr], points: Array, a: Array, height: float
+) -> np.ndarray:
+    """Tell along which rays a small u feels a alone, since the nonlinear part grows no faster."""
+    with np.errstate(all="ignore"):
+        whole = sum(density.evaluate_other(part, points, height) for part in reactions)
+        near, far = (half.max(axis=0) for half in np.array_split(np.abs(whole / a), 2))
+    return np.isfinite(far) & (far < 2 * near)
 
 
 def find_vacuum_density(problem: "Problem", density: Density, chart: Chart) -> float:

@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from nmom_fem.problem.problem import Problem
 
 _APART = 4.0  # natural lengths
+_WIDER_TOPS = (1, 4, 16)  # decay lengths
 
 
 @dataclass(frozen=True)
@@ -85,13 +86,24 @@ def fit_box(problem: "Problem", fitting: Fitting) -> "Problem":
         _warn_of_outside(chart, GradedAxis.all_of(source), fitting)
         chart = _confine(chart, source["size"])
     cloud = _without_vacuum(problem, vacuum).averaged()
-    box = Survey(cloud, chart, fitting.solve_roughly, fitting.accuracy).run(far_energy)
+    box = _survey(cloud, chart, fitting, far_energy)
     widening = 1 if "size" in source else fitting.states ** (1 / 2 / len(box))
     box = [_widen(axis, widening) for axis in box]
     usual = DOMAINS["line" if len(box) == 1 else source["domain"]].default_cells
-    cells = enough_cells(box, usual) if source["cells"] == usual else source["cells"]
+    # On a line the cells can keep their width at little cost.
+    wanted = usual * math.ceil(widening) if len(box) == 1 else usual
+    cells = enough_cells(box, wanted) if source["cells"] == usual else source["cells"]
     added = {"added_cells": cells - usual} if cells > source["cells"] == usual else {}
     return _without_vacuum(restate(problem, box, cells, problem.degree, **added), vacuum)
+
+
+def _survey(problem: "Problem", chart: Chart, fitting: Fitting, far_energy: float) -> Box:
+    """Find the box. Where only the tail's length is known, a flat top may need wider first ones."""
+    for factor in _WIDER_TOPS if chart.size.is_decay_length else ():
+        wider = replace(chart, size=replace(chart.size, length=factor * chart.size.length))
+        with suppress(InputError):
+            return Survey(problem, wider, fitting.solve_roughly, fitting.accuracy).run(far_energy)
+    return Survey(problem, chart, fitting.solve_roughly, fitting.accuracy).run(far_energy)
 
 
 def _find_peak(problem: "Problem", start: Expr, chart: Chart) -> Array:

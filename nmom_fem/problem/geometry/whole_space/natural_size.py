@@ -28,6 +28,7 @@ class NaturalSize:
     height: float = 1.0
     energy: float = math.inf
     is_scale_free: bool = False  # whether every width has the same energy
+    is_decay_length: bool = False  # of the tail alone, so that a solution may be far wider
 
 
 def find_natural_size(problem: "Problem", density: Density, places: Array) -> NaturalSize:
@@ -35,7 +36,8 @@ def find_natural_size(problem: "Problem", density: Density, places: Array) -> Na
     with np.errstate(all="ignore"):
         trials = [_Trial(problem, density, place) for place in places]
         sizes = [_best_width(*trial.rest(sign)) for trial in trials for sign in (1, -1)]
-    return min(sizes, key=lambda size: (size.energy, not size.is_scale_free))
+        best = min(sizes, key=lambda size: (size.energy, not size.is_scale_free))
+        return best if best.energy < math.inf or best.is_scale_free else trials[0].balance()
 
 
 def bound_energy(
@@ -58,7 +60,8 @@ def _best_width(heights: Array, energies: Array, noise: float) -> NaturalSize:
     for k in range(1, len(energies) - 1):
         sides = energies[max(k - _NEAR, 0) : k], energies[k + 1 : k + 1 + _NEAR]
         rise = min(side.max() for side in sides) - energies[k]
-        is_lowest = math.inf > energies[k - 1] > energies[k] <= energies[k + 1]
+        narrower = 0 if energies[k - 1] == math.inf else energies[k - 1]  # it may rest at u = 0
+        is_lowest = narrower > energies[k] <= energies[k + 1]
         if is_lowest and rise > noise * abs(energies[k]):
             return NaturalSize(float(_WIDTHS[k]), float(heights[k]), float(energies[k]))
     return NaturalSize()
@@ -96,6 +99,18 @@ class _Trial:
             heights = heights * zoom[near.argmax(axis=1)]
         energies = np.where(crests.any(axis=1), side[:, 0] * near.max(axis=1), np.inf)
         return heights, energies, _ZOOM_NOISE
+
+    def balance(self) -> NaturalSize:
+        """Find the width at which a balances -Δ, and the height at which F comes to matter."""
+        if self._problem.constraints.count:
+            return NaturalSize()
+        factors = self._energies(_HEIGHTS[None]) / (self._volumes[:, None] * _HEIGHTS**2)
+        linear = factors[np.arange(len(factors)), np.isfinite(factors).argmax(axis=1)]
+        width = int(np.argmax(linear < 2 * linear[-1]))
+        if not (linear[-1] > 0 and 0 < width < len(_WIDTHS) - _NEAR):
+            return NaturalSize()
+        height = _HEIGHTS[np.argmax(np.abs(factors[width] / linear[width] - 1) > 0.1)]
+        return NaturalSize(float(_WIDTHS[width]), float(height), is_decay_length=True)
 
     def _energies(self, heights: Array) -> Array:
         u, slopes = heights[..., None] * self._shape, heights[..., None, None] * self._slopes

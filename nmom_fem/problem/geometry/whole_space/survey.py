@@ -42,6 +42,7 @@ class RoughMinimum:
     energy: float
     is_resolved: bool
     is_converged: bool
+    work_beyond: float  # that a source would do outside the box, over ‖u‖²
 
     @cached_property
     def tail(self) -> Tail:
@@ -178,7 +179,9 @@ class Survey:
             replace(axis, size=size, foci=[(x, min(c, size)) for x, c in own], is_tail_slow=is_slow)
             for axis, size, own in zip(box, sizes, foci, strict=True)
         ]
-        return following, is_sharp and has_room
+        # In a box that is far too large, the tail was measured on cells that smear it.
+        is_snug = bool(self.history) or (2 * np.array(sizes) > tail.box).any()
+        return following, is_sharp and has_room and bool(is_snug)
 
     def _room_by_decay(self, found: RoughMinimum) -> tuple[Array, bool]:
         """Choose the distances from the features to the walls, and tell whether they will do."""
@@ -200,7 +203,7 @@ class Survey:
         tail, leap = found.tail, self.leap
         rooms = tail.box - tail.span
         share = min(_WALL_SHARE[len(rooms)], (self.accuracy or 1) / 30)
-        if (excess := tail.wall_energy() / share) < 1:
+        if (excess := (tail.wall_energy() + found.work_beyond) / share) < 1:
             needed, decays = self._room_by_decay(found)
             return np.minimum(rooms, needed) if decays and self.is_lattice else rooms, True
         if self._has_settled(found) and not self.is_lattice:
@@ -229,7 +232,8 @@ class Survey:
                 + self.problem.constraints.saddle_advice
             )
         cause = (
-            "0 may lie in a band of the lattice, or so near one that the soliton needs a given size"
+            "0 may lie in a band of the lattice. Near one, or with defects that lie far apart, "
+            "the soliton needs a given size"
             if self.is_lattice
             else "It needs a positive a at infinity, and a g that does not grow"
         )
