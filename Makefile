@@ -9,10 +9,10 @@ OPEN_MPI_TESTS := tests/runtime tests/mesh/test_partition.py tests/storage/test_
 	tests/solver/test_ground_states.py
 ALL_CORES := --numprocesses logical --maxprocesses 4 --dist worksteal
 QUICK := not slow and not exhaustive
-CROSSCHECK := 80000:82000
-LANDSCAPES := 82000:84000
-DIAGRAMS := 86000:88000
-BARRIERS := 1004000:1004100
+CROSSCHECK := 88000:90000
+LANDSCAPES := 90000:92000
+DIAGRAMS := 92000:94000
+BARRIERS := 1005000:1005100
 
 .PHONY: demo test test-slow test-exhaustive campaigns test-openmpi check-cluster lint docs gallery \
 	paper bench setup pins
@@ -42,6 +42,7 @@ campaigns:
 	$(DEV) python3 tests/campaigns/crosscheck/run.py $(CROSSCHECK) ground source mass soliton
 	$(DEV) python3 tests/campaigns/crosscheck/run.py $(LANDSCAPES) minimum states
 	$(DEV) python3 tests/campaigns/crosscheck/run.py $(DIAGRAMS) fold tree
+	$(DEV) python3 tests/campaigns/crosscheck/run.py $(DIAGRAMS) fold tree --ranks 2
 	$(DEV) python3 tests/campaigns/crosscheck/run.py $(BARRIERS) barrier
 
 test-openmpi: export NMOM_BUILD := openmpi

@@ -26,6 +26,7 @@ def list_caveats(run: Run, solution: VerifiedSolution, full: Spectrum | None) ->
     caveats = []
     if solution.descent.outcome.converged:
         caveats += [*_about_mesh(solution), *_about_index(run, solution, full)]
+        caveats += _about_cancellation(run, solution)
     if spectrum := solution.spectrum:
         caveats += _about_flat_directions(run, solution, spectrum)
     if unused := run.choice.unused():
@@ -81,6 +82,15 @@ def _about_mesh(solution: VerifiedSolution) -> Iterator[str]:
         yield (
             "a coefficient jumps inside cells, so the energy converges slowly and its error "
             f"estimate is rough; {FIT_THE_JUMP}"
+        )
+
+
+def _about_cancellation(run: Run, solution: VerifiedSolution) -> Iterator[str]:
+    steered, reported = solution.relative_error or 0, solution.reported_error or 0
+    if (accuracy := run.settings.accuracy) and steered <= accuracy < reported:
+        yield (
+            "the terms of the energy nearly cancel: the accuracy is met for their size, but the "
+            f"energy's own relative error is {reported:.0e}; use a finer --accuracy"
         )
 
 

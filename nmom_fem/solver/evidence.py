@@ -71,7 +71,7 @@ def report(run: Run, solution: VerifiedSolution) -> Result:
         descent.history,
         converged=status is Status.CONVERGED,
         status=status.value,
-        error_estimate=solution.relative_error,
+        error_estimate=solution.reported_error,
         adaptation=solution.adaptation,
         **facts,
     )

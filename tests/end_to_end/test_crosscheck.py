@@ -14,6 +14,7 @@ STUDIES = [
     1003,
     41435,
     42459,
+    82179,
     1002013,
     *(n for n in range(400, 440) if family_of(n).__name__ in ("states", "fold", "tree")),
     *range(FIRST_LATER, FIRST_LATER + 5),

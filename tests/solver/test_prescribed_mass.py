@@ -86,3 +86,23 @@ def test_giant_vortex_in_a_ring_trap():
     result = nm.solve(ROTATING_RING.problem(), accuracy=1e-5)
     assert error(result, ROTATING_RING.energy) < 1e-5
     assert result.angular_momentum == approx(14, rel=1e-4)
+
+
+def lowered_oscillator(energy):
+    return nm.gpe(nm.domains.line(), interaction=0, trap=f"x^2/2 - {0.5 - energy}")
+
+
+def test_estimate_is_relative_to_an_energy_that_nearly_cancels():
+    result = nm.solve(lowered_oscillator(-1e-5))
+    assert error(result, -1e-5) < result.error_estimate < 10 * error(result, -1e-5)
+
+
+def test_estimate_of_a_vanishing_energy_is_relative_to_its_terms():
+    result = nm.solve(lowered_oscillator(0), accuracy=1e-6)
+    assert abs(result.energy) < 1e-8 and result.error_estimate < 1e-6 and not result.warnings
+
+
+def test_digits_that_cancel_are_said():
+    result = nm.solve(lowered_oscillator(-1e-7), accuracy=1e-8)
+    (warning,) = result.warnings
+    assert result.converged and result.error_estimate > 1e-8 and "nearly cancel" in warning

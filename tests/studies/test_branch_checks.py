@@ -92,7 +92,6 @@ def test_peak_that_the_norm_does_not_see_is_no_failure():
 
 
 @slow
-@pytest.mark.serial
 @pytest.mark.exhaustive
 def test_collapsing_condensate_is_no_failure():
     mesh = domains.space(radial=3)

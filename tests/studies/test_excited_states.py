@@ -196,8 +196,7 @@ def test_path_between_minima_leaves_a_fixed_metric_alone():
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(reason="the estimate of an energy near zero is relative to the problem's scale")
 def test_estimate_of_an_energy_that_nearly_cancels():
     """The value is the cross-check's."""
     *_, state = nm.states(nm.general(nm.domains.interval(), "0.0634*u - u^4/4", a=-20.2), 4)
-    assert error(state, -9.17649688e-7) < 3 * state.error_estimate or state.warnings
+    assert error(state, -9.17649688e-7) < state.error_estimate < 1e-3

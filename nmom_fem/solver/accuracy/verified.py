@@ -49,7 +49,15 @@ class VerifiedSolution:
 
     @property
     def relative_error(self) -> float | None:
+        """What refinement steers by. It stays within reach where the energy's terms cancel."""
         return self.estimate.relative if self.estimate else None
+
+    @property
+    def reported_error(self) -> float | None:
+        """The estimate relative to the energy itself, however small, if that can be told from 0."""
+        if self.estimate and 3 * self.error < abs(self.energy) < self.estimate.unit:
+            return self.error / abs(self.energy)
+        return self.relative_error
 
     @property
     def is_minimum(self) -> bool:

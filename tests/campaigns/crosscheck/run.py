@@ -15,6 +15,7 @@ import subprocess
 import sys
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 from cases import FAMILIES, LATER_FAMILIES, draw, family_of
 
@@ -22,8 +23,9 @@ NAMES = [family.__name__ for family in FAMILIES + LATER_FAMILIES]
 SECONDS = 60  # for a problem in one variable
 
 
-def verdict_on(case):
-    command = [sys.executable, "-m", "nmom_fem", *map(str, case.arguments), "--json", "--quiet"]
+def verdict_on(case, ranks):
+    command = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
+    command += [sys.executable, "-m", "nmom_fem", *map(str, case.arguments), "--json", "--quiet"]
     try:
         done = subprocess.run(command, capture_output=True, text=True, timeout=SECONDS)
     except subprocess.TimeoutExpired:
@@ -44,9 +46,9 @@ def verdict_on(case):
     return "silently wrong", fault
 
 
-def try_case(number):
+def try_case(number, ranks=1):
     family, case = draw(number)
-    verdict, why = verdict_on(case)
+    verdict, why = verdict_on(case, ranks)
     if verdict != "right":
         command = shlex.join(map(str, case.arguments))
         print(f"{number} {family}: {verdict}: {why}\n    nmom-fem {command}", flush=True)
@@ -57,11 +59,13 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", metavar="START:STOP", help="the families take turns among them")
     parser.add_argument("families", nargs="*", choices=NAMES, help="by default all")
+    parser.add_argument("--ranks", type=int, default=1, help="of each run")
     options = parser.parse_args()
     wanted = options.families or NAMES
     numbers = range(*map(int, options.cases.split(":")))
-    with ProcessPoolExecutor() as pool:
-        outcomes = list(pool.map(try_case, [n for n in numbers if family_of(n).__name__ in wanted]))
+    chosen = [number for number in numbers if family_of(number).__name__ in wanted]
+    with ProcessPoolExecutor(max(os.cpu_count() // options.ranks, 1)) as pool:
+        outcomes = list(pool.map(partial(try_case, ranks=options.ranks), chosen))
     for name in wanted:
         print(f"{name:8}", dict(Counter(verdict for family, verdict in outcomes if family == name)))
     counts = Counter(verdict for _, verdict in outcomes)
