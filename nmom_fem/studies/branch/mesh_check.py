@@ -33,7 +33,9 @@ class MeshCheck:
 
     @property
     def is_due(self) -> bool:
-        return len(self.branch.points) > self._good + _EVERY
+        # An event with an estimate was found again one degree higher, which serves as a try.
+        tried = [event.after for event in self.branch.events if event.error_estimate is not None]
+        return len(self.branch.points) > max([self._good, *tried]) + _EVERY
 
     def __call__(self, corrector: Corrector) -> None:
         """Raises Unresolved if the mesh has given out."""
