@@ -12,7 +12,7 @@ QUICK := not slow and not exhaustive
 CROSSCHECK := 88000:90000
 LANDSCAPES := 90000:92000
 DIAGRAMS := 92000:94000
-BARRIERS := 1005000:1005100
+BARRIERS := 1006000:1006100
 
 .PHONY: demo test test-slow test-exhaustive campaigns test-openmpi check-cluster lint docs gallery \
 	paper bench setup pins

@@ -16,6 +16,7 @@ STUDIES = [
     42459,
     82179,
     1002013,
+    1005006,
     *(n for n in range(400, 440) if family_of(n).__name__ in ("states", "fold", "tree")),
     *range(FIRST_LATER, FIRST_LATER + 5),
 ]

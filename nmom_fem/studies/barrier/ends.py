@@ -34,7 +34,7 @@ def find_ends(run: Run, search: Search, between: Sequence[Any] | None) -> tuple[
         return _find_lowest_two(run, search)
     manifold = search.manifold
     starts = [read_start(manifold, manifold.level, _read(run, given)) for given in between]
-    first, second = (_descend(run, manifold, x) for x in starts)
+    first, second = (descend_to_minimum(run, manifold, x) for x in starts)
     heights = [largest(run.comm, np.abs(x)) for x in (starts[0] - starts[1], first.x)]
     if are_same(run, manifold, first, second, min(heights) or max(heights)):
         raise InputError(
@@ -63,7 +63,8 @@ def _read(run: Run, given: Any) -> Any:
     return load(given, run.comm) if is_named or isinstance(given, os.PathLike) else given
 
 
-def _descend(run: Run, manifold: Manifold, x: Array) -> Point:
+def descend_to_minimum(run: Run, manifold: Manifold, x: Array) -> Point:
+    """Go down from a state, and past any saddle. Raises InputError if there is no minimum."""
     with run.phase("iteration"):
         with suppress(InputError):  # its short steps keep to the basin
             x = find_stable(manifold.level, x).x
@@ -84,7 +85,8 @@ def _find_lowest_two(run: Run, search: Search) -> tuple[Point, Point]:
     lowest, level = ranking.best.descent.point, manifold.level
     height = largest(run.comm, np.abs(lowest.x))
     for image in _list_images(run, manifold, lowest.x, height):
-        if not are_same(run, manifold, lowest, other := _descend(run, manifold, image), height):
+        other = descend_to_minimum(run, manifold, image)
+        if not are_same(run, manifold, lowest, other, height):
             ramp = np.exp(-level.assembler.nodes[0] @ [1, 0.1, 0.01] / diameter(level.problem.mesh))
             is_above = dot(run.comm, level.functional.l2.mass(ramp), lowest.x - other.x) > 0
             return (other, lowest) if is_above else (lowest, other)

@@ -12,6 +12,7 @@ from nmom_fem.errors import InputError
 from nmom_fem.levels.transfer import Transfer
 from nmom_fem.manifolds.anchored import Anchored, Passes
 from nmom_fem.manifolds.protocol import ENERGY_NOISE, Point
+from nmom_fem.manifolds.sphere import feasible_set
 from nmom_fem.runtime.parallel import Array, dot, largest
 from nmom_fem.solver.accuracy.verified import (
     VerifiedSolution,
@@ -25,8 +26,8 @@ from nmom_fem.solver.run import Run
 from nmom_fem.solver.starts.proposed import Starts
 from nmom_fem.solver.starts.stable import find_stable
 from nmom_fem.studies.barrier.descents import Downhill, Waypoint
-from nmom_fem.studies.barrier.ends import are_same
-from nmom_fem.studies.barrier.string import find_passes
+from nmom_fem.studies.barrier.ends import are_same, descend_to_minimum
+from nmom_fem.studies.barrier.string import find_passes, find_valleys
 
 MOST_PAIRS = 24  # of minima, between which paths are laid
 
@@ -58,8 +59,10 @@ class Network:
         """Lay paths until no lower route is left to try; False if there were too many."""
         while (pair := self._choose_pair()) and len(self._tried) < MOST_PAIRS:
             self._tried.add(pair)
+            first, second = (self.minima[k] for k in pair)
+            self._add_minima_between(first, second)
             with self.run.phase("path"):
-                rough = self._climb_between(*(self.minima[k] for k in pair))
+                rough = self._climb_between(first, second)
             for descent in rough:
                 barrier = descent.energy - descent.manifold.ends[0].energy
                 ceiling = self._ceiling() - self.minima[0].energy
@@ -122,6 +125,13 @@ class Network:
             way.append(int(following[way[-1]]))
         return list(pairwise(way))
 
+    def _add_minima_between(self, first: Point, second: Point) -> None:
+        """Look for a third well, which a front between the two would sweep past."""
+        free = feasible_set(self.level)
+        for valley in find_valleys(free, first, second):
+            with suppress(InputError):  # the energy may fall without bound from there
+                self._number(descend_to_minimum(self.run, free, valley.x))
+
     def _climb_between(self, first: Point, second: Point) -> list[Descent]:
         """List the rough saddles between two minima, on a cheap level if that has any."""
         cheap = manifold_on(self.passes, Starts.exploring_level(self.level)) or self.passes
@@ -141,12 +151,14 @@ class Network:
         margin += 100 * ENERGY_NOISE * saddle.descent.scale + 1e-14 * abs(point.energy)
         downhill = Downhill(run, Anchored(self.level, point.x, nearest.x - point.x), point, margin)
         minimum = downhill.follow(mode, lambda p: self._look_up(p, self.minima) is not None)
-        if minimum is None:
-            return None
+        return None if minimum is None else (self._number(minimum), downhill.trail)
+
+    def _number(self, minimum: Point) -> int:
+        """Give a minimum's number, and add it if it is new."""
         if (number := self._look_up(minimum, self.minima)) is None:
             number = len(self.minima)
             self.minima.append(minimum)
-        return number, downhill.trail
+        return number
 
     def _look_up(self, point: Point, known: list[Point]) -> int | None:
         is_same = (are_same(self.run, self.passes, point, each, self._height) for each in known)

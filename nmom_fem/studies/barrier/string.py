@@ -43,6 +43,14 @@ def find_passes(run: Run, passes: Manifold, first: Point, second: Point) -> list
     return sorted(found, key=lambda descent: descent.energy)
 
 
+def find_valleys(manifold: Manifold, first: Point, second: Point) -> list[Point]:
+    """List the states of the straight line between two minima that lie below their neighbours."""
+    states = (first.x + t * (second.x - first.x) for t in np.linspace(0, 1, 2 * _IMAGES))
+    line = list(filter(None, map(manifold.point, states)))
+    triples = zip(line, line[1:], line[2:], strict=False)
+    return [here for last, here, after in triples if here.energy < min(last.energy, after.energy)]
+
+
 def _climb(run: Run, passes: Manifold, top: Point) -> Descent:
     """Climb from a top; by Newton's method first, if a soft second mode lets the climb fall off."""
     if (climbed := descend(run, passes, top, _CLIMB)).outcome.is_near_rest:
