@@ -45,8 +45,13 @@ install_checkout() {
 
 has_own_venv() { [[ -d .venv && ! -L .venv ]]; }
 
+# One that pip cannot complete is left alone, unless this script was making it.
+can_use_own_venv() {
+    has_own_venv && { takes_wheels .venv || [[ $(cat .venv/setup-state 2>/dev/null) == creating ]]; }
+}
+
 folder_of() {
-    if [[ $1 == wheels ]] && has_own_venv; then echo "$PWD/.venv"; else echo "$PWD/.envs/$1"; fi
+    if [[ $1 == wheels ]] && can_use_own_venv; then echo "$PWD/.venv"; else echo "$PWD/.envs/$1"; fi
 }
 
 # Complete the environment of the given build, print its Python, and end the script.
@@ -59,7 +64,8 @@ use_build() {
         complete_conda "$folder" "$1"
     fi
     # .venv leads to the default environment, or else to the first that was made.
-    if [[ ! -e .venv || (-L .venv && ${2:-} == --default && ! .venv -ef $folder) ]]; then
+    if [[ (! -e .venv && ! -L .venv) || ($(readlink .venv) == .envs/* &&
+        (! -e .venv || ${2:-} == --default) && ! .venv -ef $folder) ]]; then
         ln -sfn ".envs/$1" .venv
     fi
     echo "$folder/bin/python3"

@@ -2,6 +2,10 @@
 # Sourced by setup.sh: a virtual environment with DOLFINx's wheels. Each function takes its folder.
 # Its file setup-state holds "creating" or "installing" during that step, and then a checksum.
 
+takes_wheels() {
+    "$1/bin/python3" -c 'import pip, sys; assert sys.version_info >= (3, 12)' 2>/dev/null
+}
+
 create_venv() {
     [[ $(uname -sm) == "Linux x86_64" ]] || fail "DOLFINx has wheels for x86-64 Linux only. \
 Put micromamba, mamba or conda on PATH, or use the container: see docs/installation.md."
@@ -33,9 +37,7 @@ complete_wheels() {
     state=$(cat "$1/setup-state" 2>/dev/null || true)
     wanted=$({ pwd && cat requirements.txt pyproject.toml; } | cksum)
     [[ $state != "$wanted" || ! -x $1/bin/python3 ]] || return 0
-    if [[ $state == creating ]] ||
-        ! "$1/bin/python3" -c 'import pip, sys; assert sys.version_info >= (3, 12)' 2>/dev/null
-    then
+    if [[ $state == creating ]] || ! takes_wheels "$1"; then
         create_venv "$1"
         state=
     else

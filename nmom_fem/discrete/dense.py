@@ -18,7 +18,7 @@ from ufl.algorithms.analysis import has_type
 from ufl.classes import Argument, Conj, Dot, Grad, Inner, Product, Sum
 from ufl.core.expr import Expr
 
-from nmom_fem.discrete.pointwise import Pointwise
+from nmom_fem.discrete.pointwise import Pointwise, has_own_rule
 from nmom_fem.mesh.measures import Jacobians
 from nmom_fem.mesh.reference import batches
 from nmom_fem.mesh.tagged import owned_cells
@@ -40,6 +40,8 @@ class DenseForm:
     @classmethod
     def read(cls, form: ufl.Form, space: fem.FunctionSpace) -> "DenseForm | None":
         """Read the terms of a form; None if it is of another kind."""
+        if has_own_rule(form):
+            return None
         terms = []
         for integral in form.integrals():
             is_plain = (

@@ -17,6 +17,7 @@ from nmom_fem.runtime.parallel import Array, total
 
 _FIRST_SPACING = {2: 3.0, 3: 2.0}  # in the mesh's own: wider is cheaper, and takes more cycles
 _FINEST_SHARE = 1 / 12  # of the mean volume about a node; finer parts would converge slowly
+_LEAST_FILLING = 0.01  # of its bounding box; grids over more would outweigh the matrix
 _COARSEST = 600  # nodes, which are factored
 _NEGLIGIBLE = 1e-6  # of a hat's height
 _SHIFT = 1e-9  # of the diagonal: hats that barely reach into the domain may be dependent
@@ -39,7 +40,10 @@ def find_spacing(assembler: Assembler) -> float | None:
     fine = comm.allreduce(
         int((np.delete(volumes, assembler.held) < _FINEST_SHARE * volume / count).sum())
     )
-    return (volume / count) ** (1 / mesh.topology.dim) if fine <= 2**mesh.topology.dim else None
+    lower, upper = bounds(mesh)
+    is_compact = volume >= _LEAST_FILLING * np.prod((upper - lower)[: mesh.geometry.dim])
+    is_even = fine <= 2**mesh.topology.dim
+    return (volume / count) ** (1 / mesh.topology.dim) if is_even and is_compact else None
 
 
 def add_grids(pc: PETSc.PC, assembler: Assembler, spacing: float) -> None:

@@ -3,6 +3,7 @@
 A new formula then costs nothing, where the form compiler takes about a second for each form.
 """
 
+import math
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ import ufl
 import ufl.classes as kinds
 from dolfinx import fem
 from dolfinx.mesh import Mesh
-from ufl.algorithms import expand_derivatives, expand_indices, extract_coefficients
+from ufl.algorithms import expand_derivatives, expand_indices, extract_coefficients, strip_variables
 from ufl.core.expr import Expr
 from ufl.exprequals import expr_equals
 
@@ -51,8 +52,8 @@ OPERATIONS: dict[type, Callable[..., Any]] = {
     kinds.Power: _power,
     kinds.Abs: np.abs,
     kinds.Conditional: np.where,
-    kinds.MinValue: np.minimum,
-    kinds.MaxValue: np.maximum,
+    kinds.MinValue: np.fmin,  # which pass over a NaN, as in FFCx's kernels
+    kinds.MaxValue: np.fmax,
     kinds.EQ: operator.eq,
     kinds.NE: operator.ne,
     kinds.LT: operator.lt,
@@ -136,7 +137,8 @@ class Pointwise:
             return self._combine(node)
         if (leaf := self._leaf(node)) is not None:
             return leaf
-        scalar = expand_indices(expand_derivatives(node))
+        # UFL would give each entry of a tensor-valued variable the value of the first.
+        scalar = expand_indices(strip_variables(expand_derivatives(node)))
         if not expr_equals(scalar, node):
             return self._translate(scalar)
         if self._u is not None and self._u in extract_coefficients(node):
@@ -184,8 +186,10 @@ class Pointwise:
             return None
         if hasattr(node, "values_in"):
             return _Step(lambda cells, _: node.values_in(cells, points))
-        if is_lagrange(node.function_space):
-            part = components(node.function_space)[index]
+        # A symmetric tensor stores fewer components than it has entries.
+        space = node.function_space
+        if is_lagrange(space) and len(parts := components(space)) == math.prod(node.ufl_shape):
+            part = parts[index]
             table = basis(part.element, points).T
             return _Step(lambda cells, _: node.x.array[part.dofs[cells]] @ table)
         element = node.ufl_element()
@@ -203,6 +207,12 @@ def _evaluate(step: Any, cells: Cells, values: Sequence[Array], done: dict[_Step
         operands = [_evaluate(operand, cells, values, done) for operand in step.operands]
         done[step] = step.operation(*operands) if operands else step.operation(cells, values)
     return done[step]
+
+
+def has_own_rule(value: Expr | ufl.Form) -> bool:
+    """Tell whether it holds a function that is known at its own quadrature points alone."""
+    functions = extract_coefficients(value)
+    return any(f.ufl_element().is_quadrature and not hasattr(f, "values_in") for f in functions)
 
 
 def values_at(expression: Expr, mesh: Mesh, points: Array) -> Array:

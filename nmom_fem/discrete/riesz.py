@@ -10,7 +10,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from nmom_fem.discrete.assembly import Operator
-from nmom_fem.errors import InputError
+from nmom_fem.errors import InputError, TooLargeError
 from nmom_fem.runtime.parallel import Array, dot, dots
 
 PREFIX = "nmom_"
@@ -22,6 +22,7 @@ _ALWAYS: dict[str, object] = {
     "pc_factor_zeropivot": 1e-300,  # PETSc's own is absolute, and so depends on the units
     "mat_mumps_icntl_13": 1,  # or the count of negative pivots leaves out the root block
 }
+_MUMPS_LACKS_MEMORY, _MUMPS_FINDS_NO_PIVOT = (5, 7, 8, 9, 11, 13, 14, 17, 19, 20), (6, 10, 40)
 
 type PetscOptions = Mapping[str, object]
 type Configure = Callable[[PETSc.PC], dict[str, object]]
@@ -76,6 +77,7 @@ class RieszMap:
                 ksp.setFromOptions()
                 ksp.setUp()
                 ksp.setUpOnBlocks()
+            _require_factor(ksp.getPC())
             was_read = PETSc.Options().used  # it does not heed a prefix
             self._choice.used.update(name for name in database.getAll() if was_read(PREFIX + name))
         return ksp
@@ -151,6 +153,22 @@ class RieszMap:
 
     def close(self) -> None:
         self._resources.close()
+
+
+def _require_factor(pc: PETSc.PC) -> None:
+    """Name a failure of MUMPS that says nothing of the matrix; PETSc only flags it."""
+    if pc.getType() not in _FACTORS or pc.getFactorSolverType() != "mumps":
+        return
+    factor = pc.getFactorMatrix()
+    code = factor.getMumpsInfog(1)
+    factor.destroy()
+    if -code in _MUMPS_LACKS_MEMORY:
+        raise TooLargeError(
+            f"the direct solver MUMPS ran out of memory (error {code}); use fewer unknowns, more "
+            "memory or the PETSc option pc_type=hypre, or raise its margin, mat_mumps_icntl_14"
+        )
+    if code < 0 and -code not in _MUMPS_FINDS_NO_PIVOT:
+        raise InputError(f"the direct solver MUMPS failed with error {code}")
 
 
 def choose_factor(unknowns: int, dimension: int, is_hard: bool) -> Configure | None:

@@ -12,11 +12,18 @@ from numpy.typing import NDArray
 from nmom_fem.errors import InputError
 from nmom_fem.mesh.cellwise import geometry, physical_points
 from nmom_fem.mesh.reference import ROUNDING, batches, is_simplex, midpoint
-from nmom_fem.mesh.tagged import cell_facets, owned_cells
+from nmom_fem.mesh.tagged import TaggedMesh, cell_facets, owned_cells
 from nmom_fem.runtime.parallel import Array, Integers, anywhere, best_row
 
 _THINNEST = 1e-12  # a cell's thickness over its length
 _SIGN_TOLERANCE = 1e-6  # a corner of exactly 180 degrees may come out negative by this share
+
+
+def check_moved_cells(mesh: TaggedMesh) -> None:
+    """Check the cells again if a script has moved their nodes. Collective."""
+    mesh.notice_moved_nodes()
+    if "moved" in mesh.labels.source:
+        check_cells(mesh)
 
 
 def check_cells(mesh: Mesh) -> None:

@@ -22,6 +22,7 @@ from nmom_fem.mesh.cellwise import (
 from nmom_fem.mesh.distribution.junctions import has_junction, rejoin, require_whole
 from nmom_fem.mesh.distribution.partition import stay_in_place
 from nmom_fem.mesh.domains.builtin import build, curved, require_room_for
+from nmom_fem.mesh.quality import check_moved_cells
 from nmom_fem.mesh.tagged import Curving, TaggedMesh, cell_facets, global_cells, owned_cells, tagged
 from nmom_fem.runtime import internals
 from nmom_fem.runtime.memory import require_room
@@ -38,6 +39,7 @@ def refine(mesh: Mesh, times: int = 1) -> TaggedMesh:
     times: How often the cell size is halved.
     """
     mesh = tagged(mesh)
+    check_moved_cells(mesh)
     factor = 2 ** validation.whole("refine", times, 0, 40)
     if times and is_lattice(mesh):
         source = mesh.labels.source | {"cells": factor * mesh.labels.source["cells"]}

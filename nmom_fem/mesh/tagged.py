@@ -1,7 +1,8 @@
 """A DOLFINx mesh that remembers its named parts and where it came from."""
 
+import zlib
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,8 +11,11 @@ import numpy as np
 from dolfinx import la
 from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices, meshtags
 
+from nmom_fem.errors import InputError
 from nmom_fem.runtime import internals
-from nmom_fem.runtime.parallel import Array, Indices, Integers
+from nmom_fem.runtime.parallel import Array, Indices, Integers, anywhere
+
+_OUTLIVES_A_MOVE = ("file", "facet_tags", "radial", "refinements")  # of a mesh's `source`
 
 
 @dataclass(frozen=True)
@@ -52,6 +56,25 @@ class TaggedMesh(Mesh):
         self.facet_groups = facet_groups or {}
         self.cell_tags = cell_tags
         self.curving = curving
+        self._checksum = node_checksum(self) if self.labels.source else None
+
+    def notice_moved_nodes(self) -> None:
+        """Forget the mesh's built-in shape if a script has moved its nodes. Collective."""
+        if self._checksum is None:
+            return
+        checksum = node_checksum(self)
+        if not anywhere(self.comm, checksum != self._checksum):
+            return
+        if is_whole_space(self):
+            raise InputError(
+                "the nodes of a whole space were moved, but its box follows the solution; "
+                "give it a size, or move a bounded domain"
+            )
+        if radial_dimension(self) and anywhere(self.comm, (self.geometry.x < 0).any()):
+            raise InputError("the nodes of a radial mesh were moved to negative radii")
+        source = {k: v for k, v in self.labels.source.items() if k in _OUTLIVES_A_MOVE}
+        self.labels = replace(self.labels, source=source | {"moved": True})
+        self.curving, self._checksum = None, checksum
 
     @property
     def boundaries(self) -> dict[str, int]:
@@ -74,6 +97,11 @@ class TaggedMesh(Mesh):
 
 def tagged(mesh: Mesh) -> TaggedMesh:
     return mesh if isinstance(mesh, TaggedMesh) else TaggedMesh(mesh)
+
+
+def node_checksum(mesh: Mesh) -> int:
+    """A number that changes when one of this rank's nodes moves."""
+    return zlib.crc32(mesh.geometry.x.ravel())
 
 
 def radial_dimension(mesh: Mesh) -> int | None:

@@ -14,7 +14,7 @@ from nmom_fem import validation
 from nmom_fem.discrete.sampling import fill, quadrature_points, quadrature_space
 from nmom_fem.errors import InputError
 from nmom_fem.mesh.cellwise import Cells, physical_points
-from nmom_fem.mesh.tagged import radial_dimension
+from nmom_fem.mesh.tagged import node_checksum, radial_dimension
 from nmom_fem.problem.formula.translation import formula_to_ufl
 from nmom_fem.runtime.parallel import Array, anywhere, shared_failure
 
@@ -27,9 +27,17 @@ class Sampled(fem.Function):
     def __init__(self, mesh: Mesh, degree: int, source: Callable[[Array], Any], name: str) -> None:
         super().__init__(quadrature_space(mesh, degree), name=name)
         self.source, self._points = source, quadrature_points(mesh, degree)
-        points = physical_points(mesh, self._points)
-        values = call_at(mesh, source, points.reshape(-1, 3), name)
-        fill(self, values.reshape(points.shape[:2]))
+        self._checksum: int | None = None
+        self.follow_nodes()
+
+    def follow_nodes(self) -> None:
+        """Call the function at the quadrature points, if those have moved. Collective."""
+        mesh = self.function_space.mesh
+        if anywhere(mesh.comm, (checksum := node_checksum(mesh)) != self._checksum):
+            points = physical_points(mesh, self._points)
+            values = call_at(mesh, self.source, points.reshape(-1, 3), self.name)
+            fill(self, values.reshape(points.shape[:2]))
+            self._checksum = checksum
 
     def values_in(self, cells: Cells, points: Array) -> Array:
         """Evaluate at reference points of these cells: (cells, points)."""

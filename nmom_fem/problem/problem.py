@@ -17,8 +17,9 @@ from nmom_fem.discrete.sampling import sample
 from nmom_fem.errors import InputError
 from nmom_fem.mesh.change import MeshChange
 from nmom_fem.mesh.distribution.junctions import require_whole
-from nmom_fem.mesh.quality import check_cells
+from nmom_fem.mesh.quality import check_cells, check_moved_cells
 from nmom_fem.mesh.tagged import TaggedMesh, radial_dimension, tagged
+from nmom_fem.problem.coefficients import Sampled
 from nmom_fem.problem.constraints import Constraints, Mass
 from nmom_fem.problem.fields import Field
 from nmom_fem.problem.forms import (
@@ -79,7 +80,9 @@ class Problem(Discretisation):
             self.user_metric = check_form("inner(u, v)", inner(self.trial, self.test), 2, self.mesh)
 
     def _define(self, space: fem.FunctionSpace, mass: float | None, title: dict[str, Any]) -> None:
-        if not isinstance(space.mesh, TaggedMesh):
+        if isinstance(space.mesh, TaggedMesh):
+            check_moved_cells(space.mesh)
+        else:
             check_cells(space.mesh)
             require_whole(space.mesh)
         self.use_space(space, 0)
@@ -174,8 +177,8 @@ class Problem(Discretisation):
 
         def ruled(integral: ufl.Integral) -> ufl.Integral:
             metadata = dict(integral.metadata())
-            chosen = metadata.get("quadrature_degree", 0)
-            if not chosen or self.extra_quadrature:
+            chosen = metadata.get("quadrature_degree", -1)  # negative leaves the choice open
+            if chosen < 0 or self.extra_quadrature:
                 metadata["quadrature_degree"] = max(chosen, self.quadrature_degree)
             return integral.reconstruct(metadata=metadata)
 
@@ -229,10 +232,14 @@ class Problem(Discretisation):
         return changed
 
     def with_present_data(self) -> Self:
-        """Read the values that the user's functions and boundary conditions have now."""
+        """Read the values that the user's nodes, functions and boundary conditions have now."""
+        check_moved_cells(self.mesh)
         for function in self.functions():
+            if isinstance(function, Sampled):
+                function.follow_nodes()
             function.x.scatter_forward()
         changed = copy.copy(self)
+        changed.geometry = geometry_of(self.mesh)
         if self._conditions:
             changed.boundary_value = boundary.read_conditions(self.space, self._conditions)[1]
         return changed

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from mpi4py import MPI
 
 from nmom_fem.errors import InputError, Stopped
@@ -24,6 +25,7 @@ from nmom_fem.storage.tables import plain, write_json
 FORMAT = 1
 SAVE_NOW = object()  # a step after which the study is saved, whatever that costs
 _SAVING_SHARE = 0.04  # of the time, at most; a kill loses the points since the last save
+_ROUNDING = 1e-10  # of a sum over a large mesh, on another number of ranks
 
 type Record = dict[str, Any]
 
@@ -45,12 +47,22 @@ class Folders:
 
 
 class Journal:
-    """Opens a study's folder, and resumes an unfinished one of that `definition`. Collective."""
+    """Opens a study's folder, and resumes an unfinished one of that `definition`. Collective.
+
+    `probe` gives numbers that must agree too, but for rounding. It is called only for a folder.
+    """
 
     def __init__(
-        self, comm: MPI.Comm, layout: Layout, definition: Record, folders: Folders
+        self,
+        comm: MPI.Comm,
+        layout: Layout,
+        definition: Record,
+        folders: Folders,
+        probe: Callable[[], list[float]] = list,
     ) -> None:
         self.comm, self.layout, self.definition = comm, layout, plain(definition)
+        has_folder = folders.out is not None or folders.restart is not None
+        self._probes = plain(probe() if has_folder else [])
         self._file = f"{layout.name}.json"
         self.out = None if folders.out is None else Path(folders.out)
         self.source = None if folders.restart is None else Path(folders.restart)
@@ -69,7 +81,7 @@ class Journal:
         def save(finished: bool) -> None:
             if (out := self.out) is not None:
                 head = {"format": FORMAT, "finished": finished, "definition": self.definition}
-                content = head | snapshot(out)
+                content = head | ({"probes": self._probes} if self._probes else {}) | snapshot(out)
                 on_root(self.comm, lambda: write_json(out / self._file, content))
 
         with signals.deferred() if self.out else nullcontext():
@@ -120,7 +132,11 @@ class Journal:
         )
 
     def _differences(self, found: Record) -> list[str]:
-        return [k for k, value in self.definition.items() if found["definition"].get(k) != value]
+        keys = [k for k, value in self.definition.items() if found["definition"].get(k) != value]
+        # Release 0.2.0 stored none.
+        old, new = (np.array(v, float) for v in (found.get("probes", self._probes), self._probes))
+        agree = old.shape == new.shape and np.allclose(old, new, _ROUNDING, 0, equal_nan=True)
+        return keys or ([] if agree else ["terms, coefficients or boundary conditions"])
 
     def _read(self, folder: Path) -> Record:
         path = folder / self._file

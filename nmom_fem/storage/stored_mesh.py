@@ -27,6 +27,7 @@ _UNTAGGED = np.iinfo(np.int64).min
 
 def pack_mesh(mesh: TaggedMesh) -> tuple[Description, Datasets]:
     """Serialise a mesh: a description for all ranks, and this rank's rows. Collective."""
+    mesh.notice_moved_nodes()
     description = {
         "cell_type": mesh.topology.cell_name(),
         "geometry": describe_lagrange(geometry_element(mesh)),
@@ -68,12 +69,14 @@ def stored_rows(mesh: Mesh) -> Integers:
 
 
 def describe_lagrange(element: basix.finite_element.FiniteElement) -> Description:
-    return {"degree": element.degree, "variant": element.lagrange_variant.name}
+    order = {"dof_ordering": list(element.dof_ordering)} if element.dof_ordering else {}
+    return {"degree": element.degree, "variant": element.lagrange_variant.name, **order}
 
 
 def lagrange(cell: str, description: Description) -> ufl.AbstractFiniteElement:
     variant = basix.LagrangeVariant[description["variant"]]
-    return basix.ufl.element("Lagrange", cell, description["degree"], lagrange_variant=variant)
+    degree, order = description["degree"], description.get("dof_ordering")
+    return basix.ufl.element("Lagrange", cell, degree, lagrange_variant=variant, dof_ordering=order)
 
 
 def _pack_geometry(mesh: Mesh, prefix: str) -> Datasets:

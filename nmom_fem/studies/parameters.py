@@ -1,13 +1,22 @@
 """What the studies along a parameter share."""
 
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+
 import numpy as np
 from ufl.algorithms.analysis import extract_constants
 
-from nmom_fem.mesh.measures import measure
+from nmom_fem.discrete.assembly import Assembler
+from nmom_fem.errors import InputError
+from nmom_fem.levels.functional import Functional
+from nmom_fem.mesh.measures import diameter, measure
 from nmom_fem.mesh.tagged import global_cells
 from nmom_fem.problem.problem import Problem
 from nmom_fem.solver.settings import Settings
 from nmom_fem.storage.journal import Record
+
+# Stored studies hold the energies of these states, so they must not change.
+_WAVE, _HEIGHTS = np.array([5.0, 3.1, 1.7]), (1e-6, 1e-3, 0.1, 1, 10, 1e3, 1e6, -1e-3, -1, -1e3)
 
 
 def fingerprint(problem: Problem, settings: Settings) -> Record:
@@ -24,6 +33,25 @@ def fingerprint(problem: Problem, settings: Settings) -> Record:
         "mesh": [mesh.labels.source, global_cells(mesh), f"{measure(mesh):.9g}"],
         "settings": options,
     }
+
+
+def probe_energies(
+    problem_at: Callable[..., Problem], places: Iterable[Sequence[float]]
+) -> list[float]:
+    """Evaluate the energy of fixed states, for those values that give a problem. Collective.
+
+    Unlike a form's signature, this sees into callables, and holds from one release to the next.
+    """
+    energies: list[float] = []
+    for values in places:
+        with suppress(InputError), np.errstate(all="ignore"):
+            problem = problem_at(*values).with_present_data()
+            assembler = Assembler(problem)
+            functional, (points, components) = Functional(problem, assembler), assembler.nodes
+            phases = points @ _WAVE / diameter(problem.mesh) + components
+            state = assembler.constrained(1.5 + np.sin(phases))
+            energies += [functional.energy(height * state) for height in _HEIGHTS]
+    return energies
 
 
 def title_without(problem: Problem, parameter: str) -> str:

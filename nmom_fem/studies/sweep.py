@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Unpack
@@ -25,7 +26,7 @@ from nmom_fem.storage import folder
 from nmom_fem.storage.journal import Folders, Journal, Layout, Record
 from nmom_fem.storage.paraview import write_series
 from nmom_fem.storage.tables import html_table, write_csv
-from nmom_fem.studies.parameters import fingerprint, title_without
+from nmom_fem.studies.parameters import fingerprint, probe_energies, title_without
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -133,7 +134,9 @@ class SweepStudy:
         definition = {"parameter": parameter, "values": self.values}
         definition |= fingerprint(example, settings)
         folders = Folders(settings.out, settings.restart, settings.force)
-        self.journal = Journal(self.comm, _LAYOUT, definition, folders)
+        places = [[self.values[i]] for i in sorted({0, len(self.values) // 2, -1})]
+        probe = partial(probe_energies, problem_at, places)
+        self.journal = Journal(self.comm, _LAYOUT, definition, folders, probe)
         self.records: list[Record] = []
         self._title = title_without(example, parameter)
         self._progress = Progress(self.comm, settings.quiet)

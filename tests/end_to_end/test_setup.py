@@ -13,7 +13,7 @@ import nmom_fem
 
 pytestmark = pytest.mark.serial
 
-TOOLS = "bash cat cksum chmod dirname env head ln mkdir rm sed touch uname"
+TOOLS = "bash cat cksum chmod dirname env head ln mkdir readlink rm sed touch uname"
 # Notes its name and command, and makes an environment whose Python agrees to everything.
 MOCK_CONDA = """#!/bin/sh
 echo "${0##*/} $1" >>calls
@@ -117,6 +117,23 @@ def test_the_users_own_venv_is_left_alone(tmp_path):
     (tmp_path / ".venv/mine").mkdir(parents=True)
     assert "Your .venv is left as it is" in checkout.set_up().stderr
     assert [path.name for path in (tmp_path / ".venv").iterdir()] == ["mine"]
+
+
+def test_a_venv_without_pip_is_not_replaced_by_the_wheels(tmp_path):
+    checkout = Checkout(tmp_path)
+    (tmp_path / ".venv/mine").mkdir(parents=True)
+    checkout.add_program("base", '#!/bin/sh\n[ "$2" != venv ] || echo "$5" >calls')
+    (tmp_path / "scripts/find_python.sh").write_text(f"#!/bin/sh\necho {checkout.bin}/base")
+    checkout.set_up()
+    assert checkout.list_calls() == [str(tmp_path / ".envs/wheels")]
+    assert [path.name for path in (tmp_path / ".venv").iterdir()] == ["mine"]
+
+
+def test_the_users_own_link_stays(tmp_path):
+    checkout = Checkout(tmp_path, "conda")
+    (tmp_path / ".venv").symlink_to("bin")
+    assert checkout.choose() == ".envs/mpich/bin/python3"
+    assert (tmp_path / ".venv").samefile(checkout.bin)
 
 
 @pytest.fixture

@@ -12,6 +12,7 @@ from xml.etree.ElementTree import Element, fromstring
 import numpy as np
 
 from nmom_fem.errors import InputError
+from nmom_fem.mesh.files.limits import Allowance
 from nmom_fem.runtime.parallel import Array
 
 # In a format with no closing keyword, a number that was cut short looks like any other.
@@ -31,8 +32,17 @@ class MeshFile:
 
     @cached_property
     def data(self) -> bytes:
-        data = self.path.read_bytes()
-        return gzip.decompress(data) if self.path.suffix.lower() == ".gz" else data
+        if self.path.suffix.lower() != ".gz":
+            return self.path.read_bytes()
+        with gzip.open(self.path) as packed:
+            while chunk := packed.read(2**24):  # measured before any is kept
+                self.allowance.spend(len(chunk), "compressed data")
+            packed.seek(0)
+            return packed.read()
+
+    @cached_property
+    def allowance(self) -> Allowance:
+        return Allowance(self.path.stat().st_size)
 
     @cached_property
     def head(self) -> str:

@@ -7,10 +7,12 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
+from dolfinx.mesh import Mesh
 from mpi4py import MPI
 
 from nmom_fem import validation
 from nmom_fem.errors import InputError, NmomError, SetupError
+from nmom_fem.mesh.distribution.junctions import has_junction
 from nmom_fem.mesh.files import tagging
 from nmom_fem.mesh.files.building import build_mesh
 from nmom_fem.mesh.files.contents import Contents
@@ -59,10 +61,15 @@ def read_mesh(
         check_cells(mesh)
     facet_groups, boundaries = tagging.find_boundaries(mesh, contents)
     cell_tags, regions = tagging.find_regions(mesh, contents)
-    if contents.note_if_closed and not anywhere(comm, len(boundary_facets(mesh)) > 0):
+    if contents.note_if_closed and _could_be_a_wall(mesh):
         contents.notes.append(contents.note_if_closed)
     labels = Labels(source, boundaries, regions, (*contents.notes, *note_seams(mesh)))
     return TaggedMesh(mesh, labels, facet_groups, cell_tags)
+
+
+def _could_be_a_wall(mesh: Mesh) -> bool:
+    """Whether it is closed. With junctions it is rather a graph or a foam."""
+    return not (anywhere(mesh.comm, len(boundary_facets(mesh)) > 0) or has_junction(mesh))
 
 
 def _load(path: Path, comm: MPI.Comm, cells: int | None) -> Contents:

@@ -9,6 +9,7 @@ from ufl.core.expr import Expr
 
 from nmom_fem import validation
 from nmom_fem.discrete import boundary, spaces
+from nmom_fem.discrete.pointwise import has_own_rule
 from nmom_fem.errors import InputError
 from nmom_fem.mesh.change import SameCells
 from nmom_fem.mesh.domains.builtin import following_wall
@@ -17,7 +18,9 @@ from nmom_fem.problem.coefficients import Coefficient, as_ufl, describe_coeffici
 from nmom_fem.problem.fields import Field
 from nmom_fem.problem.formula.translation import check_constants
 from nmom_fem.problem.problem import Problem
+from nmom_fem.problem.terms.form import GivenEnergy
 from nmom_fem.problem.terms.quadratic import Kinetic, LinearPotential
+from nmom_fem.problem.terms.term import Term
 from nmom_fem.runtime.memory import require_room
 from nmom_fem.runtime.parallel import anywhere
 
@@ -59,6 +62,13 @@ class Equation(Problem):
         """Turn a coefficient into UFL; errors call it `name`."""
         return as_ufl(value, self.mesh, name, self.quadrature_degree, self.constants)
 
+    def plus(self, *terms: Term) -> Self:
+        return super().plus(*map(self._leave_to_ffcx_if_ruled, terms))
+
+    def _leave_to_ffcx_if_ruled(self, term: Term) -> Term:
+        is_ruled = any(map(has_own_rule, term.coefficients().values()))
+        return GivenEnergy(form) if is_ruled and (form := term.form(self)) is not None else term
+
     def plus_linear(self, name: str, value: Coefficient, factor: int = 1) -> Self:
         """Add ½ ∫ a |u|², where a is `factor` times a coefficient that may be the number 0."""
         a = self._read_unless_zero(name, value)
@@ -70,5 +80,6 @@ class Equation(Problem):
         return None if is_zero else term
 
     def prepared(self) -> Self:
-        mesh, problem = following_wall(self.mesh, self.degree), self.with_present_data()
+        problem = self.with_present_data()
+        mesh = following_wall(self.mesh, self.degree)
         return problem if mesh is self.mesh else problem.on(SameCells(mesh), self.degree)

@@ -7,18 +7,13 @@ import math
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 
-import numpy as np
-
 from nmom_fem.analysis.error.jumps import has_comparisons
 from nmom_fem.errors import TooLargeError
-from nmom_fem.mesh.cellwise import geometry_element
 from nmom_fem.mesh.change import NotPortableError, Remeshing
 from nmom_fem.mesh.domains.builtin import build, require_room_for
 from nmom_fem.mesh.domains.catalogue import DOMAINS
 from nmom_fem.mesh.refinement import is_lattice
-from nmom_fem.mesh.tagged import TaggedMesh
 from nmom_fem.problem.problem import Problem
-from nmom_fem.runtime.parallel import anywhere
 from nmom_fem.solver.accuracy.refinement import Finer
 from nmom_fem.solver.accuracy.verified import VerifiedSolution, solve_again
 from nmom_fem.solver.run import Run
@@ -53,13 +48,7 @@ def _may_remesh(problem: Problem) -> bool:
         return False
     default = DOMAINS[source["domain"]].default_cells + source.get("added_cells", 0)
     is_default = source["cells"] == default
-    return is_default and not (problem.functions() or has_comparisons(problem) or _was_moved(mesh))
-
-
-def _was_moved(mesh: TaggedMesh) -> bool:
-    """Tell whether a script has changed the nodes in place, and with them the domain."""
-    original = build(mesh.comm, mesh.labels.source, geometry_element(mesh).degree)
-    return anywhere(mesh.comm, not np.array_equal(original.geometry.x, mesh.geometry.x))
+    return is_default and not (problem.functions() or has_comparisons(problem))
 
 
 def _agree(old: VerifiedSolution, new: VerifiedSolution) -> bool:

@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Unpack
 
+import numpy as np
+
 from nmom_fem.analysis.symmetry.symmetries import Symmetries
 from nmom_fem.errors import InputError, NotConvergedWarning
 from nmom_fem.keywords import refuse_unknown, takes
@@ -33,7 +35,7 @@ from nmom_fem.studies.branch.starts import (
 )
 from nmom_fem.studies.branch.switching import Switch
 from nmom_fem.studies.branch.tracing import Refine, Tracer
-from nmom_fem.studies.parameters import fingerprint, title_without
+from nmom_fem.studies.parameters import fingerprint, probe_energies, title_without
 
 _MOST_BRANCHES = 100
 _GENERIC = 0.381966  # of the range: a value at which the problem has no symmetry by chance
@@ -79,7 +81,8 @@ def find_branches(
         measure.read(first)
     definition = request.record() | fingerprint(problem_at(*starts), settings)
     folders = Folders(settings.out, settings.restart, settings.force)
-    journal = Journal(comm, LAYOUT, definition, folders)
+    places = stops, np.add(starts, stops) / 2, starts
+    journal = Journal(comm, LAYOUT, definition, folders, lambda: probe_energies(problem_at, places))
     diagram = Diagram(parameter, title_without(first, parameter), rank=comm.rank)
     diagram.second, diagram.measure_label = request.second, measure.label if measure else None
     with Run(comm, replace(settings, out=None, restart=None)) as run:

@@ -13,7 +13,9 @@ from basix import CellType
 
 from nmom_fem.errors import InputError, SetupError
 from nmom_fem.mesh.files.contents import ONE_PART, PERIODIC, Block, Contents, make_lattice
+from nmom_fem.mesh.files.formats.cad_units import list_units
 from nmom_fem.mesh.files.formats.nastran_deck import count_elements, load_bulk_data
+from nmom_fem.mesh.files.limits import gmsh_seconds
 from nmom_fem.mesh.files.mesh_file import MeshFile, decode_text, parse_numbers, respell
 from nmom_fem.runtime.advice import HOW_TO_INSTALL_GMSH
 from nmom_fem.runtime.parallel import Array, Integers
@@ -32,9 +34,6 @@ MSH_START = r"(?:\$Comments\b.*?\$EndComments\s*)?\$(?:MeshFormat\s+(\d)[.\d]*\s
 _SECTIONS = "MeshFormat PhysicalNames Entities PartitionedEntities Nodes Elements Periodic"
 _KEYWORDS = [f"${end}{name}" for name in _SECTIONS.split() for end in ("", "End")]
 _ENTITIES = ("Point", "Curve", "Surface", "Volume")
-# In millimetres, by the flag in an IGES file and by the word in a STEP file.
-_IGES_UNITS = {1: 25.4, 4: 304.8, 5: 1609344, 6: 1e3, 7: 1e6, 8: 0.0254, 9: 1e-3, 10: 10}
-_STEP_UNITS = {"INCH": 25.4, "FOOT": 304.8, "$": 1e3, "CENTI": 10, "KILO": 1e6, "MICRO": 1e-3}
 
 
 def read_msh(file: MeshFile) -> Contents:
@@ -103,8 +102,11 @@ def mesh_cad(suffix: str, file: MeshFile) -> Contents:
     is_binary = suffix == ".brep" and file.head.startswith("Open CASCADE Topology")
     copy = file.write_copy(suffix, file.data if is_binary else file.text)
     model = _run_gmsh(file, "cad", copy, str(file.cells or 0))
-    model["points"] /= _find_unit(suffix, file.text)
+    unit, *others = list_units(suffix, file.text) or [1.0]
+    model["points"] /= unit
     contents = _to_contents(model, note_ungrouped=False)
+    if others:
+        contents.notes.append(f"The shapes differ in their units; lengths count in {unit:g} mm.")
     contents.has_spare_nodes = True
     if model["united"]:
         contents.notes.append("The shape's parts overlap; the domain is their union.")
@@ -114,17 +116,6 @@ def mesh_cad(suffix: str, file: MeshFile) -> Contents:
             "If the inside is meant, export that."
         )
     return contents
-
-
-def _find_unit(suffix: str, text: str) -> float:
-    """The file's unit in millimetres, to which OpenCASCADE converts all lengths."""
-    if suffix == ".iges":
-        header = "".join(line[:72].rstrip() for line in text.split("\n") if line[72:73] == "G")
-        flag = re.search(r",\s*(\d+)\s*,\s*\dH(INCH|IN|FT|MIL|MI|[KUCM]?M)\s*,", header)
-        return _IGES_UNITS.get(int(flag[1]), 1) if flag else 1
-    converted = re.search(r"(?i)CONVERSION_BASED_UNIT\s*\(\s*'(INCH|FOOT)", text)
-    unit = converted or re.search(r"SI_UNIT\s*\(\s*\.?(\w+|\$)\.?\s*,\s*\.METRE\.", text)
-    return _STEP_UNITS.get(unit[1].upper(), 1) if unit else 1
 
 
 def read_unv(file: MeshFile) -> Contents:
@@ -157,13 +148,20 @@ def read_as(suffix: str, file: MeshFile) -> Contents:
 def _run_gmsh(file: MeshFile, task: str, path: Path, *cad: str) -> dict[str, Any]:
     answer = file.scratch / "answer.pickle"
     program = Path(__file__).with_name("gmsh_process.py")
-    process = subprocess.run(
-        [sys.executable, "-P", program, task, path, answer, *cad],
-        env=os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
-        stdin=subprocess.DEVNULL,
-        capture_output=True,
-        check=False,
-    )
+    try:
+        process = subprocess.run(
+            [sys.executable, "-P", program, task, path, answer, *cad],
+            env=os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            check=False,
+            timeout=gmsh_seconds(),
+        )
+    except subprocess.TimeoutExpired:
+        raise InputError(
+            f"Gmsh did not finish in {gmsh_seconds():g} s; use wider cells, or allow it more "
+            "with the environment variable NMOM_GMSH_SECONDS"
+        ) from None
     if answer.exists():
         model = pickle.loads(answer.read_bytes())
         if "error" in model:

@@ -28,6 +28,10 @@ _HANG_AT_EOF = {"ansys": "rb", "mdpa": "rb", "ply": "rb", "off": "r", "permas": 
 
 def read_binary(module: str, file: MeshFile) -> Contents:
     if module in _HDF5:
+        import h5py
+
+        with h5py.File(io.BytesIO(file.data)) as stored:
+            file.allowance.spend_on_hdf5(stored)
         return _to_contents(call_meshio(module, io.BytesIO(file.data)))
     # UGRID tells its kind of numbers by the suffix before the last.
     copy = file.write_copy("".join(Path(file.name).suffixes[-2:]), file.data)
@@ -113,6 +117,7 @@ def read_med(file: MeshFile) -> Contents:
             raise InputError(f"it holds {len(stored['ENS_MAA'])} meshes; export one alone")
         # meshio trips over many fields, and over a family that is in no group.
         stored.pop("CHA", None)
+        file.allowance.spend_on_hdf5(stored)
         for kinds in stored.get("FAS", {}).values():
             for families in (kinds[kind] for kind in ("ELEME", "NOEUD") if kind in kinds):
                 for name in [name for name in families if "GRO" not in families[name]]:

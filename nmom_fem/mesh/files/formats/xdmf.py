@@ -17,17 +17,23 @@ from numpy.typing import NDArray
 from nmom_fem.errors import InputError
 from nmom_fem.mesh.files.contents import Block, Contents, make_lattice
 from nmom_fem.mesh.files.formats.vtk.vtk_cells import add_groups, choose_tag_array, make_vtk_block
+from nmom_fem.mesh.files.limits import Allowance
 from nmom_fem.mesh.files.mesh_file import MeshFile, decode_text, parse_numbers, parse_xml
+from nmom_fem.mesh.files.repairs.pieces import join_pieces
 from nmom_fem.runtime.unlocked import open_hdf5
 
 _CORNERS = {"polyvertex": 1, "polyline": 2, "triangle": 3, "quadrilateral": 4, "tetrahedron": 4}
 _CORNERS |= {"pyramid": 5, "wedge": 6, "hexahedron": 8}
-_NUMBER_KINDS = {"Int": "i", "UInt": "u", "Char": "i", "UChar": "u"}
+_NUMBER_KINDS = {"float": "f"} | dict.fromkeys(("int", "short", "char"), "i")
+_NUMBER_KINDS |= dict.fromkeys(("uint", "ushort", "uchar"), "u")
 _NO_ROWS = 0, sys.maxsize  # the first of so many shares is empty
 
 
 def read_xdmf(file: MeshFile) -> Contents:
-    return XdmfFile(file.path, file.text).read(0, 1)
+    document = XdmfFile(file.path, file.text)
+    if not document.pieces:
+        return document.read(0, 1)
+    return join_pieces([document.read_piece(grid) for grid in document.pieces])
 
 
 class XdmfFile:
@@ -38,7 +44,8 @@ class XdmfFile:
         meshes = [grid for grid in grids if grid.find("Geometry/DataItem") is not None]
         if self.root.tag != "Xdmf" or not meshes:
             raise InputError("it has no XDMF grid with a topology and a geometry")
-        self.grid = meshes[0]
+        self.grid, self.allowance, self.granted = meshes[0], Allowance(0), set[Path]()
+        self.pieces = self.list_pieces(meshes)
         # Legacy DOLFIN writes the mesh again at each step of a series.
         series = self.root.iterfind(".//Grid[@CollectionType='Temporal']")
         steps = {step for each in series for step in each.iter("Grid")}
@@ -48,9 +55,29 @@ class XdmfFile:
         others = [grid for grid in grids if grid not in self.repeats]
         self.tag_grids = [grid for grid in others if self.locate(grid, "Topology") != cells]
 
+    def list_pieces(self, meshes: list[Element]) -> list[Element]:
+        """The grids that make up the domain together with the first; empty if it stands alone."""
+        for group in self.root.iter("Grid"):  # the outermost comes first
+            is_group = group.get("GridType", "").lower() in ("collection", "tree")
+            is_spatial = is_group and group.get("CollectionType", "").lower() != "temporal"
+            if is_spatial and self.grid in (inside := set(group.iter("Grid"))):
+                if any(child.tag.endswith("}include") for child in group):
+                    raise InputError("it includes grids from elsewhere; write them into one file")
+                grids: dict[tuple[str, str], Element] = {}  # steps in time repeat a piece
+                for grid in filter(inside.__contains__, meshes):
+                    arrays = self.locate(grid, "Geometry"), self.locate(grid, "Topology")
+                    grids.setdefault(arrays, grid)
+                return [*grids.values()] if len(grids) > 1 else []
+        return []
+
+    def read_piece(self, grid: Element) -> Contents:
+        contents = Contents(self.read_points(grid, 0, 1), self.read_blocks(grid, 0, 1))
+        self.add_tags(contents, grid, contents.cells, 0, 1)
+        return contents
+
     def reads_in_parts(self) -> bool:
         """Whether each rank can read its own rows: no repair needs all cells on one rank."""
-        if _get_kind(self.grid, "Topology").lower() == "mixed":
+        if self.pieces or _get_kind(self.grid, "Topology").lower() == "mixed":
             return False
         (block,) = self.read_blocks(self.grid, *_NO_ROWS)
         listed = math.prod(_get_shape(self.find_item(self.grid, "Topology")))
@@ -72,6 +99,8 @@ class XdmfFile:
                 contents.notes.append(f"Ignored the tags '{name}': only the first set is read.")
             else:
                 self.add_tags(contents, grid, blocks, part, parts)
+        if self.root.find(".//Set") is not None:
+            contents.notes.append("Ignored the file's Sets: tags are read from cell attributes.")
         if not self.holds_one_mesh(contents, part, parts):
             raise InputError("it holds several different meshes; write the one you want alone")
         return contents
@@ -83,8 +112,12 @@ class XdmfFile:
             if not np.array_equal(points, contents.points, equal_nan=True):
                 return False
         cells = [block.nodes for block in contents.cells]
-        for grid in (each for each in self.repeats if self.locate(each, "Topology") != own[1]):
-            again = [block.nodes for block in self.read_blocks(grid, part, parts)]
+        others = self.repeats + [grid for grid in self.tag_grids if not _list_cell_data(grid)]
+        for grid in (each for each in others if self.locate(each, "Topology") != own[1]):
+            blocks = self.read_blocks(grid, part, parts)
+            if all(block.dimension < contents.cells[0].dimension for block in blocks):
+                continue
+            again = [block.nodes for block in blocks]
             if len(again) != len(cells) or not all(map(np.array_equal, again, cells)):
                 return False
         return True
@@ -121,12 +154,11 @@ class XdmfFile:
     ) -> None:
         items = {
             attribute.get("Name", ""): self.find_item(attribute, ".")
-            for attribute in grid.findall("Attribute[@Center='Cell']")
+            for attribute in _list_cell_data(grid)
         }
         # DOLFINx does not declare its tags as integers, but gives them a grid of their own.
-        integers = [
-            name for name, item in items.items() if grid is not self.grid or _is_integer(item)
-        ]
+        holds_tags = grid is not self.grid and not self.pieces
+        integers = [name for name, item in items.items() if holds_tags or _is_integer(item)]
         if name := choose_tag_array(items, integers, contents.notes):
             ends = np.cumsum([len(block.nodes) for block in blocks])[:-1]
             values = np.split(self.read_rows(items[name], 1, part, parts), ends)
@@ -156,6 +188,11 @@ class XdmfFile:
             return np.array(numbers[start:stop]).reshape(-1, width)
         with open_hdf5(path) as file:
             stored = file[dataset]
+            if path.resolve() not in self.granted:
+                self.granted.add(path.resolve())
+                self.allowance.grant(path.stat().st_size)
+            if parts != _NO_ROWS[1]:  # the whole counts, so that all ranks agree
+                self.allowance.spend(stored.nbytes, "arrays")
             row = math.prod(stored.shape[1:])
             if stored.size != size or size % width or width % row:
                 raise InputError(f"{name} does not belong to it: {dataset} has another size")
@@ -181,6 +218,10 @@ class XdmfFile:
         return "" if item is None else (self.resolve(item).text or "").strip()
 
 
+def _list_cell_data(grid: Element) -> list[Element]:
+    return [each for each in grid.findall("Attribute") if each.get("Center", "").lower() == "cell"]
+
+
 def _get_kind(grid: Element, child: str) -> str:
     element = grid.findall(child)[0]
     return element.get(f"{child}Type", element.get("Type", ""))
@@ -191,10 +232,12 @@ def _get_shape(item: Element) -> tuple[int, ...]:
 
 
 def _get_type(item: Element) -> np.dtype:
-    declared = item.get("NumberType", item.get("DataType", "Float"))
+    declared = item.get("NumberType", item.get("DataType", "Float")).lower()
+    if declared not in _NUMBER_KINDS:
+        raise InputError(f"it has numbers of the type '{declared}', which XDMF does not define")
     order = {"Big": ">", "Little": "<"}.get(item.get("Endian", ""), "=")
-    size = 1 if "Char" in declared else item.get("Precision", 4)
-    return np.dtype(f"{order}{_NUMBER_KINDS.get(declared, 'f')}{size}")
+    size = {"char": 1, "short": 2}.get(declared.removeprefix("u")) or item.get("Precision", 4)
+    return np.dtype(f"{order}{_NUMBER_KINDS[declared]}{size}")
 
 
 def _is_integer(item: Element) -> bool:

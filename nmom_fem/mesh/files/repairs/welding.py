@@ -8,16 +8,21 @@ import scipy
 
 from nmom_fem.mesh.files.contents import Block, Contents
 from nmom_fem.mesh.files.rows import number_rows
-from nmom_fem.runtime.parallel import Array
+from nmom_fem.runtime.parallel import Array, Integers
 
 _TOLERANCE = 1e-3  # of the shortest edge: above most rounding, and far below any cell
 
 
 def weld(contents: Contents) -> int:
     """Merge coincident nodes, and return how many went. If any did, all are renumbered."""
+    return merge(contents, number_places(contents))
+
+
+def number_places(contents: Contents) -> Integers:
+    """Number the nodes from 0, so that those at one place have the same number."""
     points = contents.points
     if not len(points) or not np.isfinite(points).all():
-        return 0
+        return np.arange(len(points))
     ranks = [np.unique(axis, return_inverse=True)[1] for axis in points.T]
     _, first, numbers = np.unique(
         number_rows(np.column_stack(ranks)), return_index=True, return_inverse=True
@@ -25,16 +30,22 @@ def weld(contents: Contents) -> int:
     shortest = min((_measure_shortest_edge(block, points) for block in contents.cells), default=0)
     tree = scipy.spatial.cKDTree(points[first], balanced_tree=False)
     radius = _TOLERANCE * shortest if shortest < np.inf else 0
-    pairs = tree.query_pairs(radius, output_type="ndarray")
-    links = scipy.sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(first),) * 2)
-    numbers = scipy.sparse.csgraph.connected_components(links, directed=False)[1][numbers]
-    if numbers.max() + 1 == len(points):
-        return 0
-    numbers = numbers.astype(np.int64)
-    contents.points = points[np.unique(numbers, return_index=True)[1]]
-    for blocks in (contents.cells, contents.members):
-        blocks[:] = [replace(block, nodes=numbers[block.nodes]) for block in blocks]
-    return len(points) - len(contents.points)
+    return connect(len(first), tree.query_pairs(radius, output_type="ndarray"))[numbers]
+
+
+def connect(count: int, pairs: Integers) -> Integers:
+    """Number that many things from 0, so that each pair has one number."""
+    links = scipy.sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(count, count))
+    return scipy.sparse.csgraph.connected_components(links, directed=False)[1].astype(np.int64)
+
+
+def merge(contents: Contents, numbers: Integers) -> int:
+    """Give the nodes new numbers, if some share one, and return how many went."""
+    if merged := len(numbers) - int(numbers.max(initial=-1)) - 1:
+        contents.points = contents.points[np.unique(numbers, return_index=True)[1]]
+        for blocks in (contents.cells, contents.members):
+            blocks[:] = [replace(block, nodes=numbers[block.nodes]) for block in blocks]
+    return merged
 
 
 def share_no_node(blocks: list[Block]) -> bool:

@@ -1,1 +1,1 @@
-"""Abaqus input files: cut into cards, rewritten for meshio, and their sets read as groups."""
+"""Abaqus input files: cut into cards, which give the cells, and the sets as groups."""

@@ -1,73 +1,88 @@
-"""Abaqus input files: cells by way of meshio, and element and node sets as groups."""
+"""The nodes and cells of an Abaqus input file. meshio knows too few of its keywords and types."""
 
 import re
-from typing import Any
 
 import numpy as np
 
 from nmom_fem.errors import InputError
-from nmom_fem.mesh.files.contents import Contents
+from nmom_fem.mesh.files.contents import Block, Contents
 from nmom_fem.mesh.files.formats.abaqus.abaqus_deck import Card, read_cards
-from nmom_fem.mesh.files.formats.meshio_files import call_meshio
-from nmom_fem.mesh.files.formats.named_sets import Sets, add_sets
+from nmom_fem.mesh.files.formats.abaqus.abaqus_sets import Numbering, SetReader
+from nmom_fem.mesh.files.formats.named_sets import add_sets
 from nmom_fem.mesh.files.formats.vtk.vtk_cells import make_vtk_block
-from nmom_fem.mesh.files.mesh_file import MeshFile
-from nmom_fem.runtime.parallel import Integers
+from nmom_fem.mesh.files.mesh_file import MeshFile, parse_numbers
+from nmom_fem.runtime.parallel import Array, Integers
 
-# meshio knows few element names, so each family goes by one that it knows.
-_SURFACE = "(CPS|CPEG?|DC2D|AC2D|M3D|SFM3D|R3D|DS|S)"
-_MESHIO_TYPES = {
-    "T[23]D2|DC1D2|B[23][13]": "T3D2",
-    "T[23]D3|DC1D3|B[23]2": "T3D3",
-    f"{_SURFACE}3|STRI3": "S3",
-    f"{_SURFACE}4": "S4",
-    f"{_SURFACE}6|STRI65": "CPE6",
-    f"{_SURFACE}8": "S8R",
-    f"{_SURFACE}9": "S9R5",
-    **{f"[AD]?C3D{count}": f"C3D{count}" for count in (4, 6, 8, 10, 20)},
+_SURFACE, _SOLID = "(CPS|CPEG?|DC2D|AC2D|M3D|SFM3D|R3D|DS|S)", "[AD]?C3D"
+_TYPES = {
+    "T[23]D2|DC1D2|B[23][13]": ("line", 2),
+    "T[23]D3|DC1D3|B[23]2": ("line", 3),
+    f"{_SURFACE}3|STRI3": ("triangle", 3),
+    f"{_SURFACE}6|STRI65": ("triangle", 6),
+    **{f"{_SURFACE}{count}": ("quad", count) for count in (4, 8, 9)},
+    **{f"{_SOLID}{count}": ("tetra", count) for count in (4, 10)},
+    **{f"{_SOLID}{count}": ("hex", count) for count in (8, 20)},
+    f"{_SOLID}6": ("wedge", 6),
 }
+# They name, join or remove parts of the mesh.
+_UNREAD = ("SURFACE", "TIE", "EQUATION", "MPC", "MODELCHANGE", "EMBEDDEDELEMENT")
 
 
 def read_abaqus(file: MeshFile) -> Contents:
     cards = read_cards(file)
-    if not {"NODE", "ELEMENT"} <= {card.keyword for card in cards}:
+    node_cards, element_cards = (
+        {n: card for n, card in enumerate(cards) if card.keyword == keyword and card.is_of_part}
+        for keyword in ("NODE", "ELEMENT")
+    )
+    if not (node_cards and element_cards):
         raise InputError("it is truncated, or is no Abaqus mesh: *Node or *Element is missing")
-    mesh = call_meshio("abaqus", file.write_copy(".inp", _write_plain_deck(cards)))
-    blocks = [
-        # Abaqus lists the middle of a curved line between its ends.
-        make_vtk_block(
-            cells.type, cells.data[:, [0, 2, 1]] if cells.type == "line3" else cells.data
-        )
-        for cells in mesh.cells
-    ]
-    contents = Contents(mesh.points, blocks)
+    tables = {place: _read_nodes(card) for place, card in node_cards.items()}
+    nodes = Numbering("node", {place: rows[:, 0].astype(int) for place, rows in tables.items()})
+    if nodes.has_repeats:
+        raise InputError("it gives the same number to two nodes")
+    lists = {place: _read_elements(card, nodes) for place, card in element_cards.items()}
+    elements = Numbering("element", {place: numbers for place, (numbers, _) in lists.items()})
+    blocks = [block for _, block in lists.values()]
+    contents = Contents(np.concatenate([*tables.values()])[:, 1:], blocks)
     used = np.unique(np.concatenate([block.nodes.ravel() for block in blocks]))
-    if cards[-1].keyword == "ELEMENT" and len(used) < len(mesh.points):
+    if cards[-1].keyword == "ELEMENT" and len(used) < len(contents.points):
         contents.notes.append("The file ends among its cells, with nodes unused: is it truncated?")
     contents.notes += file.end_notes
-    add_sets(contents, *_collect_sets(cards, mesh))
+    if unread := dict.fromkeys(f"*{card.keyword}" for card in cards if _is_unread(card)):
+        contents.notes.append(
+            f"Ignored {', '.join(unread)}: only a part's cells and sets are read."
+        )
+    add_sets(contents, *SetReader(nodes, elements, blocks, file.allowance).read(cards))
     return contents
 
 
-def _write_plain_deck(cards: list[Card]) -> str:
-    """Rewrite the deck for meshio: nodes, cells, then sets, each named by its card's index."""
-    nodes = "\n".join(card.data for card in cards if card.keyword == "NODE")
-    numbers = re.findall(r"(?m)^[ \t]*(\d+)", nodes)
-    if len(set(numbers)) < len(numbers):
-        raise InputError("it gives the same number to two nodes")
-    lines = ["*NODE", re.sub(r",[ \t]*\n", "\n", nodes + "\n")]
-    for card in cards:
-        if card.keyword == "ELEMENT":
-            lines += [f"*ELEMENT, TYPE={_translate_type(card.options.get('TYPE', ''))}", card.data]
-    for place, card in enumerate(cards):
-        if card.keyword in ("NSET", "ELSET") and not _list_named_sets(card):
-            lines.append(f"*{card.keyword}, {card.keyword}={place}")
-            lines.append(_expand_ranges(card.data) if "GENERATE" in card.options else card.data)
-    return "\n".join(lines) + "\n"
+def _is_unread(card: Card) -> bool:
+    return card.keyword in _UNREAD or (card.keyword == "ELEMENT" and not card.is_of_part)
 
 
-def _translate_type(name: str) -> str:
-    for pattern, known in _MESHIO_TYPES.items():
+def _read_nodes(card: Card) -> Array:
+    """Rows of a number and three coordinates, which are 0 if left out. A normal may follow."""
+    lines = [line for line in card.data.upper().replace("D", "E").split("\n") if line.strip()]
+    rows = [[float(word.strip() or 0) for word in f"{line},,,".split(",")[:4]] for line in lines]
+    if any(line.count(",") == 0 for line in lines):
+        raise InputError("it is truncated or damaged: a node has no coordinates")
+    return np.reshape(rows, (-1, 4))
+
+
+def _read_elements(card: Card, nodes: Numbering) -> tuple[Integers, Block]:
+    kind, count = _translate_type(name := card.options.get("TYPE", ""))
+    numbers = parse_numbers(card.data.replace(",", " ")).astype(np.int64)
+    rows = len(re.findall(r"\d[ \t]*\n", card.data + "\n"))  # a comma continues a line
+    if len(numbers) % (1 + count) or 0 < rows * (1 + count) < len(numbers):
+        raise InputError(f"it is truncated or damaged: a {name} element has not {count} nodes")
+    table = numbers.reshape(-1, 1 + count)
+    # Abaqus lists the middle of a curved line between its ends.
+    columns = [1, 3, 2] if (kind, count) == ("line", 3) else slice(1, None)
+    return table[:, 0], make_vtk_block(kind, nodes.find(table[:, columns]))
+
+
+def _translate_type(name: str) -> tuple[str, int]:
+    for pattern, known in _TYPES.items():
         if re.fullmatch(f"({pattern})([A-Z]+5?)?", name.upper()):
             return known
     if re.match(r"[A-Z]*AX", name.upper()):
@@ -76,55 +91,3 @@ def _translate_type(name: str) -> str:
             "domain; revolve it into a solid, or change the type to CPS if the plane is meant"
         )
     raise InputError(f"it has elements of type '{name}', which cannot be used")
-
-
-def _expand_ranges(lines: str) -> str:
-    """Expand GENERATE lines, each `first, last[, step]`, into one number a line."""
-    ranges = (map(int, re.findall(r"\d+", line)) for line in lines.split("\n") if line.strip())
-    return "\n".join(str(n) for first, last, *step in ranges for n in range(first, last + 1, *step))
-
-
-def _list_named_sets(card: Card) -> list[str]:
-    """The names of the sets that a set is made of; empty if it lists numbers."""
-    if re.fullmatch(r"[\d\s,]*", card.data):
-        return []
-    return [word for entry in re.split("[,\n]", card.data) if (word := entry.strip(' \t"'))]
-
-
-def _collect_sets(cards: list[Card], mesh: Any) -> tuple[Sets, Sets]:
-    """The element sets and the node sets. Cards with the same name, in any case, add up."""
-    sets: dict[str, Sets] = {"ELSET": {}, "NSET": {}}
-    spellings: dict[str, str] = {}
-    internal = set()
-    elements = [place for place, card in enumerate(cards) if card.keyword == "ELEMENT"]
-    for place, card in enumerate(cards):
-        kind = "ELSET" if card.keyword == "ELEMENT" else card.keyword
-        if kind not in sets or kind not in card.options:
-            continue
-        name = spellings.setdefault(card.options[kind].upper(), card.options[kind])
-        if card.keyword == "ELEMENT":
-            blocks = zip(mesh.cells, elements, strict=True)
-            parts = [[np.arange(len(cells) * (origin == place)) for cells, origin in blocks]]
-        elif words := _list_named_sets(card):
-            parts = [_find_earlier_set(sets[kind], spellings, word) for word in words]
-        else:
-            key = str(place)
-            parts = [mesh.cell_sets[key] if kind == "ELSET" else [mesh.point_sets[key]]]
-        parts = [part for part in (*parts, sets[kind].get(name)) if part]
-        sets[kind][name] = [np.concatenate(indices) for indices in zip(*parts, strict=True)]
-        # Beside its physical groups, Gmsh makes a set of each geometric entity.
-        entity = card.keyword == "ELEMENT" and re.fullmatch(r"(?i)(Line|Surface|Volume)\d+", name)
-        if "INTERNAL" in card.options or (entity and mesh.cell_sets):
-            internal.add(name)
-    element_sets, node_sets = (
-        {name: indices for name, indices in named.items() if indices and name not in internal}
-        for named in sets.values()
-    )
-    return element_sets, node_sets
-
-
-def _find_earlier_set(sets: Sets, spellings: dict[str, str], word: str) -> list[Integers]:
-    name = spellings.get(word.upper())
-    if name not in sets:
-        raise InputError(f"a set lists '{word}', which is no earlier set")
-    return sets[name]

@@ -17,22 +17,18 @@ from nmom_fem.errors import InputError
 from nmom_fem.mesh.files.contents import ONE_PART, Contents
 from nmom_fem.mesh.files.formats.vtk.vtk_cells import is_tag_name
 from nmom_fem.mesh.files.formats.vtk.vtk_grid import POLYGONAL_TYPES, CellList, sort_cells
+from nmom_fem.mesh.files.limits import Allowance
 from nmom_fem.mesh.files.mesh_file import MeshFile, decode_text, parse_numbers, parse_xml
+from nmom_fem.mesh.files.repairs.pieces import join_pieces
 from nmom_fem.mesh.files.repairs.uniform import require_known_nodes
-from nmom_fem.mesh.files.repairs.welding import weld
 
 _POLYGONAL_LISTS = ("Verts", "Lines", "Polys", "Strips")
 
 
 def read_vtk_xml(file: MeshFile) -> Contents:
-    whole, *others = _read_pieces(file)
-    for piece in others:
-        shift = len(whole.points)
-        whole.points = np.concatenate([whole.points, piece.points])
-        whole.cells += [replace(block, nodes=block.nodes + shift) for block in piece.cells]
-        whole.members += [replace(block, nodes=block.nodes + shift) for block in piece.members]
+    whole, *others = pieces = _read_pieces(file)
     if others:
-        weld(whole)
+        whole = join_pieces(pieces)
         whole.notes = [note for note in whole.notes if note != ONE_PART]
     elif listing := _find_listing(file.path):
         whole.notes = [note for note in whole.notes if note != ONE_PART]
@@ -40,13 +36,19 @@ def read_vtk_xml(file: MeshFile) -> Contents:
     return whole
 
 
-def _read_pieces(file: MeshFile) -> list[Contents]:
-    document, pieces = _Document(file), []
+def _read_pieces(file: MeshFile, listing: MeshFile | None = None) -> list[Contents]:
+    """Read the pieces that a file holds or lists. One that a `listing` names may list no more."""
+    document, pieces, sources = _Document(file, (listing or file).allowance), [], set()
     if not re.fullmatch("P?(UnstructuredGrid|PolyData)", kind := document.root.get("type", "")):
         raise InputError(f"it holds VTK's {kind}; save it as an unstructured grid, .vtu")
     for piece in document.root.iter("Piece"):
         if "Source" in piece.attrib:
-            pieces += _read_pieces(replace(file, path=file.path.parent / piece.attrib["Source"]))
+            path = file.path.parent / piece.attrib["Source"]
+            if listing or path.resolve() in sources:
+                raise InputError(f"it lists the piece {path.name} twice, or within another")
+            sources.add(path.resolve())
+            file.allowance.grant(path.stat().st_size)
+            pieces += _read_pieces(replace(file, path=path), file)
         elif int(piece.attrib["NumberOfPoints"]):
             pieces.append(document.read_piece(piece))
     return pieces or [Contents(np.empty((0, 3)), [])]
@@ -63,7 +65,8 @@ def _find_listing(path: Path) -> Path | None:
 
 
 class _Document:
-    def __init__(self, file: MeshFile) -> None:
+    def __init__(self, file: MeshFile, allowance: Allowance) -> None:
+        self.allowance = allowance
         data = file.data if b"<AppendedData" in file.data else file.text.encode()
         if b"</VTKFile>" not in data[-1000:]:
             raise InputError("it is truncated: </VTKFile> is missing")
@@ -119,7 +122,9 @@ class _Document:
         count, compressor = int(np.frombuffer(data, word, 1)[0]), self.root.get("compressor")
         if not compressor:
             return data[word.itemsize : word.itemsize + count]
-        _, size, _, *lengths = np.frombuffer(data, word, 3 + count).tolist()
+        _, size, last, *lengths = np.frombuffer(data, word, 3 + count).tolist()
+        size = last if count == 1 and last else size
+        self.allowance.spend(count * size, "compressed data")
         cuts = np.cumsum([(3 + count) * word.itemsize, *lengths])
         return b"".join(_expand(compressor, data[start:end], size) for start, end in pairwise(cuts))
 
@@ -129,4 +134,8 @@ def _expand(compressor: str, block: bytes, most: int) -> bytes:
         import lz4.block
 
         return lz4.block.decompress(block, uncompressed_size=most)
-    return lzma.decompress(block) if "LZMA" in compressor else zlib.decompress(block)
+    unpacker = lzma.LZMADecompressor() if "LZMA" in compressor else zlib.decompressobj()
+    data = unpacker.decompress(block, most + 1)
+    if not unpacker.eof:
+        raise InputError("it is truncated or damaged: a compressed block has not its stated size")
+    return data

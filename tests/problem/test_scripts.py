@@ -1,0 +1,167 @@
+"""What a script hands over is what is solved: moved nodes, rules of quadrature, elements, data."""
+
+import json
+
+import basix
+import basix.ufl
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import CellType, create_mesh, create_unit_square
+from exact import error
+from mesh_files import COMM, made, measure
+from pytest import approx
+
+import nmom_fem as nm
+from nmom_fem import domains
+from nmom_fem.discrete.assembly import Assembler
+from nmom_fem.discrete.grids import find_spacing
+from nmom_fem.levels.functional import Functional
+
+pytestmark = pytest.mark.lengthy
+ELLIPSE = 7.3569
+
+
+def stretched(mesh):
+    mesh.geometry.x[:, 0] *= 2
+    return mesh
+
+
+@pytest.mark.parametrize(
+    ("refinements", "degree", "options"), [(0, 3, {}), (0, 2, {"accuracy": 1e-5}), (1, 2, {})]
+)
+def test_stretched_disk_is_an_ellipse(refinements, degree, options):
+    mesh = nm.refine(stretched(domains.disk(16)), refinements)
+    result = nm.solve(nm.henon(mesh, 3, degree=degree), **options)
+    assert result.energy == approx(ELLIPSE, rel=1e-4)
+    assert result.measure == approx(2 * np.pi, rel=1e-5)
+
+
+def test_nodes_that_move_after_the_problem_is_posed(tmp_path):
+    def posed(mesh):
+        return nm.power(mesh, 3, g=lambda x: np.exp(x[0]), degree=3)
+
+    expected = nm.solve(posed(domains.interval(32, size=2)))
+    problem = posed(mesh := domains.interval(32))
+    nm.solve(problem)
+    stretched(mesh)
+    assert nm.solve(problem, out=tmp_path).energy == approx(expected.energy, rel=1e-9)
+    assert measure(nm.refine(nm.load(tmp_path).u.function_space.mesh)) == approx(4)
+
+
+def test_stretched_radius():
+    expected = nm.solve(nm.henon(domains.ball(64, radial=3, size=2), 3))
+    result = nm.solve(nm.henon(stretched(domains.ball(64, radial=3)), 3))
+    assert result.energy == approx(expected.energy, rel=1e-9)
+
+
+def test_moves_that_leave_no_domain_are_refused():
+    with pytest.raises(nm.InputError, match="nodes of a whole space were moved"):
+        nm.power(stretched(domains.line(8)), 3, a=1)
+    mesh = domains.square(4)
+    mesh.geometry.x[:, 1] = 0
+    for _ in range(2):
+        with pytest.raises(nm.InputError, match="degenerate"):
+            nm.henon(mesh, 3)
+
+
+@pytest.mark.parametrize(("degree", "meant"), [(0, 0), (1, 1), (-1, 8)])
+def test_degree_of_quadrature_is_the_users(degree, meant):
+    V = fem.functionspace(domains.interval(4), ("Lagrange", 1))
+    problem = nm.Problem(V, energy=lambda u: u**4 * ufl.dx(degree=degree))
+    u, assembler = fem.Function(V), Assembler(problem)
+    u.interpolate(lambda x: 2 + x[0])
+    expected = COMM.allreduce(fem.assemble_scalar(fem.form(u**4 * ufl.dx(degree=meant))))
+    assert Functional(problem, assembler).energy(assembler.values(u)) == approx(expected, rel=1e-13)
+
+
+def test_tensor_product_element_is_stored_whole(tmp_path):
+    mesh = create_unit_square(COMM, 4, 4, CellType.quadrilateral)
+    variant = basix.LagrangeVariant.gll_warped
+    element = basix.create_tp_element(basix.ElementFamily.P, mesh.basix_cell(), 3, variant)
+    V = fem.functionspace(mesh, basix.ufl.wrap_element(element))
+    result = nm.solve(
+        nm.Problem(V, energy=lambda u: ufl.grad(u) ** 2 / 2 - u**4 / 4, dirichlet="all"),
+        out=tmp_path,
+    )
+    before, after = (
+        COMM.allreduce(fem.assemble_scalar(fem.form(ufl.grad(u) ** 2 / 4 * ufl.dx)))
+        for u in (result.u, nm.load(tmp_path).u)
+    )
+    assert after == approx(before, rel=1e-12) and before == approx(result.energy, rel=1e-5)
+
+
+@pytest.mark.parametrize("degree", [3, 6])
+@pytest.mark.parametrize("is_named", [True, False])
+def test_coefficient_on_quadrature_points(degree, is_named):
+    mesh = domains.interval(64)
+    element = basix.ufl.quadrature_element(mesh.basix_cell(), degree=degree)
+    g = fem.Function(fem.functionspace(mesh, element))
+    g.interpolate(lambda x: np.exp(x[0]))
+    if is_named:
+        problem = nm.power(mesh, 3, a=g, g=g)
+    else:
+        V = fem.functionspace(mesh, ("Lagrange", 2))
+        problem = nm.Problem(
+            V,
+            energy=lambda u: u.dx(0) ** 2 / 2 * ufl.dx + g * (u**2 / 2 - u**4 / 4) * ufl.dx,
+            dirichlet="all",
+        )
+    expected = nm.solve(nm.power(mesh, 3, a="exp(x)", g="exp(x)"))
+    assert error(nm.solve(problem), expected.energy) < 1e-6
+
+
+def test_maximum_passes_over_what_is_undefined():
+    mesh = domains.interval(64)
+    given, meant = (nm.power(mesh, 3, g=g) for g in ("max(sqrt(x), 0.5)", "sqrt(max(x, 0.25))"))
+    assert nm.solve(given).energy == approx(nm.solve(meant).energy, rel=1e-10)
+
+
+def test_far_pieces_get_no_grids():
+    def two_squares(gap):
+        points = np.array([[x, y] for x in (0.0, 1, gap, gap + 1) for y in (0.0, 1)])
+        points[4:, 1] += gap
+        cells = np.array([[0, 1, 2], [1, 2, 3], [4, 5, 6], [5, 6, 7]])[: 4 * (COMM.rank == 0)]
+        element = basix.ufl.element("Lagrange", "triangle", 1, shape=(2,))
+        mesh = create_mesh(COMM, cells, ufl.Mesh(element), points[: 8 * (COMM.rank == 0)])
+        return Assembler(nm.henon(nm.refine(mesh, 3), 3, degree=1))
+
+    assert find_spacing(two_squares(2)) is not None
+    assert find_spacing(two_squares(1e5)) is None
+
+
+def test_lack_of_memory_in_the_factor_is_named():
+    options = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_23": 1}
+    with pytest.raises(nm.InputError, match="MUMPS ran out of memory"):
+        nm.solve(nm.henon(domains.square(80), 3), petsc_options=options)
+
+
+def unfinish(path, *dropped):
+    def rewrite(path):
+        record = json.loads(path.read_text()) | {"finished": False}
+        path.write_text(json.dumps({k: v for k, v in record.items() if k not in dropped}))
+
+    made(path, rewrite)
+
+
+@pytest.mark.parametrize("study", ["sweep", "branch"])
+def test_study_resumes_only_with_the_same_data(study, tmp_path):
+    def run(power):
+        def problem_at(k):  # the same for every power at k = 0
+            return nm.power(mesh, 3, g=lambda x: 1 + k * x[0] ** power)
+
+        return getattr(nm, study)(problem_at, (0, 0.2), out=tmp_path)
+
+    mesh, record = (
+        domains.interval(16),
+        tmp_path / {"sweep": "sweep.json", "branch": "branches.json"}[study],
+    )
+    run(2)
+    unfinish(record)
+    with pytest.raises(nm.InputError, match="with other terms, coefficients"):
+        run(4)
+    run(2)
+    unfinish(record, "probes")
+    run(2)
+    assert json.loads(record.read_text())["finished"]
