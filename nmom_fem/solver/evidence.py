@@ -59,7 +59,7 @@ def report(run: Run, solution: VerifiedSolution) -> Result:
         if spectrum is not None:
             _restore_metric(descent)
         point = _turn_upright(descent)
-        facts = _describe(descent, point)
+        facts = _describe(run, descent, point)
     if spectrum is not None:
         with run.phase("morse index"):
             full = add_angular_modes(run.symmetries, descent.manifold, descent.point, spectrum)
@@ -109,7 +109,7 @@ def _judge_status(solution: VerifiedSolution) -> Status:
     return solution.status or Status.CONVERGED
 
 
-def _describe(descent: Descent, point: Point) -> dict[str, Any]:
+def _describe(run: Run, descent: Descent, point: Point) -> dict[str, Any]:
     level, problem = descent.level, descent.level.problem
     profile, outer = problem.field.profile(point.u), level.with_user_metric or level
     extremes = extrema(profile)
@@ -117,7 +117,7 @@ def _describe(descent: Descent, point: Point) -> dict[str, Any]:
         "h_norm": outer.inner_product.norm(point.x),
         "gradient_norm": descent.outcome.gradient_norm,
         "peak": extremes.peak,
-        "asymmetry": measure_asymmetry(profile, extremes),
+        "asymmetry": None if run.is_start else measure_asymmetry(profile, extremes),
         "measure": measure(problem.mesh),
         "vortices": problem.field.vortices(point.u),
         **problem.constraints.describe_multiplier(point.multiplier),

@@ -34,16 +34,16 @@ def find_ground_state(
     warm: fem.Function | None = None,
     also_search: bool = False,
     schedule: StartSchedule | None = None,
-    lists_others: bool = True,
+    is_start: bool = False,
 ) -> Result:
     """Solve from the `warm` start if there is one, and otherwise as the settings say."""
     with Run(problem.mesh.comm, settings) as run:
-        run.schedule = schedule
+        run.schedule, run.is_start = schedule, is_start
         problem = fit_extent(run, problem.prepared(), warm=warm)
         search = choose_search(run, problem)
         ranking = verify(run, search.find_minima(warm, also_search))
         has_searched = also_search or (warm is None and settings.initial is None)
-        if lists_others and has_searched and (others := search.find_others(ranking.best.descent)):
+        if has_searched and not is_start and (others := search.find_others(ranking.best.descent)):
             ranking = replace(ranking, listed=verify(run, others).listed)
         ranking = adapt(run, ranking, run.resources.enter_context(ExitStack()))
         return conclude(run, ranking)

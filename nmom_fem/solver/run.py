@@ -36,6 +36,7 @@ class Run:
     may_collapse = False  # whether the energy may gain by shrinking a solution to a point
     far_energy = float("inf")  # that a state can have by leaving for infinity, at most
     may_outgrow = False  # whether a state that reaches the walls of a box will get a larger one
+    is_start = False  # of a branch, which needs neither the other minima nor the asymmetry
     seeks_pass = False  # so that only the iterates of a climb are worth a checkpoint
     schedule: StartSchedule | None = None  # of the starts, in a fine sweep
 

@@ -45,7 +45,7 @@ def start_from_solve(recorder: Recorder) -> Start:
 
 def _solve(run: Run, family: Family) -> Result:
     start, settings = family.span[0], replace(run.settings, accuracy=None, quiet=True)
-    result = find_ground_state(family.problem_at(start), settings, lists_others=False)
+    result = find_ground_state(family.problem_at(start), settings, is_start=True)
     if not result.converged:
         raise InputError(f"the first solve, at {start:g}, ended as {result.status}")
     run.warn(*(f"at the start: {each}" for each in result.warnings if each not in run.warnings))
