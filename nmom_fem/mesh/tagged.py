@@ -60,11 +60,11 @@ class TaggedMesh(Mesh):
 
     def notice_moved_nodes(self) -> None:
         """Forget the mesh's built-in shape if a script has moved its nodes. Collective."""
-        if self._checksum is None:
-            return
-        checksum = node_checksum(self)
-        if not anywhere(self.comm, checksum != self._checksum):
-            return
+        if self.labels.source and anywhere(self.comm, node_checksum(self) != self._checksum):
+            self.forget_shape()
+
+    def forget_shape(self) -> None:
+        """Keep of the labels what holds wherever the nodes lie. Collective."""
         if is_whole_space(self):
             raise InputError(
                 "the nodes of a whole space were moved, but its box follows the solution; "
@@ -74,7 +74,7 @@ class TaggedMesh(Mesh):
             raise InputError("the nodes of a radial mesh were moved to negative radii")
         source = {k: v for k, v in self.labels.source.items() if k in _OUTLIVES_A_MOVE}
         self.labels = replace(self.labels, source=source | {"moved": True})
-        self.curving, self._checksum = None, checksum
+        self.curving, self._checksum = None, node_checksum(self)
 
     @property
     def boundaries(self) -> dict[str, int]:

@@ -15,6 +15,7 @@ from nmom_fem.mesh.cellwise import geometry, geometry_element
 from nmom_fem.mesh.distribution.junctions import require_whole
 from nmom_fem.mesh.distribution.routing import Slab
 from nmom_fem.mesh.distribution.z_order import share_in_z_order
+from nmom_fem.mesh.domains.builtin import has_left_its_shape
 from nmom_fem.mesh.domains.shapes import wall_map
 from nmom_fem.mesh.tagged import Curving, Labels, TaggedMesh, cell_facets, owned_cells
 from nmom_fem.runtime.parallel import Indices, Integers
@@ -60,7 +61,10 @@ def unpack_mesh(description: Description, slabs: dict[str, Slab]) -> TaggedMesh:
     require_whole(curving.flat if curving else mesh)
     groups = _unpack_facet_groups(mesh, description, slabs) if "facet_kinds" in slabs else {}
     tags = _unpack_cell_tags(mesh, slabs["cell_tags"]) if "cell_tags" in slabs else None
-    return TaggedMesh(mesh, labels, groups, tags, curving)
+    unpacked = TaggedMesh(mesh, labels, groups, tags, curving)
+    if has_left_its_shape(unpacked):  # releases up to 0.2.0 stored moved nodes under the old name
+        unpacked.forget_shape()
+    return unpacked
 
 
 def stored_rows(mesh: Mesh) -> Integers:

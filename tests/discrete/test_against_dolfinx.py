@@ -16,6 +16,7 @@ from nmom_fem.discrete.pointwise import values_at
 from nmom_fem.levels.functional import Functional
 from nmom_fem.mesh.cellwise import with_geometry_degree
 from nmom_fem.mesh.tagged import local_cells
+from nmom_fem.problem.terms.quadratic import Kinetic
 
 pytestmark = pytest.mark.lengthy
 SEEDS = [seed if seed < 2 else pytest.param(seed, marks=pytest.mark.slow) for seed in range(10)]
@@ -144,8 +145,9 @@ def test_energy_and_residual_of_a_named_equation(seed):
 
     problem = nm.general(mesh, potential, a=2 + ufl.sin(a), dirichlet="none")
     u = random_function(random, mesh, problem.space.ufl_element())
-    density = ufl.grad(u) ** 2 / 2 + (2 + ufl.sin(a)) * u**2 / 2 - potential(u)
-    expected = density * ufl.dx(degree=problem.quadrature_degree)
+    density = (2 + ufl.sin(a)) * u**2 / 2 - potential(u)
+    kinetic = 0.5 * Kinetic().bilinear(problem, u, u)  # which has a rule of its own
+    expected = kinetic + density * ufl.dx(degree=problem.quadrature_degree)
     assembler = Assembler(problem)
     functional, x = Functional(problem, assembler), assembler.values(u)
     energy = COMM.allreduce(fem.assemble_scalar(fem.form(expected)))

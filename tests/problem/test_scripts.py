@@ -18,6 +18,7 @@ from nmom_fem import domains
 from nmom_fem.discrete.assembly import Assembler
 from nmom_fem.discrete.grids import find_spacing
 from nmom_fem.levels.functional import Functional
+from nmom_fem.storage.state import load_state, write_state
 
 pytestmark = pytest.mark.lengthy
 ELLIPSE = 7.3569
@@ -38,7 +39,7 @@ def test_stretched_disk_is_an_ellipse(refinements, degree, options):
     assert result.measure == approx(2 * np.pi, rel=1e-5)
 
 
-def test_nodes_that_move_after_the_problem_is_posed(tmp_path):
+def test_nodes_that_move_after_the_problem_is_posed(shared_tmp):
     def posed(mesh):
         return nm.power(mesh, 3, g=lambda x: np.exp(x[0]), degree=3)
 
@@ -46,8 +47,27 @@ def test_nodes_that_move_after_the_problem_is_posed(tmp_path):
     problem = posed(mesh := domains.interval(32))
     nm.solve(problem)
     stretched(mesh)
-    assert nm.solve(problem, out=tmp_path).energy == approx(expected.energy, rel=1e-9)
-    assert measure(nm.refine(nm.load(tmp_path).u.function_space.mesh)) == approx(4)
+    assert nm.solve(problem, out=shared_tmp).energy == approx(expected.energy, rel=1e-9)
+    assert measure(nm.refine(nm.load(shared_tmp).u.function_space.mesh)) == approx(4)
+
+
+@pytest.mark.parametrize(
+    ("domain", "options"),
+    [("disk", {}), ("lshape", {"size": 3}), ("ball", {"radial": 5}), ("dumbbell", {})],
+)
+def test_moved_nodes_that_were_stored_under_the_old_name(domain, options, shared_tmp, monkeypatch):
+    def stored(mesh):
+        u = fem.Function(fem.functionspace(mesh, ("Lagrange", 1)))
+        with monkeypatch.context() as patch:
+            patch.setattr(type(mesh), "notice_moved_nodes", lambda _: None)
+            write_state(shared_tmp / "state.h5", u, {}, [])
+        return load_state(shared_tmp / "state.h5", COMM).u.function_space.mesh
+
+    mesh = getattr(domains, domain)(8, **options)
+    assert stored(mesh).labels.source["domain"] == domain
+    loaded = stored(stretched(mesh))
+    assert "domain" not in loaded.labels.source
+    assert measure(nm.refine(loaded)) == approx(measure(mesh), rel=1e-10)
 
 
 def test_stretched_radius():
@@ -76,18 +96,18 @@ def test_degree_of_quadrature_is_the_users(degree, meant):
     assert Functional(problem, assembler).energy(assembler.values(u)) == approx(expected, rel=1e-13)
 
 
-def test_tensor_product_element_is_stored_whole(tmp_path):
+def test_tensor_product_element_is_stored_whole(shared_tmp):
     mesh = create_unit_square(COMM, 4, 4, CellType.quadrilateral)
     variant = basix.LagrangeVariant.gll_warped
     element = basix.create_tp_element(basix.ElementFamily.P, mesh.basix_cell(), 3, variant)
     V = fem.functionspace(mesh, basix.ufl.wrap_element(element))
     result = nm.solve(
         nm.Problem(V, energy=lambda u: ufl.grad(u) ** 2 / 2 - u**4 / 4, dirichlet="all"),
-        out=tmp_path,
+        out=shared_tmp,
     )
     before, after = (
         COMM.allreduce(fem.assemble_scalar(fem.form(ufl.grad(u) ** 2 / 4 * ufl.dx)))
-        for u in (result.u, nm.load(tmp_path).u)
+        for u in (result.u, nm.load(shared_tmp).u)
     )
     assert after == approx(before, rel=1e-12) and before == approx(result.energy, rel=1e-5)
 
@@ -146,16 +166,16 @@ def unfinish(path, *dropped):
 
 
 @pytest.mark.parametrize("study", ["sweep", "branch"])
-def test_study_resumes_only_with_the_same_data(study, tmp_path):
+def test_study_resumes_only_with_the_same_data(study, shared_tmp):
     def run(power):
         def problem_at(k):  # the same for every power at k = 0
             return nm.power(mesh, 3, g=lambda x: 1 + k * x[0] ** power)
 
-        return getattr(nm, study)(problem_at, (0, 0.2), out=tmp_path)
+        return getattr(nm, study)(problem_at, (0, 0.2), out=shared_tmp)
 
     mesh, record = (
         domains.interval(16),
-        tmp_path / {"sweep": "sweep.json", "branch": "branches.json"}[study],
+        shared_tmp / {"sweep": "sweep.json", "branch": "branches.json"}[study],
     )
     run(2)
     unfinish(record)

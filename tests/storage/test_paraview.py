@@ -2,9 +2,6 @@
 
 import json
 import math
-import os
-import shutil
-import subprocess
 from unittest.mock import ANY
 
 import launch
@@ -20,13 +17,6 @@ pytestmark = pytest.mark.serial
 
 RANKS = (1, 3)
 ROUND_MEASURES = {"disk": math.pi, "ball": 4 * math.pi / 3, "sphere": 4 * math.pi}
-
-
-def find_pvpython():
-    found = shutil.which("pvpython")
-    if found is None and os.environ.get("CI") == "true":
-        pytest.fail("CI must have pvpython; install python3-paraview")
-    return found or pytest.skip("pvpython is not installed")
 
 
 def expected_facts(name):
@@ -56,7 +46,7 @@ def expected_facts(name):
 
 
 def test_paraview_opens_moved_results_written_on_one_rank_and_on_three(tmp_path):
-    pvpython = find_pvpython()
+    launch.require_pvpython()
     xdmf_cases.write_all(tmp_path / "written" / "1")
     run = launch.run([xdmf_cases.__file__, tmp_path / "written" / "3"], ranks=3, timeout=100)
     assert run.returncode == 0, run.stderr
@@ -67,17 +57,8 @@ def test_paraview_opens_moved_results_written_on_one_rank_and_on_three(tmp_path)
         expected |= {str(folder / name / "solution.xdmf"): {"0.0": facts[name]} for name in CASES}
         expected[str(folder / "series.xdmf")] = {str(t): facts[name] for t, name in SERIES.items()}
 
-    # Debian's pvpython takes its library from the first Python on PATH, which must not be ours.
-    changes = {"PATH": os.defpath, "PYTHONPATH": None, "PYTHONHOME": None, "VIRTUAL_ENV": None}
-    script, report = TESTS / "support/paraview_probe.py", tmp_path / "report.json"
-    run = subprocess.run(
-        [pvpython, script, report, *expected],
-        env=launch.environment(changes),
-        capture_output=True,
-        text=True,
-        timeout=150,
-    )
-    assert run.returncode == 0, run.stderr
+    report = tmp_path / "report.json"
+    launch.run_pvpython(TESTS / "support/paraview_probe.py", report, *expected)
     seen = json.loads(report.read_text())
     assert len(seen) == 3
     for reader, files in seen.items():

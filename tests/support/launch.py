@@ -1,6 +1,7 @@
 """Run Python in new processes, on one rank or several, apart from the suite's own MPI job."""
 
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -8,6 +9,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 
 import psutil
+import pytest
 
 from nmom_fem.runtime.job.launcher import OPEN_MPI_PERMISSIONS, own_mpirun
 from nmom_fem.runtime.threads import RESTFUL_WAITING
@@ -85,3 +87,23 @@ def run(
 def cli(*args: object, **options) -> subprocess.CompletedProcess[str]:
     """Run `nmom-fem ARGS`, with the options of `run`."""
     return run(["-m", "nmom_fem", *args], **options)
+
+
+def require_pvpython():
+    found = shutil.which("pvpython")
+    if found is None and os.environ.get("CI") == "true":
+        pytest.fail("CI must have pvpython; install python3-paraview")
+    return found or pytest.skip("pvpython is not installed")
+
+
+def run_pvpython(*arguments):
+    # Debian's pvpython takes its library from the first Python on PATH, which must not be ours.
+    changes = {"PATH": os.defpath, "PYTHONPATH": None, "PYTHONHOME": None, "VIRTUAL_ENV": None}
+    done = subprocess.run(
+        [require_pvpython(), *arguments],
+        env=environment(changes),
+        capture_output=True,
+        text=True,
+        timeout=150,
+    )
+    assert done.returncode == 0, done.stderr

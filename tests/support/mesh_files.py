@@ -84,8 +84,10 @@ def cell_measures(mesh):
 
 
 def measure(mesh, region=None):
-    cells = slice(None) if region is None else mesh.cell_tags.find(region)
-    return mesh.comm.allreduce(cell_measures(mesh)[cells].sum())
+    sizes = cell_measures(mesh)
+    if region is not None:
+        sizes = sizes[np.isin(np.arange(len(sizes)), mesh.cell_tags.find(region))]
+    return mesh.comm.allreduce(sizes.sum())
 
 
 def facet_centres(mesh, facets):

@@ -3,13 +3,15 @@
 import math
 from typing import Any
 
+import numpy as np
 from dolfinx.mesh import Mesh, compute_midpoints
 from mpi4py import MPI
 
 from nmom_fem.mesh.cellwise import geometry_element, with_geometry_degree
 from nmom_fem.mesh.domains.lattice import cells_per_box, lattice_mesh
 from nmom_fem.mesh.domains.shapes import shape_of
-from nmom_fem.mesh.tagged import Curving, Labels, TaggedMesh, boundary_facets
+from nmom_fem.mesh.measures import bounds, diameter, measure
+from nmom_fem.mesh.tagged import Curving, Labels, TaggedMesh, boundary_facets, is_whole_space
 from nmom_fem.runtime.memory import require_room
 
 _MOST_CELLS_ACROSS = 10**6  # in 2D or 3D; beyond it even the description is too large
@@ -55,3 +57,16 @@ def following_wall(mesh: TaggedMesh, degree: int) -> TaggedMesh:
         return mesh
     bent = curved(mesh.curving, degree)
     return TaggedMesh(bent, mesh.labels, mesh.facet_groups, mesh.cell_tags, mesh.curving)
+
+
+def has_left_its_shape(mesh: TaggedMesh) -> bool:
+    """Tell whether a mesh has other bounds or another measure than its built-in domain."""
+    source, degree = mesh.labels.source, geometry_element(mesh).degree
+    if "domain" not in source or is_whole_space(mesh):
+        return False
+    if mesh.curving is None:
+        built: Mesh = build(MPI.COMM_SELF, source | {"cells": 2})
+    else:
+        built = curved(mesh.curving, degree)
+    shift = np.abs(np.subtract(bounds(mesh), bounds(built))).max() / diameter(built)
+    return bool(max(shift, abs(measure(mesh) / measure(built) - 1)) > 1e-9)

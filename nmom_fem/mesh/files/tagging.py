@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 from nmom_fem.mesh.files.contents import Contents
 from nmom_fem.mesh.files.rows import look_up, number_rows
+from nmom_fem.mesh.tagged import owned_cells
 from nmom_fem.runtime.parallel import Indices, Integers, anywhere, total
 
 
@@ -29,10 +30,11 @@ def find_regions(mesh: Mesh, contents: Contents) -> tuple[MeshTags | None, dict[
     if not len(known):
         return None, {}
     places = np.searchsorted(known, numbers)
-    sizes = total(mesh.comm, np.bincount(places, minlength=len(known)).astype(float))
+    is_owned = cells < owned_cells(mesh)
+    sizes = total(mesh.comm, 1.0 * np.bincount(places, is_owned, len(known)))
     order = np.lexsort((numbers, sizes[places], cells))
     chosen = order[np.diff(cells[order], prepend=-1) > 0]
-    kept = total(mesh.comm, np.bincount(places[chosen], minlength=len(known)).astype(float))
+    kept = total(mesh.comm, 1.0 * np.bincount(places[chosen], is_owned[chosen], len(known)))
     if reduced := known[kept < sizes].tolist():
         # Its name would now stand for only a part of the region.
         listed = ", ".join(contents.names.get((dimension, n), str(n)) for n in reduced)

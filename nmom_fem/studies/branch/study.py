@@ -81,7 +81,7 @@ def find_branches(
         measure.read(first)
     definition = request.record() | fingerprint(problem_at(*starts), settings)
     folders = Folders(settings.out, settings.restart, settings.force)
-    places = stops, np.add(starts, stops) / 2, starts
+    places = stops, (np.add(starts, stops) / 2).tolist(), starts
     journal = Journal(comm, LAYOUT, definition, folders, lambda: probe_energies(problem_at, places))
     diagram = Diagram(parameter, title_without(first, parameter), rank=comm.rank)
     diagram.second, diagram.measure_label = request.second, measure.label if measure else None

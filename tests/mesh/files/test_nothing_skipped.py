@@ -8,7 +8,18 @@ import zlib
 import h5py
 import numpy as np
 import pytest
-from mesh_files import SAMPLES, boundary_size, group_centres, made, measure, refusal, text_file
+from mesh_files import (
+    POINTS,
+    SAMPLES,
+    TRIANGLES,
+    boundary_size,
+    group_centres,
+    made,
+    measure,
+    meshio_file,
+    refusal,
+    text_file,
+)
 from pytest import approx
 
 from nmom_fem import read_mesh
@@ -102,6 +113,12 @@ def test_tags_of_two_bytes():
 def test_slit_within_a_piece_stays(shared_tmp, joint):
     path = changed(shared_tmp, "slit_in_a_piece.vtu", "2 0 0 3 0 0 3 1 0 2 1 0", joint)
     assert boundary_size(read_mesh(path)) == 12
+
+
+def test_hidden_cell_is_left_out(shared_tmp):
+    flags = {"vtkGhostType": [np.array([0, 0, 32, 0], np.uint8)]}
+    mesh = read_mesh(meshio_file(shared_tmp / "a.vtu", POINTS, [("triangle", TRIANGLES)], flags))
+    assert (measure(mesh), mesh.labels.notes) == (approx(1.5), ())
 
 
 def test_graph_needs_no_inside():

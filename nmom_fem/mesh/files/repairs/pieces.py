@@ -14,7 +14,7 @@ from nmom_fem.runtime.parallel import Integers
 
 def join_pieces(pieces: list[Contents]) -> Contents:
     """Join the pieces where they meet. Nodes that coincide within one are a slit, and stay."""
-    whole, owners = Contents(np.empty((0, 3)), []), []
+    whole, owners = Contents(np.empty((0, 3)), []), list[Integers]()
     for number, piece in enumerate(pieces):
         require_known_nodes(piece.cells + piece.members, len(piece.points))
         if piece.cells and share_no_node(piece.cells):
@@ -23,6 +23,7 @@ def join_pieces(pieces: list[Contents]) -> Contents:
         whole.cells += [replace(block, nodes=block.nodes + shift) for block in piece.cells]
         whole.members += [replace(block, nodes=block.nodes + shift) for block in piece.members]
         whole.names |= piece.names
+        whole.has_spare_nodes |= piece.has_spare_nodes
         whole.notes += [note for note in piece.notes if note not in whole.notes]
         owners.append(np.full(len(piece.points), number))
     whole.points = np.concatenate([pad_points(piece.points) for piece in pieces])

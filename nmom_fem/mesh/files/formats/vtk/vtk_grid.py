@@ -29,6 +29,7 @@ _TYPES = {
 _KINDS = {number: kind for kind, numbers in _TYPES.items() for number in numbers}
 _CHAINS = {2: 1, 4: 2, 6: 3}  # of points, of lines and of triangles: the nodes of each link
 _LAGRANGE_HEXAHEDRON = 72
+_DUPLICATE, _NOT_SHOWN = 1, 1 | 8 | 32  # bits of a ghost cell: another piece's, refined or hidden
 # The types of polygonal data's four lists, in the order of their cell data.
 POLYGONAL_TYPES = (2, 4, 7, 6)
 
@@ -47,6 +48,9 @@ def sort_cells(points: Array, lists: list[CellList], data: dict[str, NDArray]) -
     )
     if len(sizes) != len(types) or sizes.sum() != len(nodes):
         raise InputError("it is truncated or damaged: its lists of cells and of types differ")
+    columns = {name: values for name, values in data.items() if len(values) == len(types)}
+    ghosts = columns.get("vtkGhostType", np.zeros_like(types)).astype(np.int64)
+    types = np.where(ghosts & _NOT_SHOWN, 0, types)
     starts, keys = np.cumsum(sizes) - sizes, types + 256 * sizes
     contents, cells_of_blocks = Contents(points, []), []
     for first in np.sort(np.unique(keys, return_index=True)[1]):
@@ -60,11 +64,11 @@ def sort_cells(points: Array, lists: list[CellList], data: dict[str, NDArray]) -
             is_doubtful = number == _LAGRANGE_HEXAHEDRON and block.degree > 1
             contents.cells.append(_choose_order(block, points) if is_doubtful else block)
             cells_of_blocks.append(cells)
-    columns = {name: values for name, values in data.items() if len(values) == len(types)}
     add_cell_data(
         contents, {name: [values[c] for c in cells_of_blocks] for name, values in columns.items()}
     )
-    if np.any(data.get("vtkGhostType", 0) & 1):
+    contents.has_spare_nodes = bool(ghosts.any())
+    if (ghosts & _DUPLICATE).any():
         contents.notes.append(ONE_PART)
     return contents
 
