@@ -40,8 +40,6 @@ class DenseForm:
     @classmethod
     def read(cls, form: ufl.Form, space: fem.FunctionSpace) -> "DenseForm | None":
         """Read the terms of a form; None if it is of another kind."""
-        if has_own_rule(form):
-            return None
         terms = []
         for integral in form.integrals():
             is_plain = (
@@ -51,6 +49,7 @@ class DenseForm:
                 space.num_sub_spaces
                 or not is_plain
                 or {*integral.metadata()} != {"quadrature_degree"}
+                or has_own_rule(integral.integrand(), integral.metadata()["quadrature_degree"])
             ):
                 return None
             for factors in _expand(integral.integrand()):

@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import basix
 import numpy as np
 import scipy
 import ufl
@@ -209,10 +210,20 @@ def _evaluate(step: Any, cells: Cells, values: Sequence[Array], done: dict[_Step
     return done[step]
 
 
-def has_own_rule(value: Expr | ufl.Form) -> bool:
-    """Tell whether it holds a function that is known at its own quadrature points alone."""
-    functions = extract_coefficients(value)
-    return any(f.ufl_element().is_quadrature and not hasattr(f, "values_in") for f in functions)
+def has_own_rule(value: Expr, degree: int = -1) -> bool:
+    """Tell whether it holds a function on quadrature points, but for our rule of that degree."""
+    functions = (f for f in extract_coefficients(value) if not hasattr(f, "values_in"))
+    return any(
+        element.is_quadrature and not (degree >= 0 and _has_rule(element, degree))
+        for element in (function.ufl_element() for function in functions)
+    )
+
+
+def _has_rule(element: Any, degree: int) -> bool:
+    rule = basix.make_quadrature(element.cell_type, degree)
+    return not element.reference_value_shape and all(
+        map(np.array_equal, element.custom_quadrature(), rule)
+    )
 
 
 def values_at(expression: Expr, mesh: Mesh, points: Array) -> Array:

@@ -131,7 +131,9 @@ def test_dense_form(seed):
     image.x.scatter_reverse(la.InsertMode.add)
     expected = assembled(ufl.action(form, w))
     assert np.allclose(image.x.array[: len(expected)], expected, rtol=1e-9, atol=1e-11)
-    for other in (k * u * v * ufl.ds(degree=2), u * v * ufl.dx(scheme="vertex", degree=1)):
+    q = random_function(random, mesh, basix.ufl.quadrature_element(mesh.basix_cell(), degree=2))
+    others = k * u * v * ufl.ds(degree=2), u * v * ufl.dx(scheme="vertex", degree=1)
+    for other in (*others, q * u * v * ufl.dx(degree=8)):
         assert DenseForm.read(form + other, w.function_space) is None
 
 
