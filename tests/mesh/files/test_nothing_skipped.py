@@ -3,6 +3,7 @@
 import base64
 import gzip
 import re
+import tracemalloc
 import zlib
 
 import h5py
@@ -34,6 +35,15 @@ OTHER_UNITS = """DATA;
 #9004 = DIMENSIONAL_EXPONENTS(1.,0.,0.,0.,0.,0.,0.);
 #9005 = ( CONVERSION_BASED_UNIT('INCH',#9003) LENGTH_UNIT() NAMED_UNIT(#9004) );
 """
+
+
+@pytest.fixture
+def little_memory():
+    tracemalloc.start()
+    yield
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2**27
 
 
 def changed(folder, name, old, new):
@@ -78,6 +88,7 @@ def test_continued_keyword_line():
     assert measure(mesh, mesh.regions["all"]) == approx(2)
 
 
+@pytest.mark.usefixtures("little_memory")
 def test_range_is_not_listed(shared_tmp):
     sets = f"wall, generate\n3, {10**15}, 3"
     mesh = read_mesh(changed(shared_tmp, "set_in_node_line.inp", "wall\n3,6", sets))
@@ -121,10 +132,73 @@ def test_hidden_cell_is_left_out(shared_tmp):
     assert (measure(mesh), mesh.labels.notes) == (approx(1.5), ())
 
 
+def nastran(folder, cards):
+    grids = "".join(f"GRID,{n + 1},,{x},{y},{z}\n" for n, (x, y, z) in enumerate(POINTS))
+    return text_file(folder / "a.bdf", f"BEGIN BULK\n{grids}CQUAD4,1,1,1,2,5,4\n{cards}\nENDDATA\n")
+
+
+@pytest.mark.parametrize(
+    ("cards", "said"),
+    [
+        ("=,*1,=,*1,*1,*1,*1", "replicates"),
+        ("CQUAD4,*(1),=,*1,*1,*1,*1", "replicates"),
+        ("BEGIN SUPER=1\nCQUAD4,1,1,2,3,6,5", "superelements"),
+    ],
+)
+def test_nastran_cells_that_are_not_listed(shared_tmp, cards, said):
+    assert said in refusal(nastran(shared_tmp, cards))
+
+
+def test_unknown_nastran_element_is_named(shared_tmp):
+    mesh = read_mesh(nastran(shared_tmp, "CQPSTN,2,2,2,3,6,5"))
+    assert "Ignored the cards CQPSTN;" in mesh.labels.notes[0]
+
+
+def gmsh_file(folder, *lists):
+    names = '$PhysicalNames\n2\n1 1 "wall"\n1 2 "wall"\n$EndPhysicalNames\n'
+    nodes = "".join(f"{n + 1} {x} {y} {z}\n" for n, (x, y, z) in enumerate(POINTS))
+    text = f"$MeshFormat\n2.2 0 8\n$EndMeshFormat\n{names}$Nodes\n6\n{nodes}$EndNodes\n"
+    for rows in lists:
+        text += "\n".join(["$Elements", str(len(rows)), *rows, "$EndElements\n"])
+    return read_mesh(text_file(folder / "a.msh", text))
+
+
+def test_what_gmsh_loses_is_named(shared_tmp):
+    left, right = ["1 1 2 1 1 1 4", "2 3 2 3 1 1 2 5 4"], ["3 1 2 2 2 3 6", "4 3 2 3 1 2 3 6 5"]
+    whole = gmsh_file(shared_tmp, left + right)
+    assert whole.boundaries == {} and "[1, 2] are all called 'wall'" in whole.labels.notes[0]
+    assert "2 lists of cells" in gmsh_file(shared_tmp, left, right).labels.notes[0]
+
+
+def test_zones_are_refused(shared_tmp):
+    zone = "NDIME= 2\nNELEM= 1\n5 0 1 2\nNPOIN= 3\n0 0\n1 0\n0 1\nNMARK= 0\n"
+    assert "several zones" in refusal(text_file(shared_tmp / "a.su2", f"NZONE= 2\n{zone}{zone}"))
+
+
+def test_transform_is_named(shared_tmp):
+    points = "coord Coordinate {\npoint [\n0 0 0, 1 0 0, 1 1 0\n]\n}"
+    faces = f"geometry IndexedFaceSet {{\n{points} coordIndex [\n0, 1, 2, -1\n]\n}}"
+    text = f"#VRML V2.0 utf8\nTransform {{\nscale 2 2 2\nchildren Shape {{\n{faces}\n}}\n}}\n"
+    assert "transforms" in read_mesh(text_file(shared_tmp / "a.wrl", text)).labels.notes[0]
+
+
+@pytest.mark.usefixtures("little_memory")
+def test_structured_grid(shared_tmp):
+    def grid(counts, more=""):
+        head = "# vtk DataFile Version 3.0\ngrid\nASCII\nDATASET STRUCTURED_POINTS\n"
+        text = f"{head}DIMENSIONS {counts}\nORIGIN 0 0 0\nSPACING 1 1 1\n{more}"
+        return text_file(shared_tmp / "a.vtk", text)
+
+    assert "256 MiB" in refusal(grid("4000 4000 1"))
+    blanks = "CELL_DATA 2\nFIELD FieldData 1\nvtkGhostType 1 2 unsigned_char\n0 32\n"
+    assert "blanked cells" in read_mesh(grid("3 2 1", blanks)).labels.notes[0]
+
+
 def test_graph_needs_no_inside():
     assert read_mesh(KEYWORDS / "dumbbell.msh").labels.notes == ()
 
 
+@pytest.mark.usefixtures("little_memory")
 def test_packed_file_that_expands_too_far(shared_tmp):
     packed = 40 * gzip.compress(bytes(2**24))
     assert "256 MiB" in refusal(
@@ -132,6 +206,7 @@ def test_packed_file_that_expands_too_far(shared_tmp):
     )
 
 
+@pytest.mark.usefixtures("little_memory")
 def test_flood_of_includes(shared_tmp):
     text_file(shared_tmp / "0.inp", "**" + 2**22 * " ")
     for level in (1, 2, 3):
@@ -140,6 +215,7 @@ def test_flood_of_includes(shared_tmp):
 
 
 @pytest.mark.parametrize(("stated", "said"), [(2**31, "256 MiB"), (96, "not its stated size")])
+@pytest.mark.usefixtures("little_memory")
 def test_compressed_array_that_expands_too_far(shared_tmp, stated, said):
     block = zlib.compress(bytes(10**6))
     data = base64.b64encode(np.array([1, stated, 0, len(block)], "<u4").tobytes() + block).decode()
@@ -149,6 +225,7 @@ def test_compressed_array_that_expands_too_far(shared_tmp, stated, said):
     assert said in refusal(text_file(shared_tmp / "a.vtu", text))
 
 
+@pytest.mark.usefixtures("little_memory")
 def test_array_that_is_only_declared(shared_tmp):
     def write(path):
         with h5py.File(path, "w") as stored:

@@ -14,7 +14,11 @@ from basix import CellType
 from nmom_fem.errors import InputError, SetupError
 from nmom_fem.mesh.files.contents import ONE_PART, PERIODIC, Block, Contents, make_lattice
 from nmom_fem.mesh.files.formats.cad_units import list_units
-from nmom_fem.mesh.files.formats.nastran_deck import count_elements, load_bulk_data
+from nmom_fem.mesh.files.formats.nastran_deck import (
+    count_elements,
+    load_bulk_data,
+    note_unread_cards,
+)
 from nmom_fem.mesh.files.limits import gmsh_seconds
 from nmom_fem.mesh.files.mesh_file import MeshFile, decode_text, parse_numbers, respell
 from nmom_fem.runtime.advice import HOW_TO_INSTALL_GMSH
@@ -53,6 +57,12 @@ def read_msh(file: MeshFile) -> Contents:
     has_entities = header[1] in ("3", "4")
     model = _run_gmsh(file, "groups" if has_entities else "msh2", file.write_copy(".msh", data))
     contents = _to_contents(model)
+    # Gmsh gives a name only to the first group that has it.
+    section = data[: max(data.find(b"$EndPhysicalNames"), 0)].partition(b"$PhysicalNames")[2]
+    for dimension, number, name in re.findall(r'\n\s*(\d)\s+(\d+)\s+"(.+)"', section.decode()):
+        contents.names.setdefault((int(dimension), int(number)), name)
+    if (count := data.count(b"\n$EndElements")) > 1:
+        contents.notes.append(f"The file has {count} lists of cells; Gmsh may keep only the last.")
     if b"\n$Periodic" in data and PERIODIC not in contents.notes:
         contents.notes.append(PERIODIC)
     if b"$PhysicalNames" in data[:1000] and not contents.members:
@@ -131,6 +141,7 @@ def read_nastran(file: MeshFile) -> Contents:
     contents = _to_contents(_run_gmsh(file, "entities", file.write_copy(".bdf", deck)))
     if sum(len(block.nodes) for block in contents.cells) != count_elements(deck):
         raise InputError("Gmsh skipped some of its elements")
+    contents.notes += note_unread_cards(deck)
     return contents
 
 
@@ -142,7 +153,10 @@ def read_as(suffix: str, file: MeshFile) -> Contents:
         parse_numbers(file.text, 2 + 3 * nodes + 4 * faces)
     content = file.data if suffix in (".med", ".cgns") else file.text + "\n"
     model = _run_gmsh(file, "groups", file.write_copy(suffix, content))
-    return _to_contents(model, note_ungrouped=False)
+    contents = _to_contents(model, note_ungrouped=False)
+    if suffix == ".wrl" and re.search(r"(Transform|Scale|Translation|Rotation)\s*{", file.text):
+        contents.notes.append("Ignored the file's transforms: its coordinates count as written.")
+    return contents
 
 
 def _run_gmsh(file: MeshFile, task: str, path: Path, *cad: str) -> dict[str, Any]:

@@ -12,13 +12,18 @@ import numpy as np
 
 from nmom_fem.errors import InputError
 from nmom_fem.mesh.files.contents import PERIODIC, Contents
-from nmom_fem.mesh.files.formats.nastran_deck import count_elements, load_bulk_data
+from nmom_fem.mesh.files.formats.nastran_deck import (
+    count_elements,
+    load_bulk_data,
+    note_unread_cards,
+)
 from nmom_fem.mesh.files.formats.vtk.vtk_cells import add_cell_data, make_vtk_block
 from nmom_fem.mesh.files.mesh_file import MeshFile, respell
 from nmom_fem.mesh.files.repairs.node_order import order_by_position
 from nmom_fem.mesh.files.repairs.welding import weld
 
 _MEDIT_SECTIONS = "Dimension|Vertices|Edges|Triangles|Quadrilaterals|Prisms|Pyramids|\\w+ah?edra"
+_SEVERAL_ZONES = "it has several zones; export the mesh as one"
 _BINARY_MEDIT_END = bytes([54])
 # These are read from memory: HDF5 locks a file, and not every file system can.
 _HDF5 = ("cgns", "h5m", "hmf", "med")
@@ -41,7 +46,7 @@ def read_binary(module: str, file: MeshFile) -> Contents:
 def read_text(module: str, recase: Callable[[str], str], file: MeshFile) -> Contents:
     text = recase(file.text) + "\n"
     if module == "tecplot" and len(re.findall(r"(?m)^\s*ZONE\b", text)) > 1:
-        raise InputError("it has several zones; export the mesh as one")
+        raise InputError(_SEVERAL_ZONES)
     if module == "wkt" and text.count("(") != text.count(")"):  # meshio would search for ever
         raise InputError("it is truncated: a bracket is never closed")
     return _to_contents(call_meshio(module, file.write_copy(".txt", text)))
@@ -103,6 +108,7 @@ def read_nastran(file: MeshFile) -> Contents:
     if (found := sum(map(len, whole))) != count_elements(deck):
         raise ValueError(f"{found} of its {count_elements(deck)} elements are understood")
     contents = _to_contents(mesh)
+    contents.notes += note_unread_cards(deck)
     if "ENDDATA" not in file.text.upper():
         contents.notes += file.end_notes
     return contents
@@ -158,6 +164,8 @@ def read_dolfin(file: MeshFile) -> Contents:
 def read_su2(file: MeshFile) -> Contents:
     keywords = ["NDIME", "NELEM", "NPOIN", "NMARK", "MARKER_TAG", "MARKER_ELEMS"]
     text = respell(file.text, keywords)
+    if len(re.findall(r"\nNELEM\b", "\n" + text)) > 1:
+        raise InputError(_SEVERAL_ZONES)
     contents = _to_contents(call_meshio("su2", file.write_copy(".su2", text)))
     number, facets = 0, max(block.dimension for block in contents.cells) - 1
     for name in re.findall(r"\nMARKER_TAG\s*=\s*(\S+)", text):  # numbered as meshio does

@@ -70,11 +70,11 @@ def _parse_card(chunk: str, is_of_part: bool) -> Card:
 
 def _refuse_unread_geometry(card: Card) -> None:
     moves = card.keyword in ("INSTANCE", "SYSTEM") and re.search("[1-9]", card.data)
-    indirect = card.keyword in ("NODE", "ELEMENT") and (
-        "INPUT" in card.options or card.options.get("SYSTEM", "R").upper() != "R"
-    )
+    options = card.options if card.keyword in ("NODE", "ELEMENT") else {}
+    indirect = ", INPUT" * ("INPUT" in options)
+    indirect += ", SYSTEM" * (options.get("SYSTEM", "R").upper() != "R")
     if moves or indirect or card.keyword in _GENERATORS.split():
         raise InputError(
-            f"its *{card.keyword} moves or generates nodes or cells, or takes them from elsewhere; "
-            "export a mesh that lists them all in place"
+            f"its *{card.keyword}{indirect} moves or generates nodes or cells, or takes them from "
+            "elsewhere; export a mesh that lists them all in place"
         )

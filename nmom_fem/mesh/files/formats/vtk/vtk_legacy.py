@@ -1,5 +1,6 @@
 """Read legacy VTK files by searching for the mesh's arrays, and ignoring all else."""
 
+import math
 import re
 
 import numpy as np
@@ -18,6 +19,7 @@ for _name, _size in {"char": 1, "short": 2, "int": 4, "long": 8}.items():
     _TYPES |= {f"vtktypeint{8 * _size}": f"i{_size}", f"vtktypeuint{8 * _size}": f"u{_size}"}
 _TYPE = "|".join(_TYPES)
 _POLYGONAL_LISTS = ("VERTICES", "LINES", "POLYGONS", "TRIANGLE_STRIPS")
+_BYTES_A_NODE = 8 * (3 + 8)  # its coordinates, and the corners of its cell
 _LINE_END = r"\b[ \t\r]*\n?"
 
 
@@ -28,9 +30,7 @@ def read_legacy_vtk(file: MeshFile) -> Contents:
     is_binary, dataset = header[1].upper() == "BINARY", header[2].upper()
     data = file.data if is_binary else file.text.lstrip().encode()
     if dataset not in ("UNSTRUCTURED_GRID", "POLYDATA"):
-        # meshio builds the cells of a structured grid only for the earlier versions.
-        file.data = b"# vtk DataFile Version 4.2\n" + data.partition(b"\n")[2]
-        return read_binary("vtk", file)
+        return _read_structured(file, data)
     arrays = _Arrays(data.split(b"\n", 2)[2], is_binary)
     points = arrays.require(rf"\n[ \t]*POINTS\s+(\d+)\s+({_TYPE})")
     coordinates = arrays.read(points, 3 * int(points[1]), points[2]).reshape(-1, 3)
@@ -46,6 +46,17 @@ def read_legacy_vtk(file: MeshFile) -> Contents:
         lists = [arrays.read_cells(cells, arrays.read(types, int(types[1])))]
     contents = sort_cells(coordinates, lists, arrays.read_cell_data())
     contents.notes += [] if is_binary else file.end_notes
+    return contents
+
+
+def _read_structured(file: MeshFile, data: bytes) -> Contents:
+    if counts := re.search(rb"(?i)\n\s*DIMENSIONS\s+(\d+)\s+(\d+)\s+(\d+)", data):
+        file.allowance.spend(_BYTES_A_NODE * math.prod(map(int, counts.groups())), "grid")
+    # meshio builds the cells of a structured grid only for the earlier versions.
+    file.data = b"# vtk DataFile Version 4.2\n" + data.partition(b"\n")[2]
+    contents = read_binary("vtk", file)
+    if b"vtkGhostType" in data:
+        contents.notes.append("The grid's blanked cells are kept; save it as .vtu without them.")
     return contents
 
 
