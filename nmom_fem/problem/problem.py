@@ -178,6 +178,8 @@ class Problem(Discretisation):
         def ruled(integral: ufl.Integral) -> ufl.Integral:
             metadata = dict(integral.metadata())
             chosen = metadata.get("quadrature_degree", -1)  # negative leaves the choice open
+            if self.extra_quadrature:  # which measures the error of the user's rule too
+                metadata = {k: v for k, v in metadata.items() if not k.startswith("quadrature_")}
             if chosen < 0 or self.extra_quadrature:
                 metadata["quadrature_degree"] = max(chosen, self.quadrature_degree)
             return integral.reconstruct(metadata=metadata)

@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from mpi4py import MPI
 
 from nmom_fem.errors import InputError, Stopped
@@ -25,7 +24,6 @@ from nmom_fem.storage.tables import plain, write_json
 FORMAT = 1
 SAVE_NOW = object()  # a step after which the study is saved, whatever that costs
 _SAVING_SHARE = 0.04  # of the time, at most; a kill loses the points since the last save
-_ROUNDING = 1e-10  # of a sum over a large mesh, on another number of ranks
 
 type Record = dict[str, Any]
 
@@ -49,7 +47,7 @@ class Folders:
 class Journal:
     """Opens a study's folder, and resumes an unfinished one of that `definition`. Collective.
 
-    `probe` gives numbers that must agree too, but for rounding. It is called only for a folder.
+    The study may add `probes`, records of its problem; `still_holds` judges the stored ones.
     """
 
     def __init__(
@@ -58,17 +56,23 @@ class Journal:
         layout: Layout,
         definition: Record,
         folders: Folders,
-        probe: Callable[[], list[float]] = list,
+        still_holds: Callable[[Record], bool] = bool,
     ) -> None:
         self.comm, self.layout, self.definition = comm, layout, plain(definition)
-        has_folder = folders.out is not None or folders.restart is not None
-        self._probes = plain(probe() if has_folder else [])
         self._file = f"{layout.name}.json"
         self.out = None if folders.out is None else Path(folders.out)
         self.source = None if folders.restart is None else Path(folders.restart)
         if self.out is not None:
             prepare_folder(comm, self.out, replace=folders.force)
         self.source, self.stored = on_root(comm, lambda: self._open(folders.force))
+        self.probes: list[Record] = self.stored.get("probes", [])  # release 0.2.0 stored none
+        if not all(map(still_holds, self.probes)):
+            raise InputError(
+                f"{self.source} cannot be resumed: it was run with other terms, coefficients or "
+                "boundary conditions; replace it with --force, or choose another folder"
+            )
+        if folders.force and (out := self.out) is not None and out != self.source:
+            on_root(comm, lambda: self._clear(out))
         self.earlier: list[Record] = self.stored.get(layout.records, [])
 
     def keep(self, steps: Iterable[object], snapshot: Callable[[Path], Record]) -> None:
@@ -81,7 +85,7 @@ class Journal:
         def save(finished: bool) -> None:
             if (out := self.out) is not None:
                 head = {"format": FORMAT, "finished": finished, "definition": self.definition}
-                content = head | ({"probes": self._probes} if self._probes else {}) | snapshot(out)
+                content = head | ({"probes": self.probes} if self.probes else {}) | snapshot(out)
                 on_root(self.comm, lambda: write_json(out / self._file, content))
 
         with signals.deferred() if self.out else nullcontext():
@@ -119,7 +123,6 @@ class Journal:
         if out is None or in_place or not (out / self._file).exists():
             return (out if in_place else source), earlier
         if force:
-            self._clear(out)
             return source, earlier
         found = self._read(out)
         different = self._differences(found)
@@ -132,11 +135,7 @@ class Journal:
         )
 
     def _differences(self, found: Record) -> list[str]:
-        keys = [k for k, value in self.definition.items() if found["definition"].get(k) != value]
-        # Release 0.2.0 stored none.
-        old, new = (np.array(v, float) for v in (found.get("probes", self._probes), self._probes))
-        agree = old.shape == new.shape and np.allclose(old, new, _ROUNDING, 0, equal_nan=True)
-        return keys or ([] if agree else ["terms, coefficients or boundary conditions"])
+        return [k for k, value in self.definition.items() if found["definition"].get(k) != value]
 
     def _read(self, folder: Path) -> Record:
         path = folder / self._file
@@ -162,6 +161,8 @@ class Journal:
 
     def _clear(self, out: Path) -> None:
         """Remove the files of an earlier study, and nothing else."""
+        if not (out / self._file).exists():
+            return
         with writing(out):
             for suffix in (".json", ".csv", ".png", ".xdmf"):
                 (out / self.layout.name).with_suffix(suffix).unlink(missing_ok=True)

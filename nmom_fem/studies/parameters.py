@@ -1,6 +1,6 @@
 """What the studies along a parameter share."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -14,9 +14,11 @@ from nmom_fem.mesh.tagged import global_cells
 from nmom_fem.problem.problem import Problem
 from nmom_fem.solver.settings import Settings
 from nmom_fem.storage.journal import Record
+from nmom_fem.storage.tables import plain
 
-# Stored studies hold the energies of these states, so they must not change.
-_WAVE, _HEIGHTS = np.array([5.0, 3.1, 1.7]), (1e-6, 1e-3, 0.1, 1, 10, 1e3, 1e6, -1e-3, -1, -1e3)
+_WAVE = np.array([5.0, 3.1, 1.7])  # stored probes hold this state's energies, so it must stay
+_HEIGHTS = (1e-6, 1e-3, 0.1, 1, 10, 1e3, 1e6, -1e-3, -1, -1e3)
+_ROUNDING = 1e-10  # of a sum over a large mesh, on another number of ranks
 
 
 def fingerprint(problem: Problem, settings: Settings) -> Record:
@@ -35,23 +37,30 @@ def fingerprint(problem: Problem, settings: Settings) -> Record:
     }
 
 
-def probe_energies(
-    problem_at: Callable[..., Problem], places: Iterable[Sequence[float]]
-) -> list[float]:
-    """Evaluate the energy of fixed states, for those values that give a problem. Collective.
+def probe(problem: Problem, values: Sequence[float], heights: Sequence[float] = _HEIGHTS) -> Record:
+    """Record the energies of one fixed state at several heights. Collective.
 
     Unlike a form's signature, this sees into callables, and holds from one release to the next.
     """
     energies: list[float] = []
-    for values in places:
-        with suppress(InputError), np.errstate(all="ignore"):
-            problem = problem_at(*values).with_present_data()
-            assembler = Assembler(problem)
-            functional, (points, components) = Functional(problem, assembler), assembler.nodes
-            phases = points @ _WAVE / diameter(problem.mesh) + components
-            state = assembler.constrained(1.5 + np.sin(phases))
-            energies += [functional.energy(height * state) for height in _HEIGHTS]
-    return energies
+    with suppress(InputError), np.errstate(all="ignore"):
+        problem = problem.with_present_data()
+        assembler = Assembler(problem)
+        functional, (points, components) = Functional(problem, assembler), assembler.nodes
+        phases = points @ _WAVE / diameter(problem.mesh) + components
+        state = assembler.constrained(1.5 + np.sin(phases))
+        energies = [functional.energy(height * state) for height in heights]
+    return plain({"values": values, "heights": heights, "energies": energies})
+
+
+def still_holds(problem_at: Callable[..., Problem], old: Record) -> bool:
+    """Tell whether a stored probe gives the same energies now. Collective."""
+    try:
+        new = probe(problem_at(*old["values"]), old["values"], old["heights"])
+    except InputError:
+        return False
+    before, now = (np.array(each["energies"], float) for each in (old, new))
+    return before.shape == now.shape and np.allclose(before, now, _ROUNDING, 0, equal_nan=True)
 
 
 def title_without(problem: Problem, parameter: str) -> str:

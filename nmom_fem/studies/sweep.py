@@ -26,7 +26,7 @@ from nmom_fem.storage import folder
 from nmom_fem.storage.journal import Folders, Journal, Layout, Record
 from nmom_fem.storage.paraview import write_series
 from nmom_fem.storage.tables import html_table, write_csv
-from nmom_fem.studies.parameters import fingerprint, probe_energies, title_without
+from nmom_fem.studies.parameters import fingerprint, probe, still_holds, title_without
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -134,9 +134,9 @@ class SweepStudy:
         definition = {"parameter": parameter, "values": self.values}
         definition |= fingerprint(example, settings)
         folders = Folders(settings.out, settings.restart, settings.force)
-        places = [[self.values[i]] for i in sorted({0, len(self.values) // 2, -1})]
-        probe = partial(probe_energies, problem_at, places)
-        self.journal = Journal(self.comm, _LAYOUT, definition, folders, probe)
+        self.journal = Journal(
+            self.comm, _LAYOUT, definition, folders, partial(still_holds, problem_at)
+        )
         self.records: list[Record] = []
         self._title = title_without(example, parameter)
         self._progress = Progress(self.comm, settings.quiet)
@@ -188,6 +188,9 @@ class SweepStudy:
             warm = warm if warm is not None and self.comm.allreduce(warm.x.array.any()) else None
             schedule = self._schedule if warm is not None else None
             result = find_ground_state(problem, settings, warm, also_search, schedule)
+            if self.journal.out is not None:
+                height = max(result.max_value or 0, -(result.min_value or 0)) or 1
+                self.journal.probes.append(probe(problem, [value], [height / 2, -height / 8]))
             return SweepPoint(self.parameter, value, result)
         except InputError as error:
             return SweepPoint(self.parameter, value, None, str(error))

@@ -12,6 +12,7 @@ from dolfinx.mesh import CellType, create_mesh, create_unit_square
 from exact import error
 from mesh_files import COMM, made, measure
 from pytest import approx
+from scipy.special import ellipk
 
 import nmom_fem as nm
 from nmom_fem import domains
@@ -94,6 +95,30 @@ def test_degree_of_quadrature_is_the_users(degree, meant):
     u.interpolate(lambda x: 2 + x[0])
     expected = COMM.allreduce(fem.assemble_scalar(fem.form(u**4 * ufl.dx(degree=meant))))
     assert Functional(problem, assembler).energy(assembler.values(u)) == approx(expected, rel=1e-13)
+
+
+def test_error_of_mass_lumping_counts():
+    V = fem.functionspace(domains.interval(16), ("Lagrange", 1))
+    lumped = ufl.dx(scheme="vertex", degree=1)
+    problem = nm.Problem(
+        V, energy=lambda u: ufl.grad(u) ** 2 / 2 * ufl.dx - u**4 / 4 * lumped, dirichlet="all"
+    )
+    exact = ellipk(0.5) ** 4 / 6
+    for options in ({}, {"accuracy": 1e-4}):
+        result = nm.solve(problem, **options)
+        assert error(result, exact) <= result.error_estimate
+    assert result.error_estimate <= 1e-4
+
+
+def test_branch_refuses_nodes_that_move_with_the_parameter():
+    nodes = (mesh := domains.interval(16)).geometry.x.copy()
+
+    def problem_at(size):
+        mesh.geometry.x[:] = size * nodes
+        return nm.power(mesh, 3)
+
+    with pytest.raises(nm.InputError, match="must stay the same"):
+        nm.branch(problem_at, (1, 2))
 
 
 def test_tensor_product_element_is_stored_whole(shared_tmp):
@@ -185,3 +210,22 @@ def test_study_resumes_only_with_the_same_data(study, shared_tmp):
     unfinish(record, "probes")
     run(2)
     assert json.loads(record.read_text())["finished"]
+
+
+def test_sweep_checks_every_finished_point(shared_tmp):
+    def run(table, stop=None):
+        def problem_at(k):
+            if k == stop:
+                raise KeyboardInterrupt
+            return nm.power(mesh, 3, g=lambda x: table.get(k, k) + 0 * x[0])
+
+        return nm.sweep(problem_at, [1, 2, 3, 4, 5], out=shared_tmp)
+
+    mesh = domains.interval(16)
+    with pytest.raises(KeyboardInterrupt):
+        run({}, stop=5)
+    assert json.loads((shared_tmp / "sweep.json").read_text())["probes"]
+    run({})
+    unfinish(shared_tmp / "sweep.json")
+    with pytest.raises(nm.InputError, match="with other terms, coefficients"):
+        run({2: 20})

@@ -13,6 +13,7 @@ from nmom_fem.levels.level import Level
 from nmom_fem.levels.transfer import Transfer
 from nmom_fem.manifolds.protocol import Manifold, Point
 from nmom_fem.manifolds.sphere import feasible_set
+from nmom_fem.mesh.tagged import node_checksum
 from nmom_fem.problem.metrics import ConvexMetric, Metric
 from nmom_fem.problem.problem import Problem
 from nmom_fem.runtime.parallel import Array, anywhere, dot
@@ -71,7 +72,7 @@ class Family:
         self.span, self.metric = spans[0], metric
         self._anchored, self._current = ExitStack(), ExitStack()
         self._latest: tuple[list[float], Manifold] | None = None
-        self._first: Problem | None = None
+        self._first: tuple[Problem, int] | None = None
 
     def __enter__(self) -> Self:
         return self
@@ -91,8 +92,9 @@ class Family:
         problem = self.problem_at(*map(float, values[: len(self.spans)]))
         if not isinstance(problem, Problem):
             raise InputError(f"problem_at must return a Problem, not {problem!r}")
-        self._first = self._first or problem
-        if anywhere(problem.mesh.comm, not _have_same_unknowns(self._first, problem)):
+        # A script may move the nodes of the very same mesh.
+        self._first = self._first or (problem, node_checksum(problem.mesh))
+        if anywhere(problem.mesh.comm, not _have_same_unknowns(*self._first, problem)):
             raise DiscretisationError(
                 "along a branch the mesh, the space and the Dirichlet boundary must stay the same; "
                 "for a rotation, start above 0"
@@ -159,9 +161,9 @@ class Family:
         self._current.close()
 
 
-def _have_same_unknowns(first: Problem, second: Problem) -> bool:
+def _have_same_unknowns(first: Problem, checksum: int, second: Problem) -> bool:
     return (
         first.space.ufl_element() == second.space.ufl_element()
-        and np.array_equal(first.mesh.geometry.x, second.mesh.geometry.x)
+        and node_checksum(second.mesh) == checksum
         and np.array_equal(first.held, second.held)
     )

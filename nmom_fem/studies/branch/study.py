@@ -3,9 +3,8 @@
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Unpack
-
-import numpy as np
 
 from nmom_fem.analysis.symmetry.symmetries import Symmetries
 from nmom_fem.errors import InputError, NotConvergedWarning
@@ -35,7 +34,7 @@ from nmom_fem.studies.branch.starts import (
 )
 from nmom_fem.studies.branch.switching import Switch
 from nmom_fem.studies.branch.tracing import Refine, Tracer
-from nmom_fem.studies.parameters import fingerprint, probe_energies, title_without
+from nmom_fem.studies.parameters import fingerprint, probe, still_holds, title_without
 
 _MOST_BRANCHES = 100
 _GENERIC = 0.381966  # of the range: a value at which the problem has no symmetry by chance
@@ -81,8 +80,10 @@ def find_branches(
         measure.read(first)
     definition = request.record() | fingerprint(problem_at(*starts), settings)
     folders = Folders(settings.out, settings.restart, settings.force)
-    places = stops, (np.add(starts, stops) / 2).tolist(), starts
-    journal = Journal(comm, LAYOUT, definition, folders, lambda: probe_energies(problem_at, places))
+    journal = Journal(comm, LAYOUT, definition, folders, partial(still_holds, problem_at))
+    if journal.out is not None and not journal.probes:
+        places = stops, _pick_generic(request.spans), starts
+        journal.probes = [probe(problem_at(*values), values) for values in places]
     diagram = Diagram(parameter, title_without(first, parameter), rank=comm.rank)
     diagram.second, diagram.measure_label = request.second, measure.label if measure else None
     with Run(comm, replace(settings, out=None, restart=None)) as run:
@@ -111,11 +112,15 @@ def _open_family(
     changes: tuple[Finer, ...],
 ) -> Family:
     family = run.resources.enter_context(Family(problem_at, spans, run.choice, changes))
-    generic = family.problem(*(start + _GENERIC * (stop - start) for start, stop in spans))
+    generic = family.problem(*_pick_generic(spans))
     run.symmetries = Symmetries(run.resources.enter_context(Level(generic)))
     run.symmetries.find_now()
     family.anchor_at(family.problem(*(start for start, _ in spans)))
     return family
+
+
+def _pick_generic(spans: tuple[Span, ...]) -> list[float]:
+    return [start + _GENERIC * (stop - start) for start, stop in spans]
 
 
 def _trace_all(
