@@ -100,8 +100,8 @@ def tagged(mesh: Mesh) -> TaggedMesh:
 
 
 def node_checksum(mesh: Mesh) -> int:
-    """A number that changes when one of this rank's nodes moves."""
-    return zlib.crc32(mesh.geometry.x.ravel())
+    """A number that changes when a node that this rank owns moves."""
+    return zlib.crc32(mesh.geometry.x[: mesh.geometry.index_map().size_local].ravel())
 
 
 def radial_dimension(mesh: Mesh) -> int | None:
