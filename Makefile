@@ -9,9 +9,9 @@ OPEN_MPI_TESTS := tests/runtime tests/mesh/test_partition.py tests/storage/test_
 	tests/solver/test_ground_states.py
 ALL_CORES := --numprocesses logical --maxprocesses 4 --dist worksteal
 QUICK := not slow and not exhaustive
-CROSSCHECK := 88000:90000
+CROSSCHECK := 100000:102000
 LANDSCAPES := 90000:92000
-DIAGRAMS := 92000:94000
+DIAGRAMS := 104000:106000
 BARRIERS := 1006000:1006100
 
 .PHONY: demo test test-slow test-exhaustive campaigns test-openmpi check-cluster lint docs gallery \
