@@ -10,7 +10,7 @@ OPEN_MPI_TESTS := tests/runtime tests/mesh/test_partition.py tests/storage/test_
 ALL_CORES := --numprocesses logical --maxprocesses 4 --dist worksteal
 QUICK := not slow and not exhaustive
 CROSSCHECK := 100000:102000
-LANDSCAPES := 90000:92000
+LANDSCAPES := 102000:104000
 DIAGRAMS := 104000:106000
 BARRIERS := 1006000:1006100
 
