@@ -64,11 +64,11 @@ class OddFunctions:
         matrix.axpy(stiffness, across.matrix, PETSc.Mat.Structure.DIFFERENT)
         origin = np.flatnonzero(~self.is_free) + matrix.getOwnershipRange()[0]
         matrix.zeroRowsColumns(origin.astype(PETSc.IntType), 1.0)
-        self._riesz = RieszMap(matrix, use_own_factor, SolverChoice())
+        self.riesz = RieszMap(matrix, use_own_factor, SolverChoice())
 
     def pencil(self, level: Level, hessian: list[Linear]) -> Pencil:
         """Pose the eigenproblem of a Hessian, given in parts that lack the centrifugal term."""
-        is_free, riesz = self.is_free, self._riesz
+        is_free, riesz = self.is_free, self.riesz
         return Pencil(
             level,
             lambda w: (
@@ -79,7 +79,7 @@ class OddFunctions:
         )
 
     def close(self) -> None:
-        self._riesz.close()
+        self.riesz.close()
 
 
 def centrifugal_operator(level: Level) -> Operator:

@@ -29,7 +29,7 @@ from nmom_fem.runtime.parallel import Array, total
 
 NULL = 1e-5  # an eigenvalue nearer to 0 counts as null
 FLAT = 10 * NULL  # and one nearer than this is not told from 0 by an iteration's end
-_ORBIT_WINDOW = 0.1  # how far from 0 a mesh may push the eigenvalue of a symmetry
+ORBIT_WINDOW = 0.1  # how far from 0 a mesh may push the eigenvalue of a symmetry
 _SMALL = 20_000  # unknowns; beyond it eigenvectors start from a coarser level, and stay rougher
 
 
@@ -97,7 +97,7 @@ def find_spectrum(
     orbit = cache(lambda: find_orbit(symmetries, manifold, point, slides()))
 
     def classify(pairs: Eigenpairs) -> list[Mode]:
-        is_near_zero = min(map(abs, pairs.values)) < _ORBIT_WINDOW
+        is_near_zero = min(map(abs, pairs.values)) < ORBIT_WINDOW
         return classify_modes(level, pairs, orbit() if is_near_zero else [], null_tolerance)
 
     def is_enough(pairs: Eigenpairs) -> bool:
@@ -128,7 +128,7 @@ def classify_modes(
     """Mark as symmetries the modes that lie along the orbit; those and the tiny ones are null."""
     sizes, is_symmetry = np.abs(pairs.values), np.zeros(len(pairs.values), bool)
     if orbit:
-        shares = _shares(level, np.array(orbit), np.array(pairs.vectors)) * (sizes < _ORBIT_WINDOW)
+        shares = _shares(level, np.array(orbit), np.array(pairs.vectors)) * (sizes < ORBIT_WINDOW)
         likeliest = np.argsort(-shares)[: len(orbit)]
         is_symmetry[likeliest] = shares[likeliest] > 0.4
     is_null = is_symmetry | (sizes <= null_tolerance)

@@ -12,6 +12,7 @@ from nmom_fem.keywords import Keyword, declared_in
 from nmom_fem.mesh.domains.catalogue import DOMAINS
 from nmom_fem.optimize.method_choice import METHODS
 from nmom_fem.solver.settings import (
+    DYNAMICS,
     BarrierOptions,
     BranchOptions,
     IterationOptions,
@@ -206,7 +207,7 @@ def _add_keywords(group: argparse._ArgumentGroup, keywords: dict[str, tuple[Any,
         else:
             read_value: Any = int if int in kinds else values.number if float in kinds else str
             meaning += "" if keyword.default is None else f" (default {keyword.default})"
-            choices = METHODS if name == "method" else None
+            choices = {"method": METHODS, "dynamics": DYNAMICS}.get(name)
             group.add_argument(
                 _flag(name),
                 type=_READERS.get(name, read_value),

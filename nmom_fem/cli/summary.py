@@ -3,10 +3,12 @@
 import math
 from collections.abc import Sequence
 from itertools import groupby, repeat
+from operator import itemgetter
 from textwrap import indent
 from typing import Any
 
-from nmom_fem.solver.result import Result
+from nmom_fem.solver.result import Result, summarise_dynamics
+from nmom_fem.solver.settings import USUAL_MODES
 
 _ADVICE = {
     "max_iterations": "the limit on iterations was reached; raise --max-iterations",
@@ -36,6 +38,7 @@ def of_result(result: Result) -> str:
         "energy" if result.converged else "last energy": f"{result.energy:.12g}"
         + ("" if error is None else f"   (estimated relative error {error:.1e})"),
         "Morse index": None if result.morse_index is None else _index(result),
+        "dynamics": result.dynamics and _dynamics(result.dynamics),
         "range": _range(result),
         **_optional_lines(result),
         "asymmetry": None if result.asymmetry is None else f"{result.asymmetry:.4g}",
@@ -87,6 +90,24 @@ def _index(result: Result) -> str:
     return f"{result.morse_index}, nullity {result.nullity}   ({radial}eigenvalues {values})"
 
 
+def _dynamics(dynamics: dict[str, Any]) -> str:
+    modes = dynamics["modes"]
+    verdict = (
+        "stable" if dynamics["stable"] else f"unstable, growth rate {dynamics['growth_rate']:.7g}"
+    )
+    listed = ", ".join(map(_rate, modes[:USUAL_MODES])) + ", …" * (len(modes) > USUAL_MODES)
+    errors = [mode["error_estimate"] for mode in modes if mode["error_estimate"] is not None]
+    detail = f"rates {listed}" if modes else "no mode outside the continuum"
+    detail += f"; relative error {max(errors):.1e}" if errors else ""
+    return f"{dynamics['kind']}: {verdict}   ({detail})"
+
+
+def _rate(mode: dict[str, Any]) -> str:
+    """Write growth + frequency × i, and how often it occurs."""
+    parts = [f"{mode[k]:.7g}{unit}" for k, unit in (("growth", ""), ("frequency", "i")) if mode[k]]
+    return ("+".join(parts) or "0") + f" ×{mode['multiplicity']}" * (mode["multiplicity"] > 1)
+
+
 def _decimals(error: float) -> int:
     """Count the decimals, up to five, that an error leaves true."""
     return max(1, math.floor(-math.log10(max(2 * error, 1e-5))))
@@ -119,14 +140,16 @@ _COLUMNS = {
 
 
 def of_sweep(records: Sequence[dict[str, Any]]) -> str:
-    columns = {"value": (records[0]["parameter"], ".8g"), **_COLUMNS, "status": ("status", "s")}
+    columns = {"value": (records[0]["parameter"], ".8g"), **_COLUMNS}
+    columns |= _dynamics_columns(records) | {"status": ("status", "s")}
     errors = [f"{r['parameter']} = {r['value']:.8g}: {r['error']}" for r in records if r["error"]]
-    return "\n".join([_table(records, columns), *errors, *_warnings(records)])
+    changes = _list_changes(records[0]["parameter"], sorted(records, key=itemgetter("value")))
+    return "\n".join([_table(records, columns), *changes, *errors, *_warnings(records)])
 
 
 def of_states(records: Sequence[dict[str, Any]]) -> str:
     numbered = [record | {"number": number} for number, record in enumerate(records, 1)]
-    columns = {"number": ("state", "d"), **_COLUMNS}
+    columns = {"number": ("state", "d"), **_COLUMNS, **_dynamics_columns(records)}
     return "\n".join([_table(numbered, columns), *_warnings(records)])
 
 
@@ -164,6 +187,7 @@ def of_diagram(record: dict[str, Any]) -> str:
             f"branch {number}{origin}: {len(branch['points'])} points, Morse index "
             f"{' → '.join(map(str, indices))}; {branch['ended']}"
         )
+        lines += [f"  {line}" for line in _list_changes(record["parameter"], branch["points"])]
         lines += [indent(_table(branch["events"], columns), "  ")] * bool(branch["events"])
     for number, curve in enumerate(record.get("curves", [])):
         lines.append(f"curve {number}: {len(curve['points'])} points; {curve['ended']}")
@@ -175,6 +199,22 @@ def of_diagram(record: dict[str, Any]) -> str:
     return "\n".join([*lines, *(f"warning: {warning}" for warning in record["warnings"])])
 
 
+def _dynamics_columns(records: Sequence[dict[str, Any]]) -> dict[str, tuple[str, str]]:
+    columns = {"growth_rate": ("growth rate", ".7g"), "frequency": ("frequency", ".7g")}
+    return columns if any(record.get("dynamics") for record in records) else {}
+
+
+def _list_changes(parameter: str, points: Sequence[dict[str, Any]]) -> list[str]:
+    """Say in one line where some points are stable under their dynamics, if they have them."""
+    known, stretches = [point for point in points if point.get("dynamics")], []
+    for is_stable, group in groupby(known, lambda point: point["dynamics"]["stable"]):
+        values = dict.fromkeys(f"{p['value']:.6g}" for p in itemgetter(0, -1)(list(group)))
+        stretches.append(f"{'stable' if is_stable else 'unstable'} at {' to '.join(values)}")
+    return (
+        [f"{known[0]['dynamics']['kind']}, by {parameter}: {', '.join(stretches)}"] if known else []
+    )
+
+
 def _warnings(records: Sequence[dict[str, Any]]) -> list[str]:
     texts = [text for record in records for text in record["warnings"] or []]
     return [f"warning, for {texts.count(t)} of {len(records)}: {t}" for t in dict.fromkeys(texts)]
@@ -183,10 +223,10 @@ def _warnings(records: Sequence[dict[str, Any]]) -> list[str]:
 def _table(records: Sequence[dict[str, Any]], columns: dict[str, tuple[str, str]]) -> str:
     rows = [[heading for heading, _ in columns.values()]] + [
         [
-            "-" if record[key] is None else format(record[key], spec)
+            "-" if record.get(key) is None else format(record[key], spec)
             for key, (_, spec) in columns.items()
         ]
-        for record in records
+        for record in (each | summarise_dynamics(each) for each in records)
     ]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)

@@ -94,9 +94,11 @@ class CellQuadrature:
         """The vector ∫ v."""
         return self.mass(np.ones(self.assembler.size))
 
+    def squares_by_cell(self, x: Array) -> Array:
+        return self.by_cell(lambda _, values: [sum(part * part for part in values)], x)
+
     def squared_norm(self, x: Array) -> float:
-        squares = self.by_cell(lambda _, values: [sum(part * part for part in values)], x)
-        return self.assembler.comm.allreduce(float(squares.sum()))
+        return self.assembler.comm.allreduce(float(self.squares_by_cell(x).sum()))
 
     def _weighted(self, density: Any, cells: slice) -> Array:
         product = density * self.weights[cells]

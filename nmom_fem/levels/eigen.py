@@ -31,6 +31,7 @@ class Eigenpairs:
     values: list[float]
     vectors: list[Array]
     errors: Sequence[float] = ()  # of the values, as their residuals and the gap above suggest
+    residuals: Sequence[float] = ()  # in the preconditioner's norm
 
 
 @dataclass(frozen=True)
@@ -41,10 +42,23 @@ class Pencil:
     operator: Linear
     metric: Linear
     precondition: Linear
+    parts: int = 1  # vectors of the level, which stand end to end in one of the pencil
+    dtype: type = np.float64  # complex, if H is Hermitian
 
     @classmethod
     def of(cls, level: Level, operator: Linear) -> "Pencil":
         return cls(level, operator, level.riesz.inner, level.riesz.precondition)
+
+    def compact(self, w: Array) -> Array:
+        """Apply the operator whose largest eigenvalues are the wanted ones."""
+        return self.metric(w) - self.operator(w)
+
+    def find_open(self, values: Array, norms: Array, allowed: Array, iteration: int) -> np.ndarray:
+        """Tell which pairs have not converged, from the norms of their residuals."""
+        # Rough vectors all have values near 1, with small residuals.
+        is_open = norms > allowed * np.clip(np.abs(1 - values), 0.1, None)
+        # The spectrum gathers at 1. By now any lower value has shown itself.
+        return is_open & ((iteration < 20) | (values < 0.8) | (norms > 0.03))
 
 
 def precise_near_zero(values: Array, most: float = 1e-2) -> Array:
@@ -75,16 +89,12 @@ def lowest_eigenpairs(
         rows = len(values)
         residuals = block[2] - values[:, None] * block[1]
         corrections = np.array([pencil.precondition(each) for each in _paced(pencil, residuals)])
-        norms = np.sqrt(np.abs(total(comm, np.einsum("kn,kn->k", residuals, corrections))))
-        # Rough vectors all have values near 1, with small residuals.
-        is_open = norms > tolerance(values) * np.clip(np.abs(1 - values), 0.1, None)
-        # The spectrum gathers at 1. By now any lower value has shown itself.
-        is_open &= (iteration < 20) | (values < 0.8) | (norms > 0.03)
+        norms = np.sqrt(np.abs(total(comm, np.einsum("kn,kn->k", residuals.conj(), corrections))))
+        is_open = pencil.find_open(values, norms, np.asarray(tolerance(values)), iteration)
         if not is_open[:count].any():
             errors = norms**2 / np.maximum(values[-1] - values, np.maximum(norms, 1e-300))
-            return Eigenpairs(
-                values[:count].tolist(), list(block[0, :count]), errors[:count].tolist()
-            )
+            found, left, sizes = (each[:count].tolist() for each in (values, errors, norms))
+            return Eigenpairs(found, list(block[0, :count]), left, sizes)
         parts = [block, _with_images(pencil, list(corrections[is_open]))]
         if iteration - last >= 20:  # the images drift by rounding
             parts[0], last = _with_images(pencil, list(block[0])), iteration
@@ -124,21 +134,21 @@ def _paced[T](pencil: Pencil, items: Iterable[T]) -> Iterator[T]:
 
 
 def _random_starts(pencil: Pencil, count: int) -> list[Array]:
-    """Draw smoothed noise, and its part that H - A does not neglect."""
+    """Draw smoothed noise, and what the compact part leaves of it."""
     level, starts = pencil.level, []
     random, diagonal = np.random.default_rng(level.comm.rank), level.riesz.inner.diagonal()
+    sizes = np.tile(level.assembler.constrained(np.sqrt(np.abs(diagonal))), pencil.parts)
     for _ in _paced(pencil, range(count)):
-        noise = np.sqrt(np.abs(diagonal)) * random.standard_normal(len(diagonal))
-        starts.append(w := pencil.precondition(level.assembler.constrained(noise)))
+        starts.append(w := pencil.precondition(sizes * random.standard_normal(len(sizes))))
         for _ in range(2):
-            w = pencil.precondition(pencil.metric(w) - pencil.operator(w))
+            w = pencil.precondition(pencil.compact(w))
         starts.append(w)
     return starts
 
 
 def _with_images(pencil: Pencil, vectors: list[Array]) -> Array:
     """Stack vectors with their images under A and H: (3, vectors, unknowns)."""
-    block = np.empty((3, len(vectors), pencil.level.assembler.size))
+    block = np.empty((3, len(vectors), pencil.parts * pencil.level.assembler.size), pencil.dtype)
     for row, vector in enumerate(_paced(pencil, vectors)):
         block[0, row], block[1, row] = vector, pencil.metric(vector)
         block[2, row] = pencil.operator(vector)
@@ -147,14 +157,14 @@ def _with_images(pencil: Pencil, vectors: list[Array]) -> Array:
 
 def _ritz(comm: MPI.Comm, block: Array, size: int) -> tuple[Array, Array]:
     """Find the lowest values in the block's span, and their vectors' weights."""
-    gram, projected = total(comm, block[0] @ block[1:].mT)
+    gram, projected = total(comm, block[0].conj() @ block[1:].mT)
     if not np.isfinite(gram + projected).all():
         return np.empty(0), np.empty(0)
-    lengths = np.diag(gram)
+    lengths = np.diag(gram).real
     scales = np.divide(1, np.sqrt(np.abs(lengths)), out=np.zeros(len(gram)), where=lengths > 1e-280)
-    spread, axes = np.linalg.eigh(scales[:, None] * (gram + gram.T) / 2 * scales)
+    spread, axes = np.linalg.eigh(scales[:, None] * (gram + gram.conj().T) / 2 * scales)
     kept = spread > _DEPENDENT * spread[-1]
     basis = scales[:, None] * axes[:, kept] / np.sqrt(spread[kept])
-    values, vectors = np.linalg.eigh(basis.T @ (projected + projected.T) / 2 @ basis)
+    values, vectors = np.linalg.eigh(basis.conj().T @ (projected + projected.conj().T) / 2 @ basis)
     # Ranks must agree to the bit, on any processors.
     return comm.bcast((values[:size], (basis @ vectors[:, :size]).T))

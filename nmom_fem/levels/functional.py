@@ -71,8 +71,14 @@ class Functional:
         """List what an angular mode changes in the Hessians of the nonlocal terms."""
         return [term.angular_change(x, stiffness) for term in self._nonlocal]
 
+    @contextmanager
+    def nonlocal_hessians(self, x: Array) -> Iterator[list[Linear]]:
+        """List the parts of the Hessian that `sparse_hessian` leaves out."""
+        with ExitStack() as stack:
+            yield [stack.enter_context(term.hessian(x)) for term in self._nonlocal]
+
     def sparse_hessian(self, x: Array) -> PETSc.Mat:
-        """Assemble the Hessian of the local terms, for a preconditioner."""
+        """Assemble the Hessian of the local terms."""
         self.assembler.set_state(x)
         return self.assembler.matrix(self._hessian, diagonal=0.0)
 

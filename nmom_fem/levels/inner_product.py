@@ -53,7 +53,7 @@ class InnerProduct:
         if self.metric.is_laplacian or self.metric.problem.is_quasilinear:
             return 1.0
         x = self._assembler.constrained(1 + self._assembler.nodes[0] @ _SLANT / self._diameter)
-        own, plain = dots(self._assembler.comm, (x, self._principal(x)), (x, self._laplace(x)))
+        own, plain = dots(self._assembler.comm, (x, self._principal(x)), (x, self.laplace(x)))
         return own / plain if own * plain > 0 else 1.0
 
     def borrow(self, riesz: RieszMap) -> None:
@@ -72,7 +72,7 @@ class InnerProduct:
     def slopes(self, x: Array) -> float:
         """Integrate |∇u|² for a state with its boundary values."""
         whole = self._assembler.lifted(x)
-        return dot(self._assembler.comm, whole, self._laplace(whole))
+        return dot(self._assembler.comm, whole, self.laplace(whole))
 
     def is_stale(self, x: Array, image: Array) -> bool:
         """Tell whether x, with `image` = A x, is far from the state that was last followed."""
@@ -132,5 +132,6 @@ class InnerProduct:
         return self._assembler.action(self.metric.principal_form())
 
     @cached_property
-    def _laplace(self) -> Linear:
+    def laplace(self) -> Linear:
+        """The product with ∫ ∇u·∇v, on and to all unknowns."""
         return self._assembler.action(self.metric.problem.laplace_form())

@@ -40,7 +40,8 @@ def branches_figure(
     record: Record, title: str, measure: str | None = None, samples: Sequence[Sample] = ()
 ) -> Figure:
     """Draw the diagram, the energy and any curves in two parameters, over the sampled solutions."""
-    keys = [None, "energy", *["second"] * bool(record.get("curves"))]
+    keys = [None, "energy", *["growth_rate"] * _has_dynamics(record)]
+    keys += ["second"] * bool(record.get("curves"))
     rows = math.ceil(len(samples) / _ACROSS)
     figure = Figure(figsize=(3.2 + 4 * len(keys), 4.8 + 1.7 * rows), layout="constrained")
     grid = figure.add_gridspec(2, 1, height_ratios=(4.8, 1.7 * rows + 1e-3))
@@ -66,13 +67,16 @@ def draw_diagram(
         _draw_curves(axes, record, labels)
     else:
         for number in range(len(record["branches"])):
-            _draw_branch(axes, record, number, key, labels)
+            if key == "growth_rate":
+                _draw_growth(axes, record["branches"][number]["points"], _colour(number))
+            else:
+                _draw_branch(axes, record, number, key, labels)
         name = measure if key == "measure" else _NAMES.get(key, key.replace("_", " "))
         axes.set_xlabel(record["parameter"], **PLAIN_TEXT)
         axes.set_ylabel(wrap_text(name or key, 4), **PLAIN_TEXT)
     axes.grid(alpha=0.3)
     axes.margins(0.07)
-    if legend and key != "second":
+    if legend and key not in ("second", "growth_rate"):
         lines = [Line2D([], [], color="0.3", label="stable", **_STABLE)]
         lines += [Line2D([], [], color="0.3", label="unstable, with its index", **_UNSTABLE)]
         lines += [Line2D([], [], label=k, **_MARKERS[k], **_EVENT) for k in ("fold", "bifurcation")]
@@ -85,11 +89,11 @@ def _draw_branch(axes: Axes, record: Record, number: int, key: str, labels: Labe
     branch, colour = record["branches"][number], _colour(number)
     path = _path(record, branch)
     places = np.column_stack([_read(path, "value"), _read(path, key)])
-    indices, first = [_index_between(*ends) for ends in pairwise(path)], 0
-    for index, run in groupby(indices):
+    kinds, first = [_judge_between(*ends) for ends in pairwise(path)], 0
+    for (index, is_stable), run in groupby(kinds):
         stretch = places[first : (first := first + len(list(run))) + 1]
-        axes.plot(*stretch.T, color=colour, **(_UNSTABLE if index else _STABLE))
-        if index:
+        axes.plot(*stretch.T, color=colour, **(_STABLE if is_stable else _UNSTABLE))
+        if not is_stable:
             labels.add(str(index), stretch, color=colour, fontsize="small")
     for event in branch["events"]:
         place = places[[path.index(event)]]
@@ -98,6 +102,15 @@ def _draw_branch(axes: Axes, record: Record, number: int, key: str, labels: Labe
             labels.add(f"×{event['multiplicity']}", place, fontsize="small")
     if len(record["branches"]) > 1:
         labels.add(f"branch {number}", places, 0.85, color=colour, fontweight="bold", fontsize=8)
+
+
+def _draw_growth(axes: Axes, points: list[Record], colour: str) -> None:
+    rates = [(point.get("dynamics") or {}).get("growth_rate", np.nan) for point in points]
+    axes.plot(_read(points, "value"), rates, color=colour, marker="o", markersize=3, linewidth=1)
+
+
+def _has_dynamics(record: Record) -> bool:
+    return any(point.get("dynamics") for b in record["branches"] for point in b["points"])
 
 
 def _draw_curves(axes: Axes, record: Record, labels: Labels) -> None:
@@ -157,6 +170,9 @@ def _merge(points: list[Record], events: list[Record]) -> list[Record]:
     return path
 
 
-def _index_between(first: Record, second: Record) -> int:
+def _judge_between(first: Record, second: Record) -> tuple[int, bool]:
+    """Give the Morse index of a stretch, and tell whether it is stable: by its dynamics, if any."""
     known = [end["morse_index"] for end in (first, second) if "morse_index" in end]
-    return max(known) if known else max(first["crossing"], second["crossing"])
+    index = max(known) if known else max(first["crossing"], second["crossing"])
+    verdicts = [end["dynamics"]["stable"] for end in (first, second) if end.get("dynamics")]
+    return index, all(verdicts) if verdicts else not index

@@ -17,13 +17,14 @@ type Fit = tuple[str, Callable[[Array], Array]] | None
 
 
 def sweep_figure(parameter: str, rows: Sequence[dict[str, Any]], title: str) -> Figure:
-    """Plot energy, peak, and asymmetry or angular momentum against the parameter."""
+    """Plot energy, peak, asymmetry or angular momentum, and any growth against the parameter."""
     known = [
         key
         for key in ("angular_momentum", "asymmetry")
         if any(r.get(key) is not None for r in rows)
     ]
     keys = ["energy", "max_value", *known[:1]]
+    keys += ["growth_rate"] * any(row.get("dynamics") for row in rows)
     figure = Figure(figsize=(6.4, 2.3 * len(keys) + 0.6), layout="constrained")
     for axes, key in zip(figure.subplots(len(keys), sharex=True), keys, strict=True):
         draw_sweep(axes, parameter, rows, key)

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _DOTS_PER_INCH = 170
+_MOST_MODES = 12  # whose shapes are drawn
 
 
 def _import_matplotlib() -> Any:
@@ -139,6 +140,21 @@ def write_path(
         return path_figure(distances, sampled, record)
 
     write_picture(shown[0].function_space.mesh.comm, path, draw)
+
+
+def write_spectrum(
+    path: PathLike, shapes: Mapping[str, fem.Function], record: dict[str, Any], comm: MPI.Comm
+) -> None:
+    """Draw the rates of the dynamics, with the first function of each mode. Collective."""
+    firsts = {name.partition("_")[0]: u for name, u in reversed(list(shapes.items())[1:])}
+    sampled = [sample_summary(u, Field()) for u in [*firsts.values()][::-1][:_MOST_MODES]]
+
+    def draw() -> "Figure":
+        from nmom_fem.plots.spectra import spectrum_figure
+
+        return spectrum_figure(record, sampled)
+
+    write_picture(comm, path, draw)
 
 
 def new_axes(projection: str | None = None) -> "Axes":

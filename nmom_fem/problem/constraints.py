@@ -11,6 +11,7 @@ class Constraints:
     """None. Each constraint of a subclass has a multiplier μ, so that E′(u) = Σ μ × its normal."""
 
     count = 0
+    multiplier_per_potential = 1.0  # and so E′ over the right side of the equation of motion
     saddle_advice = ""  # for when no minimum is found
 
     def critical_power(self, dimension: int) -> float:

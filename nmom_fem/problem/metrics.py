@@ -17,7 +17,7 @@ from nmom_fem.mesh.cellwise import components
 from nmom_fem.mesh.measures import diameter
 from nmom_fem.problem.forms import scaled, summed
 from nmom_fem.problem.problem import Problem
-from nmom_fem.problem.terms.form import positive_reaction, principal_part
+from nmom_fem.problem.terms.hessian_parts import positive_reaction, principal_part
 from nmom_fem.runtime.parallel import Array, smallest
 
 # Of the typical stiffness, where a degenerate one vanishes: more steadies, less is truer.

@@ -33,7 +33,8 @@ from nmom_fem.problem.forms import (
 from nmom_fem.problem.formula.translation import formula_to_ufl
 from nmom_fem.problem.geometry import geometry_of
 from nmom_fem.problem.moving import Mover
-from nmom_fem.problem.terms.form import GivenEnergy, is_quasilinear
+from nmom_fem.problem.terms.form import GivenEnergy
+from nmom_fem.problem.terms.hessian_parts import is_quasilinear
 from nmom_fem.problem.terms.quadratic import QuadraticTerm
 from nmom_fem.problem.terms.term import Term
 from nmom_fem.runtime.parallel import Array
@@ -201,10 +202,12 @@ class Problem(Discretisation):
 
     def hessian_form(self) -> ufl.Form:
         """State the Hessian of the local terms."""
-        rest = self.weighted(*(term.form(self) for term in self.other_terms))
-        return summed(
-            [self.quadratic_form(), None if rest is None else self.second_derivative(rest)]
-        )
+        return self.weighted(*(term.hessian_form(self) for term in self.terms))
+
+    def imaginary_form(self, tiny: float) -> ufl.Form:
+        """State the Hessian along imaginary changes of a real u, which is 0 below `tiny`."""
+        floor = fem.Constant(self.mesh, tiny)
+        return self.weighted(*(term.imaginary_form(self, floor) for term in self.terms))
 
     def centrifugal_form(self) -> ufl.Form:
         """State what an angular mode adds to the Hessian, for each unit of its stiffness."""

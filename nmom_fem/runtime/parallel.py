@@ -17,7 +17,7 @@ type Linear = Callable[[Array], Array]
 
 def total(comm: MPI.Comm, local: Array) -> Array:
     """Sum an array over the ranks, in one reduction."""
-    summed = np.array(local, dtype=np.float64)
+    summed = np.array(local, dtype=np.complex128 if np.iscomplexobj(local) else np.float64)
     if comm.size > 1:
         comm.Allreduce(MPI.IN_PLACE, summed, op=MPI.SUM)
     return summed

@@ -27,6 +27,7 @@ from nmom_fem.solver.caveats import (
     warn_of_lower_at_infinity,
 )
 from nmom_fem.solver.descent import Descent
+from nmom_fem.solver.dynamics.report import Dynamics, find_dynamics
 from nmom_fem.solver.result import Result
 from nmom_fem.solver.run import Run
 
@@ -65,6 +66,10 @@ def report(run: Run, solution: VerifiedSolution) -> Result:
             full = add_angular_modes(run.symmetries, descent.manifold, descent.point, spectrum)
         facts |= _describe_modes(descent.level, spectrum, full)
         spectrum = full
+    dynamics = (
+        find_dynamics(run, descent.level, point.x) if descent.outcome.converged else Dynamics()
+    )
+    status = (dynamics.status or status) if status is Status.CONVERGED else status
     result = run.result(
         descent.level,
         point,
@@ -73,10 +78,12 @@ def report(run: Run, solution: VerifiedSolution) -> Result:
         status=status.value,
         error_estimate=solution.reported_error,
         adaptation=solution.adaptation,
+        dynamics=dynamics.record,
+        mode_shapes=dynamics.shapes,
         **facts,
     )
     settings = result.settings | {"linear_solver": descent.level.riesz.description}
-    warnings = result.warnings + list_caveats(run, solution, spectrum)
+    warnings = result.warnings + list_caveats(run, solution, spectrum) + dynamics.warnings
     return replace(result, settings=settings, warnings=warnings)
 
 

@@ -13,6 +13,7 @@ from nmom_fem.optimize.stopping import Stopping
 from nmom_fem.problem.geometry.whole_space.fitting import Fitting
 from nmom_fem.problem.geometry.whole_space.survey import RoughMinimum
 from nmom_fem.problem.problem import Problem
+from nmom_fem.runtime.installation.stack import require_slepc
 from nmom_fem.runtime.memory import require_room
 from nmom_fem.solver.accuracy.adaptation import adapt
 from nmom_fem.solver.accuracy.candidates import verify
@@ -93,4 +94,6 @@ def require_problem(problem: Problem, settings: Settings) -> Problem:
     require_room(mesh.comm, cell, cells, problem.degree, limit, verified=settings.verify)
     if settings.sign_changing and problem.components > 1:
         raise InputError("sign_changing needs a scalar problem; for a system use states")
+    if settings.dynamics == "schrodinger":
+        require_slepc()
     return problem

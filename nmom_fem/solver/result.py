@@ -69,6 +69,7 @@ class Result:
     ends: list[dict[str, float]] | None = None
     path: list[float] | None = field(default=None, repr=False)
     saddles: list[dict[str, Any]] | None = None
+    dynamics: dict[str, Any] | None = None
     local_minima: list[float] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     adaptation: list[dict[str, Any]] = field(default_factory=list, repr=False)
@@ -78,6 +79,7 @@ class Result:
     seconds: dict[str, float] = field(repr=False)
     history: list[dict[str, Any]] = field(repr=False)
     frames: Sequence[Frame] = field(default=(), repr=False)
+    mode_shapes: dict[str, fem.Function] = field(default_factory=dict, repr=False)
 
     def record(self) -> dict[str, Any]:
         """Give the content of result.json."""
@@ -91,7 +93,7 @@ class Result:
         """
         comm = self.u.function_space.mesh.comm
         folder.prepare_folder(comm, directory, replace=force)
-        content = self.u, self.record(), self.history, self.frames
+        content = self.u, self.record(), self.history, self.frames, self.mode_shapes
         for failure in folder.write_result(directory, *content):
             if comm.rank == 0:
                 warnings.warn(failure, RuntimeWarning, stacklevel=2)
@@ -112,7 +114,7 @@ class Result:
         return show_solution(self.u, self.record(), ax)
 
     def _repr_html_(self) -> str:
-        facts = {name: getattr(self, name) for name in _SHOWN}
+        facts = {name: getattr(self, name) for name in _SHOWN} | summarise_dynamics(self.record())
         rows = [(name, value) for name, value in facts.items() if value is not None]
         return html_table(
             self.problem.get("title", ""), rows + [("warning", w) for w in self.warnings]
@@ -123,7 +125,8 @@ _SHOWN = (
     *("status", "energy", "error_estimate", "morse_index", "nullity", "max_value", "peak"),
     *("barrier", "mass", "chemical_potential", "angular_momentum", "dofs"),
 )
-_RECORDED = [entry.name for entry in fields(Result) if entry.name not in ("u", "history", "frames")]
+_IN_OTHER_FILES = ("u", "history", "frames", "mode_shapes")
+_RECORDED = [entry.name for entry in fields(Result) if entry.name not in _IN_OTHER_FILES]
 
 
 def load(directory: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> Result:
@@ -135,6 +138,17 @@ def load(directory: str | os.PathLike[str], comm: MPI.Comm = MPI.COMM_WORLD) -> 
     stored = folder.read_state(directory, comm, prefer_checkpoint=False)
     known = {name: value for name, value in stored.record.items() if name in _RECORDED}
     return Result(u=stored.u, history=list(stored.history), **known)
+
+
+def summarise_dynamics(record: dict[str, Any]) -> dict[str, Any]:
+    """Give the columns that a table shows of a record's dynamics, if it has them."""
+    if not (dynamics := record.get("dynamics")):
+        return {}
+    frequencies = [
+        m["frequency"] for m in dynamics["modes"] if m["growth"] >= dynamics["growth_rate"]
+    ]
+    columns = {name: dynamics[name] for name in ("growth_rate", "stable")}
+    return columns | {"frequency": frequencies[0] if frequencies else None}
 
 
 def versions() -> dict[str, str]:

@@ -12,6 +12,7 @@ from nmom_fem.optimize.method_choice import METHODS, PAPER_METHODS, LineSearchCo
 from nmom_fem.optimize.stopping import DEFAULT_TOLERANCE, Stopping
 
 FINEST_ACCURACY = 1e-12
+DYNAMICS, USUAL_MODES, MOST_MODES = ("heat", "wave", "schrodinger"), 6, 100
 _PAPER = LineSearchConstants()
 
 type Folder = str | os.PathLike[str] | None
@@ -76,6 +77,13 @@ class StatesOptions(IterationOptions, total=False):
     verify: Annotated[
         bool | None,
         Keyword("Find the Morse index, leave higher saddles, and estimate the error.", True),
+    ]
+    dynamics: Annotated[
+        str | None,
+        Keyword(f"Find the linear stability under one of: {', '.join(DYNAMICS)}.", None, "KIND"),
+    ]
+    modes: Annotated[
+        int | None, Keyword("How many modes of the dynamics to list.", USUAL_MODES, "K")
     ]
     petsc_options: Annotated[
         Mapping[str, object] | None, Keyword('For the linear solver, such as {"pc_type": "gamg"}.')
@@ -162,6 +170,8 @@ class Settings:
     out: str | os.PathLike[str] | None = None
     force: bool = False
     quiet: bool = True
+    dynamics: str | None = None
+    modes: int = USUAL_MODES
 
     def __post_init__(self) -> None:
         validation.whole("seed", self.seed, 0)
@@ -174,6 +184,9 @@ class Settings:
             raise InputError("stable and sign_changing each say which solution; give only one")
         if self.starts is not None:
             validation.whole("starts", self.starts, 1, 10_000)
+        if self.dynamics is not None:
+            validation.one_of("dynamics", self.dynamics, DYNAMICS)
+        validation.whole("modes", self.modes, 1, MOST_MODES)
         if self.memory_limit is not None:
             validation.positive("memory_limit", self.memory_limit)
         if self.accuracy is not None:
@@ -203,6 +216,7 @@ class Settings:
             "restart": None if self.restart is None else os.fspath(self.restart),
             **{name: getattr(self, name) for name in own},
             "petsc_options": dict(self.petsc_options or {}),
+            **({"dynamics": self.dynamics, "modes": self.modes} if self.dynamics else {}),
         }
 
 
@@ -216,6 +230,8 @@ def read_settings(keywords: Mapping[str, Any]) -> Settings:
     """Check and sort the keywords of `solve`; None stands for the default."""
     refuse_unknown(keywords, SolveOptions)
     options = dict(keywords)
+    if options.get("dynamics") is None and options.get("modes") not in (None, USUAL_MODES):
+        raise InputError(f"modes needs dynamics, which is one of {', '.join(DYNAMICS)}")
 
     def taken(*names: str) -> dict[str, Any]:
         found = {name: options.pop(name) for name in names if name in options}

@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -12,12 +12,18 @@ from dolfinx import fem
 from mpi4py import MPI
 
 from nmom_fem.errors import InputError, OutputError
-from nmom_fem.plots.saving import sparing_the_numbers, write_history, write_path, write_solution
+from nmom_fem.plots.saving import (
+    sparing_the_numbers,
+    write_history,
+    write_path,
+    write_solution,
+    write_spectrum,
+)
 from nmom_fem.problem.fields import field_of
 from nmom_fem.runtime.atomic import PathLike, write_bytes, writing
 from nmom_fem.runtime.parallel import on_root, shared_failure
 from nmom_fem.storage import staging
-from nmom_fem.storage.paraview import Frame, write_frames, write_xdmf
+from nmom_fem.storage.paraview import Frame, write_frames, write_named, write_xdmf
 from nmom_fem.storage.state import Stored, load_state, write_state
 from nmom_fem.storage.tables import Rows, write_csv, write_json
 
@@ -47,6 +53,7 @@ def write_result(
     record: dict[str, Any],
     history: Rows,
     frames: Sequence[Frame] = (),
+    mode_shapes: Mapping[str, fem.Function] | None = None,
     *,
     pictures: bool = True,
 ) -> list[str]:
@@ -71,6 +78,11 @@ def write_result(
             with sparing_the_numbers(comm, "path.png", failures):
                 distances, shown = [f.distance for f in frames], (frames[0].u, u, frames[-1].u)
                 write_path(stage / "path.png", distances, shown, record)
+        if mode_shapes:
+            write_named(stage / "modes.xdmf", mode_shapes, field_of(record))
+        if record.get("dynamics") and pictures:
+            with sparing_the_numbers(comm, "spectrum.png", failures):
+                write_spectrum(stage / "spectrum.png", mode_shapes or {}, record, comm)
         if failures:
             warned = record | {"warnings": [*record.get("warnings", []), *failures]}
             with suppress(OutputError):

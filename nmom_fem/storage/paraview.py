@@ -1,6 +1,6 @@
 """XDMF that all of ParaView's readers and meshio open: one grid with its point fields."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from xml.etree import ElementTree
@@ -44,6 +44,20 @@ def write_frames(path: Path, frames: Sequence[Frame], field: Field) -> None:
     grids = _write_grids(path.with_suffix(".h5"), functions, field)
     series = _series(zip((frame.distance for frame in frames), grids, strict=True))
     on_root(frames[0].u.function_space.mesh.comm, lambda: _write_xml(path, series))
+
+
+def write_named(path: Path, functions: Mapping[str, fem.Function], field: Field) -> None:
+    """Write functions of one space as the arrays of one grid, as `write_xdmf` does one of them."""
+    space = _output_space(next(iter(functions.values())).function_space)
+    pieces = subcells(space.mesh.basix_cell(), space.element.basix_element.degree)
+    arrays: dict[str, Array | Table] = {"topology": _topology(space, pieces)}
+    for key, u in functions.items():
+        arrays["geometry"], parts = _nodal_data(u, space)
+        names = [f"{key}_{name}" for name in field.written(parts)] if len(parts) > 1 else [key]
+        arrays |= dict(zip(names, parts, strict=False))
+    layouts = write_arrays(space.mesh.comm, heavy := path.with_suffix(".h5"), arrays)
+    grid = _grid(heavy.name, pieces.xdmf_type, layouts, {name: name for name in arrays})
+    on_root(space.mesh.comm, lambda: _write_xml(path, grid))
 
 
 def write_series(path: PathLike, entries: Iterable[tuple[float, PathLike]]) -> None:

@@ -9,6 +9,7 @@ import shutil
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from itertools import chain
 from pathlib import Path
 
 from mpi4py import MPI
@@ -30,8 +31,11 @@ RESULT_FILES = (
     RECORD,
 )
 
-# Of a barrier. Beside any other result, files of these names are the user's own.
-PATH_FILES = ("path.h5", "path.xdmf", "path.png")
+# Of a result with that key. Beside any other, files of these names are the user's own.
+_FILES_BY_KEY = {
+    "barrier": ("path.h5", "path.xdmf", "path.png"),
+    "dynamics": ("modes.h5", "modes.xdmf", "spectrum.png"),
+}
 _OUR_FILES = (CHECKPOINT, *reversed(RESULT_FILES))
 _COMMIT, _STAGING = ".nmom-commit", ".nmom-staging-"
 
@@ -92,10 +96,10 @@ def _finish_commit(folder: Path) -> None:
     if not commit.exists():
         return
     if (commit / STATE).exists():
-        for name in (*PATH_FILES * _has_barrier(folder), *_OUR_FILES):
+        for name in (*_list_optional_files(folder), *_OUR_FILES):
             if (folder / name).exists():
                 (folder / name).replace(commit / f"old-{name}")  # far quicker than deleting
-    for name in (*RESULT_FILES[:-1], *PATH_FILES, RECORD):
+    for name in (*RESULT_FILES[:-1], *chain(*_FILES_BY_KEY.values()), RECORD):
         if (commit / name).exists():
             (commit / name).replace(folder / name)
     sync_folder(folder)
@@ -104,7 +108,10 @@ def _finish_commit(folder: Path) -> None:
     shutil.rmtree(spent, ignore_errors=True)
 
 
-def _has_barrier(folder: Path) -> bool:
-    with suppress(KeyError, TypeError, ValueError, OSError):  # no record, or a damaged one
-        return json.loads((folder / RECORD).read_bytes())["barrier"] is not None
-    return False
+def _list_optional_files(folder: Path) -> list[str]:
+    with suppress(AttributeError, ValueError, OSError):  # no record, or a damaged one
+        record = json.loads((folder / RECORD).read_bytes())
+        return [
+            n for key, names in _FILES_BY_KEY.items() if record.get(key) is not None for n in names
+        ]
+    return []

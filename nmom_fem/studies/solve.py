@@ -69,7 +69,8 @@ def _store(out: PathLike, result: Result, had_checkpoint: bool) -> list[str]:
     """Write a result, unless it failed and a good one is there; list what to warn of."""
     comm = result.u.function_space.mesh.comm
     if result.converged or not folder.has_converged_result(comm, out):
-        return folder.write_result(out, result.u, result.record(), result.history, result.frames)
+        content = result.u, result.record(), result.history, result.frames, result.mode_shapes
+        return folder.write_result(out, *content)
     if result.status in (Status.STALLED, Status.DIVERGED):  # no start for a later run
         if not had_checkpoint:
             folder.discard_checkpoint(comm, out)

@@ -18,7 +18,7 @@ from nmom_fem.problem.problem import Problem
 from nmom_fem.runtime.parallel import on_root
 from nmom_fem.runtime.progress import Progress
 from nmom_fem.solver.pipeline import find_ground_state, require_problem
-from nmom_fem.solver.result import Result, empty_record, load
+from nmom_fem.solver.result import Result, empty_record, load, summarise_dynamics
 from nmom_fem.solver.result_store import ResultStore
 from nmom_fem.solver.settings import Settings, SolveOptions, read_settings
 from nmom_fem.solver.starts.schedule import StartSchedule
@@ -72,8 +72,8 @@ class Sweep(list[SweepPoint]):
         ax: Where to draw; else in a new figure of pyplot.
         y: Which number of the results.
         """
-        records = [point.record() for point in self]
-        validation.one_of("y", y, _COLUMNS[2:] + _LATER_COLUMNS)
+        records = _with_dynamics([point.record() for point in self])
+        validation.one_of("y", y, (*_COLUMNS[2:], *_LATER_COLUMNS, "growth_rate", "frequency"))
         if self.rank:
             return None
         ax = ax or new_axes()
@@ -83,8 +83,10 @@ class Sweep(list[SweepPoint]):
         return ax
 
     def _repr_html_(self) -> str:
-        keys = ("value", "status", "energy", "error_estimate", "morse_index")
-        rows = [[record[key] for key in keys] for record in map(SweepPoint.record, self)]
+        records = _with_dynamics([point.record() for point in self])
+        keys = ["value", "status", "energy", "error_estimate", "morse_index"]
+        keys += ["growth_rate"] * any(record["dynamics"] for record in records)
+        rows = [[record.get(key) for key in keys] for record in records]
         return html_table("", [(self[0].parameter, *keys[1:]), *rows])
 
 
@@ -151,7 +153,7 @@ class SweepStudy:
         def draw() -> "Figure":
             from nmom_fem.plots.parameter_curves import sweep_figure
 
-            return sweep_figure(self.parameter, self.records, self._title)
+            return sweep_figure(self.parameter, _with_dynamics(self.records), self._title)
 
         self.journal.keep(self._visit_points(receive), self._snapshot)
         self.journal.write_picture(lambda path: write_picture(self.comm, path, draw))
@@ -204,7 +206,8 @@ class SweepStudy:
     def _take(self, point: SweepPoint, is_new: bool) -> None:
         if is_new and (out := self.journal.out) and (result := point.result):
             member = _member(out, len(self.records))
-            folder.write_result(member, result.u, result.record(), result.history, pictures=False)
+            content = result.u, result.record(), result.history, (), result.mode_shapes
+            folder.write_result(member, *content, pictures=False)
         self.records.append(point.record())
 
     def _snapshot(self, out: Path) -> Record:
@@ -220,6 +223,10 @@ def _first_problem(problem_at: Callable[[float], Problem], values: list[float]) 
         except InputError as error:
             refusals.append(error)
     raise refusals[0] if refusals else InputError("a sweep needs at least one value")
+
+
+def _with_dynamics(records: list[Record]) -> list[Record]:
+    return [record | summarise_dynamics(record) for record in records]
 
 
 def _member(out: Path, index: int) -> Path:
@@ -249,6 +256,7 @@ def _row(record: Record) -> Record:
         **peak,
         "error": record["error"],
         **later,
+        **summarise_dynamics(record),
     }
 
 

@@ -35,7 +35,7 @@ from nmom_fem.problem.geometry.motions import (
     Rotation,
 )
 from nmom_fem.problem.problem import Problem
-from nmom_fem.runtime.parallel import Array, anywhere, dot, largest
+from nmom_fem.runtime.parallel import Array, anywhere, dot, dots, largest
 
 _EXACT = 1e-10  # for formulas
 _INTERPOLATED = 5e-3  # for Functions, which the mesh itself makes uneven
@@ -52,18 +52,47 @@ def is_even(level: Level, x: Array, component: int | None = None) -> bool:
 
 def list_mixings(level: Level, x: Array) -> list[Array]:
     """List how x changes as two components turn into each other, where the energy lets them."""
-    parts, changes = components(level.problem.space), []
-    for first, second in combinations(parts if level.assembler.lift is None else [], 2):
-        if first.element != second.element:
-            continue
-        whole = level.assembler.function(x).x.array
-        change, pair = np.zeros_like(whole), np.zeros_like(whole)
-        change[first.dofs], change[second.dofs] = -whole[second.dofs], whole[first.dofs]
-        pair[first.dofs], pair[second.dofs] = whole[first.dofs], whole[second.dofs]
-        turned = whole + (math.cos(TEST_ANGLE) - 1) * pair + math.sin(TEST_ANGLE) * change
-        if have_same_energy(level, x, level.assembler.constrained(turned[: len(x)])):
-            changes.append(change[: len(x)])
+    changes = []
+    for first, second in list_alike_pairs(level) if level.assembler.lift is None else []:
+        change = move_component(level, x, first, second) - move_component(level, x, second, first)
+        pair = np.where(np.isin(level.assembler.nodes[1], (first, second)), x, 0)
+        turned = x + (math.cos(TEST_ANGLE) - 1) * pair + math.sin(TEST_ANGLE) * change
+        if have_same_energy(level, x, level.assembler.constrained(turned)):
+            changes.append(change)
     return changes
+
+
+def list_alike_pairs(level: Level) -> list[tuple[int, int]]:
+    """Number the pairs of components that have the same element."""
+    pairs = combinations(enumerate(components(level.problem.space)), 2)
+    return [(j, k) for (j, first), (k, second) in pairs if first.element == second.element]
+
+
+def move_component(level: Level, x: Array, source: int, target: int) -> Array:
+    """Make the vector whose only component is another one of x."""
+    parts, whole = components(level.problem.space), level.assembler.function(x).x.array
+    moved = np.zeros_like(whole)
+    moved[parts[target].dofs] = whole[parts[source].dofs]
+    return moved[: len(x)]
+
+
+def has_dilation(level: Level, x: Array) -> bool:
+    """Tell whether a stretch that keeps the mass takes a solution to another, of another μ.
+
+    That is so at the power 1 + 4/N, where the coefficients are constant.
+    """
+    problem, comm = level.problem, level.comm
+    shrink = 2 ** (-problem.geometry.coordinates.dimension / 2)
+    try:
+        with _moved(problem, lambda points: 2 * points):
+            wide = problem.on(SameCells(problem.mesh), problem.degree)
+            stretched = shrink * Functional(wide, Assembler(wide)).residual(shrink * x)
+    except (InputError, NotPortableError):
+        return False
+    change, along = stretched - level.functional.residual(x) / 4, level.mass(x)
+    size, slope = dots(comm, (x, along), (x, change))
+    rest = largest(comm, np.abs(change - slope / (size or 1) * along))
+    return rest < 100 * _EXACT * largest(comm, np.abs(level.riesz.inner(x)))
 
 
 def have_same_energy(level: Level, x: Array, other: Array) -> bool:

@@ -20,6 +20,7 @@ from nmom_fem.runtime.parallel import Array
 class AngularMode:
     """Perturbations f(r) Y(angles), which add `stiffness` / r² to -Δ and vanish at r = 0."""
 
+    order: int
     stiffness: int
     multiplicity: int
     holds_translations: bool
@@ -96,7 +97,7 @@ class Radial(Cartesian):
     def angular_modes(self) -> Iterator[AngularMode]:
         for order in itertools.count(1) if self.dimension > 1 else [1]:
             stiffness = order * (order + self.dimension - 2)
-            yield AngularMode(stiffness, _count_harmonics(self.dimension, order), order == 1)
+            yield AngularMode(order, stiffness, _count_harmonics(self.dimension, order), order == 1)
 
     def describe_index(self, index_on_mesh: int) -> dict[str, int]:
         return {"radial_morse_index": index_on_mesh}

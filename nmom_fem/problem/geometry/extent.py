@@ -2,12 +2,15 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy
 from dolfinx import fem
 
+from nmom_fem.mesh.change import MeshChange, Remeshing
+from nmom_fem.mesh.domains.builtin import build
 from nmom_fem.mesh.domains.grading import GradedAxis
 from nmom_fem.mesh.measures import Wall, find_wall
 from nmom_fem.mesh.tagged import TaggedMesh
@@ -74,6 +77,14 @@ class Bounded:
         """Tell whether u has decayed where the domain is cut off."""
         return True
 
+    def outskirts(self, points: Array) -> Array:
+        """Give a weight that rises from 0, half way out, to 1 where the domain is cut off."""
+        return np.zeros(len(points))
+
+    def widening(self) -> MeshChange | None:
+        """Give the change to a domain that is cut off twice as far out, if it may be."""
+        return None
+
     def fit(self, problem: "Problem", fitting: Fitting) -> "Problem":
         """Restate the problem on a mesh that has room for its lowest few states."""
         return problem
@@ -128,6 +139,24 @@ class WholeSpace(Bounded):
 
     def has_room_for(self, u: fem.Function) -> bool:
         return not Tail(u).is_cramped(1e-3).any()
+
+    def outskirts(self, points: Array) -> Array:
+        pairs = zip(self._axes, points.T, strict=False)
+        gauges = [
+            (np.abs(x - axis.centre) - axis.span) / (axis.size - axis.span) for axis, x in pairs
+        ]
+        return np.clip(2 * np.max(gauges, axis=0) - 1, 0, 1)
+
+    def widening(self) -> MeshChange | None:
+        source = self.mesh.labels.source
+        if "size" in source:
+            return None
+        box = [replace(axis, size=2 * axis.size - axis.span) for axis in self._axes]
+        growth = max(new.stretch / old.stretch for new, old in zip(box, self._axes, strict=True))
+        cells = {"cells": 2 * math.ceil(growth * source["cells"] / 2)}
+        return Remeshing(
+            self.mesh, build(self.mesh.comm, source | GradedAxis.describe(box) | cells)
+        )
 
     def fit(self, problem: "Problem", fitting: Fitting) -> "Problem":
         return fit_box(problem, fitting)

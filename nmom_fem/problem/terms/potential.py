@@ -17,6 +17,7 @@ from ufl.core.expr import Expr
 
 from nmom_fem.discrete.assembly import NEARLY_ZERO
 from nmom_fem.discrete.quadrature import CellQuadrature, Integrand
+from nmom_fem.problem.terms.complex_extension import extend_to_complex
 from nmom_fem.problem.terms.homogeneity import find_homogeneity
 from nmom_fem.problem.terms.term import AssembledTerm, Term
 from nmom_fem.runtime.parallel import Array, Linear, dot, largest
@@ -61,6 +62,19 @@ class LocalPotential(Term):
 
     def force(self, problem: "Problem") -> Expr:
         return self._times_g(self.forces(problem.u)[0])
+
+    def hessian_form(self, problem: "Problem") -> ufl.Form:
+        pairs = product(_entries(problem.test), _entries(problem.trial))
+        entries = zip(self.force_derivatives(problem.u), pairs, strict=True)
+        return -self._times_g(sum(entry * v * w for entry, (v, w) in entries)) * problem.dx
+
+    def imaginary_form(self, problem: "Problem", tiny: Expr) -> ufl.Form:
+        u = problem.u
+        if problem.components > 1:
+            return extend_to_complex(problem, self.form(problem), tiny)
+        (force,), (slope,) = self.forces(u), self.force_derivatives(u)
+        secant = ufl.conditional(abs(u) > tiny, force / u, slope)
+        return -self._times_g(secant) * problem.trial * problem.test * problem.dx
 
     def _times_g(self, value: Expr) -> Expr:
         return value if self.g is None else self.g * value

@@ -39,6 +39,12 @@ class QuadraticTerm(Term):
     def matrix_form(self, problem: "Problem") -> ufl.Form:
         return self.bilinear(problem, problem.trial, problem.test)
 
+    def hessian_form(self, problem: "Problem") -> ufl.Form:
+        return self.matrix_form(problem)
+
+    def imaginary_form(self, problem: "Problem", tiny: Expr) -> ufl.Form:
+        return self.matrix_form(problem)
+
 
 class Kinetic(QuadraticTerm):
     """½ ∫ |∇u|²."""

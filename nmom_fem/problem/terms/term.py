@@ -66,6 +66,18 @@ class Term(ABC):
         """Give the Hessian's part with gradients at u, or a sparse stand-in, never negative."""
         return None
 
+    def hessian_form(self, problem: "Problem") -> ufl.Form | None:
+        """State the second derivative, if the term is local."""
+        form = self.form(problem)
+        return None if form is None else problem.second_derivative(form)
+
+    def imaginary_form(self, problem: "Problem", tiny: Expr) -> ufl.Form:
+        """State the second derivative along i × `trial`, with a real u taken as complex.
+
+        A value of u below `tiny` counts as 0.
+        """
+        raise InputError("a nonlocal term does not say what it is for a complex field")
+
     def transverse_form(self, problem: "Problem") -> ufl.Form | None:
         """Give the Hessian's stiffness along a direction that the mesh hides, per wavenumber²."""
         return None

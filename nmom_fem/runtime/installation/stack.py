@@ -38,6 +38,17 @@ def require_stack() -> None:
     release_traversers()
 
 
+def require_slepc() -> None:
+    """Raise SetupError unless slepc4py is there, as it is in every build that we name."""
+    try:
+        from slepc4py import SLEPc  # noqa: F401
+    except ImportError as error:
+        raise SetupError(
+            f"Schrödinger dynamics need slepc4py, which cannot be imported ({first_line(error)}). "
+            "Install the one that belongs to your PETSc."
+        ) from error
+
+
 def _check_version(version: str) -> None:
     if not f"{version}.".startswith(f"{DOLFINX_SERIES}."):
         raise SetupError(

@@ -12,6 +12,7 @@ from nmom_fem.plots.sampling import sample_summary
 from nmom_fem.plots.saving import write_picture
 from nmom_fem.runtime.atomic import writing
 from nmom_fem.runtime.parallel import on_root
+from nmom_fem.solver.result import summarise_dynamics
 from nmom_fem.storage import folder
 from nmom_fem.storage.journal import Journal, Layout, Record
 from nmom_fem.storage.paraview import write_series
@@ -75,6 +76,8 @@ class Archive:
         for path, member in self._list_members():
             if self._written.get(path) is not member:
                 self._write(path, member)
+        for point in (point for branch in self.diagram.branches for point in branch.points):
+            point.mode_shapes.clear()  # each has a mesh of its own
 
     def _list_members(self) -> Iterator[tuple[Path, Solution]]:
         if (out := self.journal.out) is None:
@@ -113,12 +116,16 @@ class Archive:
         }
         facts = describe(self.recorder.family, member.state)
         value, facts["morse_index"] = facts.pop("value"), getattr(member, "morse_index", None)
+        facts["dynamics"], shapes = (
+            getattr(member, "dynamics", None),
+            getattr(member, "mode_shapes", None),
+        )
         result = self.run.result(
             level, point, [row], converged=True, status="converged", negative_modes=None, **facts
         )
         folder.prepare_folder(level.comm, path, replace=True)
         folder.write_result(
-            path, member.u, result.record() | {"value": value}, [row], pictures=False
+            path, member.u, result.record() | {"value": value}, [row], (), shapes, pictures=False
         )
         self._written[path] = member
 
@@ -157,7 +164,9 @@ def _write_tables(out: Path, diagram: Diagram) -> None:
     rows = []
     for number, branch in enumerate(diagram.branches):
         for index, point in enumerate(branch.points):
-            rows.append({"branch": number, "kind": "point", "number": index} | point.record())
+            row = {"branch": number, "kind": "point", "number": index} | point.record()
+            row |= summarise_dynamics(row)
+            rows.append({key: value for key, value in row.items() if key != "dynamics"})
             for count, event in enumerate(branch.events):
                 shown = {k: v for k, v in event.record().items() if k not in _FOR_RESUMING}
                 rows += [{"branch": number, "number": count} | shown] * (event.after == index)

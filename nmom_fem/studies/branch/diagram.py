@@ -34,7 +34,8 @@ class Solution:
 
     def record(self) -> dict[str, Any]:
         shown = {each.name: getattr(self, each.name) for each in fields(self) if each.repr}
-        return {key: value for key, value in shown.items() if key != "measure" or value is not None}
+        optional = ("measure", "dynamics")
+        return {k: value for k, value in shown.items() if k not in optional or value is not None}
 
 
 @dataclass(kw_only=True, eq=False)
@@ -42,6 +43,8 @@ class BranchPoint(Solution):
     """A point of a branch. It can be given to `solve` as `initial`."""
 
     morse_index: int
+    dynamics: dict[str, Any] | None = None
+    mode_shapes: dict[str, fem.Function] = field(default_factory=dict, repr=False)  # until written
 
 
 @dataclass(kw_only=True, eq=False)
@@ -155,11 +158,13 @@ class Diagram:
 
         ax: Where to draw; else in a new figure of pyplot.
         y: "height", which is max |u|; "signed", the same with the sign of u there; "energy",
-            "max_value", "mass" or "measure"; or "second", for the curves in two parameters. By
-            default the measure if there is one, and else the height, signed where branches cross.
+            "max_value", "mass", "measure" or "growth_rate"; or "second", for the curves in two
+            parameters. By default the measure if there is one, and else the height, signed where
+            branches cross.
         """
         keys = ["height", "signed", "energy", "max_value", "mass"]
         keys += ["measure"] * bool(self.measure_label) + ["second"] * bool(self.second)
+        keys += ["growth_rate"] * any(p.dynamics for b in self.branches for p in b.points)
         if y is not None:
             validation.one_of("y", y, tuple(keys))
         if self.rank:

@@ -3,11 +3,13 @@
 import math
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from dolfinx import fem
 
 from nmom_fem.analysis.symmetry.copies import Signature, look_alike, take_signature
+from nmom_fem.solver.dynamics.report import find_dynamics
 from nmom_fem.solver.run import Run
 from nmom_fem.studies.branch.corrector import Corrector
 from nmom_fem.studies.branch.diagram import Branch, BranchPoint, Diagram, Event
@@ -91,6 +93,7 @@ class Recorder:
         state = point.state
         index = IndexRule(self.diagram, branch).carry(last, point.stability)
         facts, u = describe(self.family, state, self.measure), self.function(state)
+        facts |= self._find_dynamics(state)
         branch.points.append(BranchPoint(**facts, u=u, state=state, morse_index=index))
         self.run.progress.update(
             f"branch {len(self.diagram.branches) - 1}: "
@@ -129,6 +132,12 @@ class Recorder:
             and abs(first.value - second.value) <= error * abs(first.value)
             and look_alike(first.signature, second.signature, max(error, ALIKE))
         )
+
+    def _find_dynamics(self, state: ExtendedState) -> dict[str, Any]:
+        found = find_dynamics(self.run, self.family.at(state).level, state.x)
+        self.run.warn(*(f"at some points: {warning}" for warning in found.warnings))
+        self.diagram.converged &= found.status is None
+        return {"dynamics": found.record, "mode_shapes": found.shapes}
 
     def _passes_stop(self, turn: Root, *points: ContinuationPoint) -> bool:
         return any(self.stops_between(p.state.value, turn.point.state.value) for p in points)

@@ -44,7 +44,10 @@ def start_from_solve(recorder: Recorder) -> Start:
 
 
 def _solve(run: Run, family: Family) -> Result:
-    start, settings = family.span[0], replace(run.settings, accuracy=None, quiet=True)
+    start, settings = (
+        family.span[0],
+        replace(run.settings, accuracy=None, dynamics=None, quiet=True),
+    )
     result = find_ground_state(family.problem_at(start), settings, is_start=True)
     if not result.converged:
         raise InputError(f"the first solve, at {start:g}, ended as {result.status}")
@@ -56,7 +59,10 @@ def start_from_states(recorder: Recorder, count: int) -> Iterator[Start]:
     """Yield the lowest solutions at both ends of the range that no branch has reached by then."""
     run, family, name = recorder.run, recorder.family, recorder.diagram.parameter
     settings = replace(run.settings, initial=None, stable=False, sign_changing=False)
-    settings, refusals = replace(settings, accuracy=None, quiet=True), list[InputError]()
+    settings, refusals = (
+        replace(settings, accuracy=None, dynamics=None, quiet=True),
+        list[InputError](),
+    )
     for end, other in (family.span, family.span[::-1]):
         try:
             with run.phase("search"):

@@ -89,4 +89,7 @@ def _fit_extent(run: Run, problem: Problem, count: int) -> Problem:
 
 def _caption(number: int, result: Result) -> str:
     index = "" if result.morse_index is None else f", index {result.morse_index}"
-    return f"{number}: E = {result.energy:.7g}{index}"
+    dynamics, fate = result.dynamics, ""
+    if dynamics is not None:
+        fate = "\nstable" if dynamics["stable"] else f"\ngrowth rate {dynamics['growth_rate']:.5g}"
+    return f"{number}: E = {result.energy:.7g}{index}{fate}"

@@ -1,0 +1,220 @@
+"""The linearised equation, for the perturbations of one angular mode."""
+
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import ufl
+from petsc4py import PETSc
+
+from nmom_fem.analysis.angular import OddFunctions, centrifugal_operator
+from nmom_fem.discrete.assembly import NEARLY_ZERO, Operator
+from nmom_fem.discrete.riesz import RieszMap, choose_factor
+from nmom_fem.levels.eigen import Pencil
+from nmom_fem.levels.level import Level
+from nmom_fem.manifolds.protocol import Point
+from nmom_fem.problem.geometry.coordinates import AngularMode
+from nmom_fem.runtime.parallel import Array, Linear, largest, may_be_alone, total
+
+_SHIFTS = (1e-3, 0.1)  # of the metric, tried in turn until they make a Hessian positive
+_TINY = 1e-10  # of the height: below it f(u)/u may have lost its digits
+_DEPENDENT = 1e-13
+
+
+@dataclass(frozen=True)
+class Operators:
+    """H, the metric A, the mass matrix and a preconditioner. They act on complex vectors too."""
+
+    level: Level
+    hessian: Linear
+    metric: Linear
+    mass: Linear
+    precondition: Linear
+    matrices: tuple[tuple[PETSc.Mat, PETSc.Mat], ...]  # the sparse H and M of each part
+
+    @property
+    def parts(self) -> int:
+        """The number of the level's vectors that stand end to end in one of these."""
+        return len(self.matrices)
+
+    def beside(self, other: "Operators") -> "Operators":
+        """Make the operators that act as these on a first part, and as the others on a second."""
+
+        def stack(name: str) -> Linear:
+            first, second, size = (
+                getattr(self, name),
+                getattr(other, name),
+                self.level.assembler.size,
+            )
+            return lambda z: np.concatenate([first(z[:size]), second(z[size:])])
+
+        stacked = map(stack, ("hessian", "metric", "mass", "precondition"))
+        return Operators(self.level, *stacked, matrices=self.matrices + other.matrices)  # type: ignore[misc]
+
+    def rows(self, z: np.ndarray) -> np.ndarray:
+        """Give each part of a vector a row."""
+        return z.reshape(self.parts, self.level.assembler.size)
+
+    def times_i(self, z: Array) -> Array:
+        if self.parts == 1:
+            return np.sum(self.level.problem.field.phase_changes(z), axis=0)
+        real, imaginary = np.split(z, 2)
+        return np.concatenate([-imaginary, real])
+
+    def symplectic(self, z: Array) -> Array:
+        """Apply Ω."""
+        return self.mass(self.times_i(z))
+
+
+class Complement:
+    """The vectors on which some real covectors vanish, with a preconditioner among them."""
+
+    def __init__(self, operators: Operators, normals: Sequence[Array] = ()) -> None:
+        self.operators, self._comm = operators, operators.level.comm
+        shape = len(normals), operators.parts * operators.level.assembler.size
+        rows = np.reshape(normals, shape)
+        images = np.reshape([*map(operators.precondition, rows)], shape)
+        weights = self._comm.bcast(orthonormalise(total(self._comm, rows @ images.T)))
+        self.normals, self._images = weights @ rows, weights @ images
+
+    def less(self, normals: Sequence[Array]) -> "Complement":
+        """Make the smaller subspace on which these covectors vanish too."""
+        return Complement(self.operators, [*self.normals, *map(self.covector, normals)])
+
+    def vector(self, z: Array) -> Array:
+        return self._subtract(z, self.normals, self._images)
+
+    def covector(self, r: Array) -> Array:
+        return self._subtract(r, self._images, self.normals)
+
+    def precondition(self, r: Array) -> Array:
+        return self.vector(self.operators.precondition(self.covector(r)))
+
+    def restrict(self, operator: Linear) -> Linear:
+        return lambda z: self.covector(operator(z))
+
+    def pencil(self) -> Pencil:
+        """Pose H w = λ A w here."""
+        whole = self.operators
+        hessian, metric = self.restrict(whole.hessian), self.restrict(whole.metric)
+        return Pencil(whole.level, hessian, metric, self.precondition, whole.parts)
+
+    def _subtract(self, z: Array, tests: Array, along: Array) -> Array:
+        return z - total(self._comm, tests @ z) @ along if len(tests) else z
+
+
+def orthonormalise(gram: Array) -> Array:
+    """Give, as rows, the weights that make vectors orthonormal. Dependent ones are dropped."""
+    lengths = np.diag(gram)
+    scales = np.divide(1, np.sqrt(np.abs(lengths)), out=0 * lengths, where=lengths > 0)
+    spread, axes = np.linalg.eigh(scales[:, None] * (gram + gram.T) / 2 * scales)
+    kept = spread > _DEPENDENT * spread.max(initial=0)
+    return (scales[:, None] * axes[:, kept] / np.sqrt(spread[kept])).T
+
+
+class Sector:
+    """The perturbations of a solution that the mesh shows, or those of one that it hides.
+
+    Builds its operators on first use, and frees them as its `with` block ends.
+    """
+
+    def __init__(self, level: Level, point: Point, angular: AngularMode | None = None) -> None:
+        self.level, self.point, self.angular = level, point, angular
+        self._resources, self._riesz = ExitStack(), level.riesz
+        self._is_free = level.assembler.ones()
+        if angular is not None:
+            level.assembler.set(level.assembler.lifted(point.x))
+            self._across = self._keep(centrifugal_operator(level))
+            odd = self._keep(OddFunctions(level, self._across, angular.stiffness))
+            self._riesz, self._is_free = odd.riesz, self._is_free * odd.is_free
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, _kind: object, error: BaseException | None, _trace: object) -> None:
+        if not may_be_alone(self.level.comm, error):
+            self._resources.close()
+
+    @cached_property
+    def real(self) -> Operators:
+        """The operators for changes of the field as it is."""
+        functional, x = self.level.functional, self.point.x
+        others = self._resources.enter_context(functional.nonlocal_hessians(x))
+        if self.angular is not None:
+            others = others + functional.angular_changes(x, self.angular.stiffness)
+        return self._assemble(self.level.problem.hessian_form(), others)
+
+    @cached_property
+    def imaginary(self) -> Operators:
+        """The operators for imaginary changes of a real field."""
+        return self._assemble(self.imaginary_form, [])
+
+    @cached_property
+    def imaginary_form(self) -> ufl.Form:
+        height = largest(self.level.comm, np.abs(self.level.assembler.lifted(self.point.x)))
+        return self.level.problem.imaginary_form(max(_TINY * height, NEARLY_ZERO**0.5))
+
+    @property
+    def is_complex(self) -> bool:
+        return bool(self.level.problem.field.phase_changes(self.point.x))
+
+    def constrained(self, w: Array) -> Array:
+        return self._is_free * w
+
+    def scale_covectors(self, rows: Array) -> Array:
+        """Divide by the metric's diagonal, which is a rough inverse of it."""
+        return rows / self._riesz.inner.diagonal()
+
+    def _assemble(self, form: ufl.Form, others: list[Linear]) -> Operators:
+        level, anyhow = self.level, PETSc.Mat.Structure.DIFFERENT
+        level.assembler.set_state(self.point.x)
+        sparse = self._keep(Operator(level.assembler.matrix(form)))
+        if self.point.multiplier:
+            sparse.matrix.axpy(-self.point.multiplier, level.mass.matrix, anyhow)
+        if self.angular is not None:
+            sparse.matrix.axpy(self.angular.stiffness, self._across.matrix, anyhow)
+            self._hold(sparse.matrix, 1.0)
+        riesz = self._factor(sparse.matrix) or self._riesz
+        actions = (
+            lambda w: sum((self._is_free * other(w) for other in others), sparse(w)),
+            self._riesz.inner,
+            self._mass,
+            lambda r: riesz.precondition(self._is_free * r),
+        )
+        matrices = ((sparse.matrix, self._mass.matrix),)
+        return Operators(level, *map(_on_complex, actions), matrices=matrices)  # type: ignore[misc]
+
+    @cached_property
+    def _mass(self) -> Operator:
+        if self.angular is None:
+            return self.level.mass
+        return self._keep(Operator(self._hold(self.level.mass.matrix.copy(), 0.0)))
+
+    def _hold(self, matrix: PETSc.Mat, diagonal: float) -> PETSc.Mat:
+        rows = np.flatnonzero(self._is_free == 0) + matrix.getOwnershipRange()[0]
+        matrix.zeroRowsColumns(rows.astype(PETSc.IntType), diagonal)
+        return matrix
+
+    def _factor(self, hessian: PETSc.Mat) -> RieszMap | None:
+        """Factor a Hessian that is nearly positive: the metric overrates its softest modes."""
+        level = self.level
+        configure = choose_factor(level.dofs, level.dimension, is_hard=True)
+        for shift in _SHIFTS if configure and not level.choice.options else ():
+            shifted = hessian.copy()
+            shifted.axpy(shift, self._riesz.inner.matrix, PETSc.Mat.Structure.DIFFERENT)
+            assert configure is not None
+            factor = self._keep(RieszMap(shifted, configure, level.choice))
+            if not factor.has_negative_pivot():
+                return factor
+            factor.close()
+        return None
+
+    def _keep[T: Any](self, resource: T) -> T:
+        return self._resources.enter_context(closing(resource))
+
+
+def _on_complex(operator: Linear) -> Callable[[Any], Any]:
+    return lambda z: operator(z.real) + 1j * operator(z.imag) if np.iscomplexobj(z) else operator(z)

@@ -1,0 +1,157 @@
+"""The first modes of a symmetric problem, as far as they are wanted and belong to the solution."""
+
+import cmath
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from nmom_fem.analysis.dynamics.modes import Eigenmode, NoModes, SectorModes, Walls, Wanted
+from nmom_fem.analysis.dynamics.operators import Complement
+from nmom_fem.analysis.dynamics.zero_modes import Lift, require
+from nmom_fem.levels.eigen import Eigenpairs, Pencil, lowest_eigenpairs
+from nmom_fem.runtime.parallel import Array, total
+
+_ROUGH, _FAIR = 3e-3, 1e-4  # relative errors: of a first look, and of the mode that ends a list
+_CLOSE = 1e-3  # values that are nearer, relatively, may prove to be one
+_ERROR_PER_RESIDUAL = 10.0  # squared, where the next value is a tenth away
+_FLOOR = 1e-8  # of the block's largest value; a smaller one is known only that well
+_MOST_PAIRS = 600
+
+
+@dataclass(frozen=True)
+class Relaxation(Pencil):
+    """H w = λ M w, for the heat equation. A squared residual has the units of λ."""
+
+    @classmethod
+    def on(cls, within: Complement) -> "Relaxation":
+        whole = within.operators
+        hessian, mass = within.restrict(whole.hessian), within.restrict(whole.mass)
+        return cls(whole.level, hessian, mass, within.precondition)
+
+    def compact(self, w: Array) -> Array:
+        return self.metric(w)
+
+    def find_open(self, values: Array, norms: Array, allowed: Array, iteration: int) -> np.ndarray:
+        sizes = np.maximum(np.abs(values), _FLOOR * np.abs(values).max())
+        return self.error(values, norms) > allowed * sizes
+
+    def error(self, value: Array | float, residual: Array | float) -> Array:
+        """Estimate the error of a value from its residual."""
+        return _ERROR_PER_RESIDUAL * np.square(residual)
+
+    def rate(self, value: float) -> complex:
+        return complex(-value)
+
+    def mode(self, value: float, vector: np.ndarray, residual: float) -> Eigenmode:
+        return Eigenmode(self.rate(value), vector[None], float(self.error(value, residual)), 1.0)
+
+
+@dataclass(frozen=True)
+class Vibration(Relaxation):
+    """The same, for the wave equation."""
+
+    def rate(self, value: float) -> complex:
+        return cmath.sqrt(-value)
+
+    def mode(self, value: float, vector: np.ndarray, residual: float) -> Eigenmode:
+        error = float(self.error(value, residual))
+        sensitivity = 1 / (math.sqrt(abs(value) + error) + math.sqrt(abs(value)) or 1)
+        return Eigenmode(self.rate(value), vector[None], error * sensitivity, sensitivity)
+
+
+@dataclass(frozen=True)
+class Oscillation(Relaxation):
+    """-i Ω z = -(1/ω) H z, for Schrödinger's equation where H is positive.
+
+    The imaginary part of a real field lags by a quarter period, which leaves a real problem.
+    """
+
+    within: Complement | None = None
+    lift: Lift | None = None
+
+    @classmethod
+    def on(cls, within: Complement, lift: Lift | None = None) -> "Oscillation":
+        whole = within.operators
+
+        def turn(z: np.ndarray) -> np.ndarray:
+            if whole.parts == 1:
+                return -1j * whole.symplectic(z)
+            return -whole.mass(np.roll(z, len(z) // 2))
+
+        operators = within.restrict(turn), within.restrict(whole.hessian), within.precondition
+        kind = np.complex128 if whole.parts == 1 else np.float64
+        return cls(whole.level, *operators, whole.parts, kind, within, lift)
+
+    def compact(self, w: Array) -> Array:
+        return self.operator(w)
+
+    def find_open(self, values: Array, norms: Array, allowed: Array, iteration: int) -> np.ndarray:
+        return (self.error(values, norms) > allowed * np.abs(values)) | (values >= 0)
+
+    def error(self, value: Array | float, residual: Array | float) -> Array:
+        return super().error(value, residual) / np.abs(value)
+
+    def rate(self, value: float) -> complex:
+        return complex(0, -1 / value)
+
+    def mode(self, value: float, vector: np.ndarray, residual: float) -> Eigenmode:
+        assert self.within is not None and self.lift is not None
+        whole, rate = self.within.operators, self.rate(value)
+        lag = np.repeat([1, 1j], len(vector) // 2) if self.parts == 2 else 1
+        z = self.lift(rate, lag * vector)
+        square = total(self.level.comm, np.array([np.vdot(z, whole.mass(z)).real]))[0]
+        error = float(self.error(value, residual)) / value**2
+        return Eigenmode(rate, whole.rows(z), error, float(square / abs(value)))
+
+
+def find_first_modes(
+    pencil: Relaxation, within: Complement, wanted: Wanted, guesses: Sequence[np.ndarray]
+) -> SectorModes:
+    """Find those that are wanted and one more, or all that lie before the box's first."""
+    level, walls = pencil.level, Walls(pencil.level)
+    most = (level.free_dofs * pencil.parts - len(within.normals)) // (
+        1 + (type(pencil) is Oscillation)
+    )
+
+    def solve(count: int, error: float, starts: Sequence[np.ndarray], spare: int) -> Eigenpairs:
+        def allow(values: Array) -> Array:
+            return np.where(np.arange(len(values)) < count - 1, error, max(error, _FAIR))
+
+        count = min(count, most)
+        return require(lowest_eigenpairs(pencil, count, allow, starts, min(spare, most - count)))
+
+    def judge(pairs: Eigenpairs) -> tuple[list[Eigenmode], bool]:
+        """List the modes up to the first that is not wanted, and tell whether there is such."""
+        modes: list[Eigenmode] = []
+        for pair in zip(pairs.values, pairs.vectors, pairs.residuals, strict=True):
+            mode = pencil.mode(*pair)
+            modes.append(mode := replace(mode, is_bound=walls.is_bound(mode.vector)))
+            distinct = count_distinct([each.order for each in modes])
+            if not mode.is_bound or distinct > wanted.count or mode.order > wanted.bound:
+                return modes, True
+        return modes, False
+
+    if most < 1:
+        return SectorModes([], math.inf)
+    vectors, count = [within.vector(each.ravel()) for each in guesses], len(guesses)
+    if not guesses:
+        first = solve(min(wanted.count * level.dimension, 2 * wanted.count) + 1, _ROUGH, [], 2)
+        vectors, count = first.vectors, len(judge(first)[0])
+    while count <= _MOST_PAIRS:
+        pairs = solve(count, wanted.error, vectors, 2)
+        modes, is_ended = judge(pairs)
+        if is_ended or len(pairs.values) < count or count >= most:
+            reach = modes[-1].order if is_ended and modes[-1].is_bound else math.inf
+            kept = [*map(within.operators.rows, pairs.vectors[: len(modes)])]
+            return SectorModes(modes, reach, {"first": kept})
+        vectors, count = pairs.vectors, count + max(2, count // 2)
+    raise NoModes(f"they would take more than {_MOST_PAIRS} eigenvectors; ask for fewer")
+
+
+def count_distinct(orders: Sequence[float]) -> int:
+    """Count the values of an ascending list, taking those that are close for one."""
+    pairs = pairwise(orders)
+    return min(len(orders), 1) + sum(b - a > _CLOSE * max(abs(a), abs(b)) for a, b in pairs)
