@@ -18,6 +18,7 @@ _FACTORS = ("cholesky", "lu")
 _MOST_ITERATIONS = 2000
 # Unknowns, by dimension. Up to the first, PETSc's quick solves outweigh MUMPS's quick factoring.
 _OWN_FACTOR_LIMIT, _SHARED_FACTOR_LIMIT = {1: 200_000, 2: 30_000, 3: 5_000}, {2: 300_000, 3: 20_000}
+_BUSY_OWN_LIMIT = 110_000  # in 2D, where some twenty solves make up for the slower factoring
 _ALWAYS: dict[str, object] = {
     "pc_factor_zeropivot": 1e-300,  # PETSc's own is absolute, and so depends on the units
     "mat_mumps_icntl_13": 1,  # or the count of negative pivots leaves out the root block
@@ -177,6 +178,12 @@ def choose_factor(unknowns: int, dimension: int, is_hard: bool) -> Configure | N
         return use_own_factor
     is_direct = dimension == 1 or (is_hard and unknowns <= _SHARED_FACTOR_LIMIT[dimension])
     return use_shared_factor if is_direct else None
+
+
+def choose_busy_factor(unknowns: int, dimension: int) -> Configure | None:
+    """Choose a direct solver for hundreds of solves with a matrix that multigrid has hard."""
+    is_small = dimension == 2 and unknowns <= _BUSY_OWN_LIMIT
+    return use_own_factor if is_small else choose_factor(unknowns, dimension, is_hard=True)
 
 
 def use_own_factor(pc: PETSc.PC) -> dict[str, object]:

@@ -1,7 +1,9 @@
 """A mode, what is wanted of a search for modes, and how much a mode owes to a box."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 
@@ -9,7 +11,7 @@ from nmom_fem.levels.level import Level
 from nmom_fem.runtime.parallel import Array, Linear, total
 
 _HELD_INSIDE = 1e-3  # a smaller share of a mode in the outskirts may be the eigensolver's noise
-_UNFELT = 1e-9  # and with a share below this, no wall matters
+_UNFELT = 1e-6  # and a wall changes a rate by about the square of the share
 
 
 class NoModes(Exception):
@@ -40,6 +42,12 @@ class Wanted:
     count: int
     error: float
     bound: float = math.inf
+    closeness: float = 1e-3  # modes whose orders are relatively nearer may prove to be one
+
+    def is_passed(self, orders: Sequence[float]) -> bool:
+        """Tell whether the last of some ascending orders lies beyond what is wanted."""
+        gaps = sum(b - a > self.closeness * max(abs(a), abs(b)) for a, b in pairwise(orders))
+        return gaps >= self.count or orders[-1] > self.bound
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from petsc4py import PETSc
 
 from nmom_fem.analysis.angular import OddFunctions, centrifugal_operator
 from nmom_fem.discrete.assembly import NEARLY_ZERO, Operator
-from nmom_fem.discrete.riesz import RieszMap, choose_factor
+from nmom_fem.discrete.riesz import RieszMap, choose_busy_factor
 from nmom_fem.levels.eigen import Pencil
 from nmom_fem.levels.level import Level
 from nmom_fem.manifolds.protocol import Point
@@ -145,12 +145,13 @@ class Sector:
         others = self._resources.enter_context(functional.nonlocal_hessians(x))
         if self.angular is not None:
             others = others + functional.angular_changes(x, self.angular.stiffness)
-        return self._assemble(self.level.problem.hessian_form(), others)
+        problem = self.level.problem
+        return self._assemble(problem.hessian_form(), others, problem.field.has_soft_modes)
 
     @cached_property
     def imaginary(self) -> Operators:
         """The operators for imaginary changes of a real field."""
-        return self._assemble(self.imaginary_form, [])
+        return self._assemble(self.imaginary_form, [], is_soft=True)
 
     @cached_property
     def imaginary_form(self) -> ufl.Form:
@@ -168,7 +169,7 @@ class Sector:
         """Divide by the metric's diagonal, which is a rough inverse of it."""
         return rows / self._riesz.inner.diagonal()
 
-    def _assemble(self, form: ufl.Form, others: list[Linear]) -> Operators:
+    def _assemble(self, form: ufl.Form, others: list[Linear], is_soft: bool) -> Operators:
         level, anyhow = self.level, PETSc.Mat.Structure.DIFFERENT
         level.assembler.set_state(self.point.x)
         sparse = self._keep(Operator(level.assembler.matrix(form)))
@@ -177,7 +178,7 @@ class Sector:
         if self.angular is not None:
             sparse.matrix.axpy(self.angular.stiffness, self._across.matrix, anyhow)
             self._hold(sparse.matrix, 1.0)
-        riesz = self._factor(sparse.matrix) or self._riesz
+        riesz = (self._factor(sparse.matrix) if is_soft else None) or self._riesz
         actions = (
             lambda w: sum((self._is_free * other(w) for other in others), sparse(w)),
             self._riesz.inner,
@@ -201,7 +202,7 @@ class Sector:
     def _factor(self, hessian: PETSc.Mat) -> RieszMap | None:
         """Factor a Hessian that is nearly positive: the metric overrates its softest modes."""
         level = self.level
-        configure = choose_factor(level.dofs, level.dimension, is_hard=True)
+        configure = choose_busy_factor(level.dofs, level.dimension)
         for shift in _SHIFTS if configure and not level.choice.options else ():
             shifted = hessian.copy()
             shifted.axpy(shift, self._riesz.inner.matrix, PETSc.Mat.Structure.DIFFERENT)

@@ -14,7 +14,6 @@ from nmom_fem.analysis.dynamics.symmetric import (
     Oscillation,
     Relaxation,
     Vibration,
-    count_distinct,
     find_first_modes,
 )
 from nmom_fem.analysis.dynamics.zero_modes import (
@@ -57,15 +56,15 @@ def find_modes(
         is_last = angular and not (is_wanted or angular.holds_translations)
         if is_last and not own.guesses.get("indefinite"):
             break
-        wanted = replace(wanted, bound=_find_bound(found, wanted.count))
+        wanted = replace(wanted, bound=_find_bound(found, wanted))
     return found
 
 
-def _find_bound(found: ModesBySector, count: int) -> float:
-    """Find an order beyond which no mode is among the first so many."""
+def _find_bound(found: ModesBySector, wanted: Wanted) -> float:
+    """Find an order beyond which no mode is wanted."""
     orders = sorted(m.order for own in found.values() for m in own.modes if m.is_bound)
-    beyond = (o for k, o in enumerate(orders, 1) if count_distinct(orders[:k]) > count)
-    return next(beyond, math.inf)
+    beyond = (o for k, o in enumerate(orders, 1) if wanted.is_passed(orders[:k]))
+    return min(next(beyond, math.inf), wanted.bound)
 
 
 def _find_symmetric(

@@ -4,7 +4,6 @@ import cmath
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
 
 import numpy as np
 
@@ -15,7 +14,6 @@ from nmom_fem.levels.eigen import Eigenpairs, Pencil, lowest_eigenpairs
 from nmom_fem.runtime.parallel import Array, total
 
 _ROUGH, _FAIR = 3e-3, 1e-4  # relative errors: of a first look, and of the mode that ends a list
-_CLOSE = 1e-3  # values that are nearer, relatively, may prove to be one
 _ERROR_PER_RESIDUAL = 10.0  # squared, where the next value is a tenth away
 _FLOOR = 1e-8  # of the block's largest value; a smaller one is known only that well
 _MOST_PAIRS = 600
@@ -129,29 +127,22 @@ def find_first_modes(
         for pair in zip(pairs.values, pairs.vectors, pairs.residuals, strict=True):
             mode = pencil.mode(*pair)
             modes.append(mode := replace(mode, is_bound=walls.is_bound(mode.vector)))
-            distinct = count_distinct([each.order for each in modes])
-            if not mode.is_bound or distinct > wanted.count or mode.order > wanted.bound:
+            if not mode.is_bound or wanted.is_passed([each.order for each in modes]):
                 return modes, True
         return modes, False
 
     if most < 1:
         return SectorModes([], math.inf)
     vectors, count = [within.vector(each.ravel()) for each in guesses], len(guesses)
-    if not guesses:
-        first = solve(min(wanted.count * level.dimension, 2 * wanted.count) + 1, _ROUGH, [], 2)
-        vectors, count = first.vectors, len(judge(first)[0])
+    if not guesses:  # a rough look tells how many are needed, and the others speed those up
+        rough = solve(min(level.dimension, 2) * wanted.count + 1, _ROUGH, [], 2)
+        vectors, count = rough.vectors, len(judge(rough)[0])
     while count <= _MOST_PAIRS:
-        pairs = solve(count, wanted.error, vectors, 2)
-        modes, is_ended = judge(pairs)
+        pairs = solve(count, wanted.error, vectors, 1 if count == len(guesses) else 3)
+        vectors, (modes, is_ended) = pairs.vectors + vectors[count:], judge(pairs)
         if is_ended or len(pairs.values) < count or count >= most:
             reach = modes[-1].order if is_ended and modes[-1].is_bound else math.inf
-            kept = [*map(within.operators.rows, pairs.vectors[: len(modes)])]
+            kept = [*map(within.operators.rows, vectors[: len(modes)])]
             return SectorModes(modes, reach, {"first": kept})
-        vectors, count = pairs.vectors, count + max(2, count // 2)
+        count += max(2, count // 2)
     raise NoModes(f"they would take more than {_MOST_PAIRS} eigenvectors; ask for fewer")
-
-
-def count_distinct(orders: Sequence[float]) -> int:
-    """Count the values of an ascending list, taking those that are close for one."""
-    pairs = pairwise(orders)
-    return min(len(orders), 1) + sum(b - a > _CLOSE * max(abs(a), abs(b)) for a, b in pairs)

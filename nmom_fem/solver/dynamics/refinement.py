@@ -86,7 +86,8 @@ class Refinement:
         if level.dofs > 4 * nodes * level.problem.components and (small := level.shrunk(nodes, 3)):
             with suppress(NoModes, InputError):
                 there = solve_on(self.run, Transfer(level, small), point)
-                first = Linearised.at(self.run, small, there, replace(self.wanted, error=1e-3), {})
+                roughly = replace(self.wanted, error=1e-4, closeness=1e-2)
+                first = Linearised.at(self.run, small, there, roughly, {})
                 guesses = first.guesses(Transfer(small, level))
         return Linearised.at(self.run, level, point, self.wanted, guesses)
 

@@ -29,7 +29,7 @@ def audit(diagram: Diagram, run: Run) -> None:
             run.warn(f"{where} was not found again on a finer mesh, so it has no error estimate")
         if accuracy is not None and any((error or 1) > accuracy for error in errors):
             faults.append(f"{where} did not reach the accuracy {accuracy:g}")
-    diagram.converged = not faults
+    diagram.converged &= not faults
     diagram.warnings = [*run.warnings, *faults]
 
 
