@@ -133,11 +133,14 @@ class Assembler:
         self._work.scatter_reverse(la.InsertMode.add)
         return self._work.array[: self.size].copy()
 
-    def prepare(self, form: ufl.Form) -> Bilinear:
-        """Compile a bilinear form, or read it for dense products, for repeated assembly."""
+    def prepare(self, form: ufl.Form, is_novel: bool = False) -> Bilinear:
+        """Compile a bilinear form, or read it for dense products, for repeated assembly.
+
+        One that `is_novel` has the numbers of a formula in it, and is unlikely to be in the cache.
+        """
         space = self.discretisation.space
         is_large = global_cells(space.mesh) * space.element.space_dimension**2 >= _WORTH_DENSE
-        dense = DenseForm.read(form, space) if is_large else None
+        dense = DenseForm.read(form, space) if is_large or is_novel else None
         return dense if dense and dense.suits_a_matrix else compile_form(form)
 
     def matrix(self, form: ufl.Form | Bilinear, diagonal: float = 1.0) -> PETSc.Mat:

@@ -148,7 +148,9 @@ def _random_starts(pencil: Pencil, count: int) -> list[Array]:
 
 def _with_images(pencil: Pencil, vectors: list[Array]) -> Array:
     """Stack vectors with their images under A and H: (3, vectors, unknowns)."""
-    block = np.empty((3, len(vectors), pencil.parts * pencil.level.assembler.size), pencil.dtype)
+    block: Array = np.empty(
+        (3, len(vectors), pencil.parts * pencil.level.assembler.size), pencil.dtype
+    )
     for row, vector in enumerate(_paced(pencil, vectors)):
         block[0, row], block[1, row] = vector, pencil.metric(vector)
         block[2, row] = pencil.operator(vector)

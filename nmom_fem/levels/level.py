@@ -184,12 +184,20 @@ class Level:
     def solver_for(self, matrix: PETSc.Mat) -> RieszMap:
         return RieszMap(matrix, self.factor or self._use_multigrid, self.choice)
 
-    def _use_multigrid(self, pc: PETSc.PC) -> dict[str, object]:
+    def shifted_riesz(self, shift: float) -> RieszMap:
+        """Make the solver of A + shift × M, which closes with this level."""
+        matrix = self.riesz.inner.matrix.copy()
+        matrix.axpy(shift, self.mass.matrix, PETSc.Mat.Structure.DIFFERENT)
+        configure = self.factor or partial(Level._use_multigrid, weakref.proxy(self), shift=shift)
+        return self._keep(RieszMap(matrix, configure, self.choice))
+
+    def _use_multigrid(self, pc: PETSc.PC, shift: float = 0.0) -> dict[str, object]:
         if (linear := self.linear) is None:
             return multigrid.use_coarser_spaces(pc, self.assembler, self.metric.is_laplacian)
-        linear.riesz.ksp.setUp()  # before our own defaults are in PETSc's database
+        shifted = linear.shifted_riesz(shift) if shift else None
+        (shifted or linear.riesz).ksp.setUp()  # before our own defaults are in PETSc's database
         return multigrid.use_lower_degree(
-            pc, self.problem.degree, lambda: linear.riesz, self._prolongation.matrix
+            pc, self.problem.degree, lambda: shifted or linear.riesz, self._prolongation.matrix
         )
 
     @cached_property

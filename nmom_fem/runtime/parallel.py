@@ -15,7 +15,7 @@ type Integers = NDArray[np.int64]  # global numbers, and tables
 type Linear = Callable[[Array], Array]
 
 
-def total(comm: MPI.Comm, local: Array) -> Array:
+def total(comm: MPI.Comm, local: np.ndarray) -> np.ndarray:
     """Sum an array over the ranks, in one reduction."""
     summed = np.array(local, dtype=np.complex128 if np.iscomplexobj(local) else np.float64)
     if comm.size > 1:

@@ -66,9 +66,9 @@ def report(run: Run, solution: VerifiedSolution) -> Result:
             full = add_angular_modes(run.symmetries, descent.manifold, descent.point, spectrum)
         facts |= _describe_modes(descent.level, spectrum, full)
         spectrum = full
-    dynamics = (
-        find_dynamics(run, descent.level, point.x) if descent.outcome.converged else Dynamics()
-    )
+    dynamics = Dynamics()
+    if descent.outcome.converged:
+        dynamics = find_dynamics(run, descent.level, point.x, solution.relative_error or 0)
     status = (dynamics.status or status) if status is Status.CONVERGED else status
     result = run.result(
         descent.level,

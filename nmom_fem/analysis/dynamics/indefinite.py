@@ -20,6 +20,7 @@ from nmom_fem.runtime.parallel import Array, on_root, total
 
 # By dimension: the rounds of preconditioned residuals that cost about as much as a factor.
 _PLAIN_ROUNDS = {1: 2, 2: 20, 3: 60}
+_SETTLING_ROUNDS = 3  # after which the growth is known well enough to precondition by it
 _MOST_ROUNDS, _MOST_FACTORED_ROUNDS = 300, 12
 _ERROR_PER_RESIDUAL = 100.0  # squared; inside the spectrum other modes lie near
 _LEAST_ROOM, _ROOM_A_MODE = 60, 10  # vectors of the subspace
@@ -41,14 +42,17 @@ def find_indefinite_modes(
 ) -> tuple[list[Eigenmode], list[Array]]:
     """Find them to a relative error, with real vectors that span them and their partners."""
     whole, level = within.operators, within.operators.level
-    subspace = _Subspace(within)
+    subspace, steering = _Subspace(within), within
     subspace.extend(negative)
     subspace.extend([*map(whole.times_i, negative), *guesses])
     plain = _PLAIN_ROUNDS[level.dimension] if can_factor(level) else _MOST_ROUNDS
     for number in range(plain + _MOST_FACTORED_ROUNDS * can_factor(level)):
         beat(level.comm, f"{level.dofs:,} unknowns: finding the modes that may grow")
         pairs = subspace.find_ritz_pairs()
-        found = [subspace.examine(pairs, k) for k in pairs.indefinite]
+        growths = np.abs(pairs.rates[pairs.indefinite].real)
+        if number == _SETTLING_ROUNDS < plain and growths.any():
+            steering = Complement(whole.shifted(float(growths.mean())), list(within.normals))
+        found = [subspace.examine(pairs, k, steering) for k in pairs.indefinite]
         rough = [(m, step) for m, step, floor in found if m.error > max(error * abs(m.rate), floor)]
         if not rough and pairs.is_complete:
             modes = [mode for mode, _, _ in found]
@@ -100,13 +104,15 @@ class _Subspace:
     def find_ritz_pairs(self) -> _RitzPairs:
         return on_root(self._comm, lambda: _solve_projected(*self._projected))
 
-    def examine(self, pairs: _RitzPairs, number: int) -> tuple[Eigenmode, np.ndarray, float]:
-        """Give a pair as a mode, its preconditioned residual, and the error that rounding leaves."""
+    def examine(
+        self, pairs: _RitzPairs, number: int, steering: Complement
+    ) -> tuple[Eigenmode, np.ndarray, float]:
+        """Give a pair as a mode, its preconditioned residual, and its error from rounding."""
         rate, weights = complex(pairs.rates[number]), pairs.weights[number]
         weights, factor = (weights, rate) if rate.imag else (weights.real, rate.real)
         vector, hessian, turned = (_combine(weights, self._block[k]) for k in (0, 2, 3))
         residual = self._within.covector(hessian - factor * turned)
-        step = self._within.precondition(residual)
+        step = steering.precondition(residual)
         square = abs(total(self._comm, np.array([np.vdot(residual, step)]))[0])
         scale = _ERROR_PER_RESIDUAL * (sensitivity := float(pairs.sensitivities[number]))
         mode = Eigenmode(

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -29,6 +29,7 @@ class Operators:
     """H, the metric A, the mass matrix and a preconditioner. They act on complex vectors too."""
 
     level: Level
+    is_free: Array  # 0 at the unknowns of a part that are held, and else 1
     hessian: Linear
     metric: Linear
     mass: Linear
@@ -43,16 +44,26 @@ class Operators:
     def beside(self, other: "Operators") -> "Operators":
         """Make the operators that act as these on a first part, and as the others on a second."""
 
-        def stack(name: str) -> Linear:
-            first, second, size = (
-                getattr(self, name),
-                getattr(other, name),
-                self.level.assembler.size,
-            )
-            return lambda z: np.concatenate([first(z[:size]), second(z[size:])])
+        def stack(first: Linear, second: Linear) -> Linear:
+            return lambda z: np.concatenate([first(z[: len(z) // 2]), second(z[len(z) // 2 :])])
 
-        stacked = map(stack, ("hessian", "metric", "mass", "precondition"))
-        return Operators(self.level, *stacked, matrices=self.matrices + other.matrices)  # type: ignore[misc]
+        return replace(
+            self,
+            hessian=stack(self.hessian, other.hessian),
+            metric=stack(self.metric, other.metric),
+            mass=stack(self.mass, other.mass),
+            precondition=stack(self.precondition, other.precondition),
+            matrices=self.matrices + other.matrices,
+        )
+
+    def shifted(self, growth: float) -> "Operators":
+        """Precondition by A + growth × M, as suits a mode that grows so fast."""
+        solve, free = _on_complex(self.level.shifted_riesz(growth).precondition), self.is_free
+
+        def precondition(r: Array) -> Array:
+            return np.concatenate([free * solve(free * part) for part in self.rows(r)])
+
+        return replace(self, precondition=precondition)
 
     def rows(self, z: np.ndarray) -> np.ndarray:
         """Give each part of a vector a row."""
@@ -79,6 +90,10 @@ class Complement:
         images = np.reshape([*map(operators.precondition, rows)], shape)
         weights = self._comm.bcast(orthonormalise(total(self._comm, rows @ images.T)))
         self.normals, self._images = weights @ rows, weights @ images
+
+    @property
+    def dimension(self) -> int:
+        return self.operators.parts * self.operators.level.free_dofs - len(self.normals)
 
     def less(self, normals: Sequence[Array]) -> "Complement":
         """Make the smaller subspace on which these covectors vanish too."""
@@ -172,21 +187,25 @@ class Sector:
     def _assemble(self, form: ufl.Form, others: list[Linear], is_soft: bool) -> Operators:
         level, anyhow = self.level, PETSc.Mat.Structure.DIFFERENT
         level.assembler.set_state(self.point.x)
-        sparse = self._keep(Operator(level.assembler.matrix(form)))
+        sparse = self._keep(
+            Operator(level.assembler.matrix(level.assembler.prepare(form, is_novel=True)))
+        )
         if self.point.multiplier:
             sparse.matrix.axpy(-self.point.multiplier, level.mass.matrix, anyhow)
         if self.angular is not None:
             sparse.matrix.axpy(self.angular.stiffness, self._across.matrix, anyhow)
             self._hold(sparse.matrix, 1.0)
         riesz = (self._factor(sparse.matrix) if is_soft else None) or self._riesz
-        actions = (
-            lambda w: sum((self._is_free * other(w) for other in others), sparse(w)),
-            self._riesz.inner,
-            self._mass,
-            lambda r: riesz.precondition(self._is_free * r),
+        free = self._is_free
+        return Operators(
+            level,
+            free,
+            hessian=_on_complex(lambda w: sum((free * other(w) for other in others), sparse(w))),
+            metric=_on_complex(self._riesz.inner),
+            mass=_on_complex(self._mass),
+            precondition=_on_complex(lambda r: riesz.precondition(free * r)),
+            matrices=((sparse.matrix, self._mass.matrix),),
         )
-        matrices = ((sparse.matrix, self._mass.matrix),)
-        return Operators(level, *map(_on_complex, actions), matrices=matrices)  # type: ignore[misc]
 
     @cached_property
     def _mass(self) -> Operator:

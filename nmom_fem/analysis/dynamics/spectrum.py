@@ -8,7 +8,7 @@ from itertools import chain
 import numpy as np
 
 from nmom_fem.analysis.dynamics.indefinite import find_indefinite_modes
-from nmom_fem.analysis.dynamics.modes import SectorModes, Walls, Wanted
+from nmom_fem.analysis.dynamics.modes import Eigenmode, SectorModes, Walls, Wanted
 from nmom_fem.analysis.dynamics.operators import Complement, Sector
 from nmom_fem.analysis.dynamics.symmetric import (
     Oscillation,
@@ -89,6 +89,8 @@ def _find_hamiltonian(
         kernel = [np.concatenate([each, 0 * each]) for each in kernel]
         kernel += [np.concatenate([0 * each, each]) for each in find_phase_modes(sector)]
     within = reduce_by(Complement(whole), kernel)
+    if within.dimension < 2:
+        return SectorModes([], math.inf)
     is_critical = bool(kernel) and _is_critical(symmetries, sector)
     pairs = _find_softest(within, guesses.get("softest", []), ORBIT_WINDOW * is_critical)
     negative = [w for value, w in zip(pairs.values, pairs.vectors, strict=True) if value < 0]
@@ -99,7 +101,7 @@ def _find_hamiltonian(
         within, negative = reduce_by(within, kernel[-1:]), exact.vectors[:-1]
         again = _find_softest(within, negative, 0.0) if negative else Eigenpairs([], [])
         negative = [w for value, w in zip(again.values, again.vectors, strict=True) if value < 0]
-    indefinite, spanning = [], list[Array]()
+    indefinite, spanning = list[Eigenmode](), list[Array]()
     if negative:
         starts = [each.ravel() for each in guesses.get("indefinite", [])]
         indefinite, spanning = find_indefinite_modes(within, negative, starts, wanted.error)

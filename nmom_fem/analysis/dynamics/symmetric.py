@@ -4,6 +4,7 @@ import cmath
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -22,6 +23,8 @@ _MOST_PAIRS = 600
 @dataclass(frozen=True)
 class Relaxation(Pencil):
     """H w = λ M w, for the heat equation. A squared residual has the units of λ."""
+
+    values_per_mode: ClassVar[int] = 1
 
     @classmethod
     def on(cls, within: Complement) -> "Relaxation":
@@ -67,6 +70,7 @@ class Oscillation(Relaxation):
     The imaginary part of a real field lags by a quarter period, which leaves a real problem.
     """
 
+    values_per_mode: ClassVar[int] = 2  # ±
     within: Complement | None = None
     lift: Lift | None = None
 
@@ -110,9 +114,7 @@ def find_first_modes(
 ) -> SectorModes:
     """Find those that are wanted and one more, or all that lie before the box's first."""
     level, walls = pencil.level, Walls(pencil.level)
-    most = (level.free_dofs * pencil.parts - len(within.normals)) // (
-        1 + (type(pencil) is Oscillation)
-    )
+    most = within.dimension // pencil.values_per_mode
 
     def solve(count: int, error: float, starts: Sequence[np.ndarray], spare: int) -> Eigenpairs:
         def allow(values: Array) -> Array:

@@ -62,7 +62,7 @@ def find_phase_modes(sector: Sector) -> list[Array]:
     moves += [[(j, k), (k, j)] for j, k in list_alike_pairs(level)]
 
     def apply(x: Array) -> Array:
-        images = [sum(move_component(level, x, *each) for each in move) for move in moves]
+        images = [np.sum([move_component(level, x, *each) for each in move], 0) for move in moves]
         return np.array([*map(sector.constrained, images)])
 
     def gram(first: Array, second: Array) -> Array:

@@ -1,4 +1,4 @@
-"""The rates of a finer level, with the errors that a rougher one shows, and their multiplicities."""
+"""The rates of a finer level, with their multiplicities and the errors from a rougher one."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace

@@ -28,8 +28,8 @@ from nmom_fem.solver.dynamics.carrying import Linearised, solve_on
 from nmom_fem.solver.dynamics.comparison import Rate, list_rates
 from nmom_fem.solver.run import Run
 
-_EIGENSOLVER_ERROR = 1e-6  # relative, and no more than a share of the aim
-_WALL_ERROR = 1e-5  # likewise
+_EIGENSOLVER_ERRORS = 1e-6, 1e-4  # the least and the most; relative, and below a share of the aim
+_WALL_ERROR = 1e-5  # relative, and below a share of the aim
 _MOST_WIDENINGS, _MOST_ROUNDS, _PATIENCE = 3, 40, 3
 _HIGHEST_DEGREE = {1: 4, 2: 4, 3: 3}  # beyond which cells are split instead
 _SPARED = {1: 0.02, 2: 0.05, 3: 0.2}  # of the error, in the cells that are not split
@@ -49,10 +49,11 @@ class Outcome:
 class Refinement:
     """Holds a rough level and the one with a degree more. `keep` closes them in the end."""
 
-    def __init__(self, run: Run, keep: ExitStack) -> None:
+    def __init__(self, run: Run, keep: ExitStack, energy_error: float) -> None:
         self.run, self._keep, self._own = run, keep, list[Level]()
         self.aim = math.sqrt(run.settings.accuracy or math.inf)
-        self.wanted = Wanted(run.settings.modes, min(_EIGENSOLVER_ERROR, self.aim / 30))
+        error = float(np.clip(energy_error / 30, *_EIGENSOLVER_ERRORS))
+        self.wanted = Wanted(run.settings.modes, min(error, self.aim / 30))
 
     def __call__(self, level: Level, point: Point) -> Outcome:
         self.rough = self._begin(level, point)

@@ -1,5 +1,6 @@
 """What a result says of its dynamics: the record, the modes' shapes, and the warnings."""
 
+import math
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass, field
@@ -28,6 +29,11 @@ _DOUBTFUL = (
     "the sign of a mode's growth is within its error, as near a change of stability, so the "
     "solution may be stable or unstable in that mode"
 )
+_ROUGH = 0.1  # a relative error
+_UNRESOLVED = (
+    "the mesh or the box does not resolve every mode, so some rates and their error estimates are "
+    "rough; use --accuracy, more cells or a larger size"
+)
 _RADIATES = (
     "a mode of negative energy has its frequency in the continuum, where it may grow by radiating, "
     "too slowly for the box to show: the sign of that growth is within the error"
@@ -46,8 +52,11 @@ class Dynamics:
     status: Status | None = None  # if the accuracy was not reached
 
 
-def find_dynamics(run: Run, level: Level, x: Array) -> Dynamics:
-    """Find the dynamics that the settings ask for, of a solution. A failure is only a warning."""
+def find_dynamics(run: Run, level: Level, x: Array, energy_error: float = 0.0) -> Dynamics:
+    """Find the dynamics that the settings ask for, of a solution. A failure is only a warning.
+
+    The energy's relative error, if it is known, saves seeking more digits than the mesh has.
+    """
     if run.settings.dynamics is None:
         return Dynamics()
     with run.phase("dynamics"), ExitStack() as keep:
@@ -57,7 +66,7 @@ def find_dynamics(run: Run, level: Level, x: Array) -> Dynamics:
             if run.settings.dynamics == "schrodinger":
                 with Sector(level, point) as sector:
                     warnings = check_complex_field(sector)
-            outcome = Refinement(run, keep)(level, point)
+            outcome = Refinement(run, keep, energy_error)(level, point)
         except (NoModes, TooLargeError) as reason:
             return Dynamics(warnings=[f"the dynamics were not found: {reason}"])
         rates = outcome.rates[: run.settings.modes]
@@ -65,7 +74,7 @@ def find_dynamics(run: Run, level: Level, x: Array) -> Dynamics:
             _record(run.settings.dynamics, outcome, rates),
             _shapes(run.settings.dynamics, outcome, rates),
             [*warnings, *_list_caveats(outcome, rates)],
-            outcome.failure and outcome.failure.status,
+            outcome.failure.status if outcome.failure else None,
         )
 
 
@@ -96,8 +105,13 @@ def _of_the_box(outcome: Outcome) -> list[Eigenmode]:
 def _list_caveats(outcome: Outcome, rates: list[Rate]) -> Iterator[str]:
     if any(own.is_critical for own in outcome.finest.sectors.values()):
         yield _CRITICAL
-    if any(rate.is_doubtful for rate in rates):
+    # A mode beyond one that surely does not grow does not either, however rough.
+    sure = min((r.order for r in rates if r.order > 0 and not r.is_doubtful), default=math.inf)
+    doubtful = [r for r in rates if r.is_doubtful and (r.has_grown or r.order <= sure)]
+    if doubtful:
         yield _DOUBTFUL
+    if any((r.relative_error or 0) > _ROUGH for r in rates if not any(r is d for d in doubtful)):
+        yield _UNRESOLVED
     if any(mode.rate.real > 0 for mode in _of_the_box(outcome)):
         yield _BACKGROUND
     is_stable = not any(rate.value.real > 0 for rate in rates)
