@@ -7,6 +7,7 @@ import argparse
 from pathlib import Path
 
 from accuracy import accuracy
+from dynamics import dynamics
 from methods import methods
 from reading import reading
 from report import Report
@@ -20,6 +21,7 @@ PARTS = {
     for part in (
         headline,
         waits,
+        dynamics,
         variants,
         alternatives,
         accuracy,

@@ -53,7 +53,7 @@ def test_manual_has_the_keywords_that_exist():
 
 def test_manual_has_the_keys_of_a_result():
     page = read_pages("result-files.md")
-    keys = set(inspect.signature(nm.Result).parameters) - {"u", "history", "frames"}
+    keys = set(inspect.signature(nm.Result).parameters) - {"u", "history", "frames", "mode_shapes"}
     assert keys <= set(re.findall(r"`(\w+)`", page))
 
 

@@ -73,7 +73,7 @@ def test_python_of_page_runs(page, tmp_path):
     "page",
     [
         *("equations", "formulas", "sources", "indefinite", "whole-space", "radial"),
-        *("condensates", "branches", "barriers", "resuming"),
+        *("condensates", "branches", "barriers", "dynamics", "resuming"),
     ],
 )
 @pytest.mark.exhaustive
