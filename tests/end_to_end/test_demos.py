@@ -7,7 +7,9 @@ import exact
 import launch
 import nbclient
 import nbformat
+import numpy as np
 import pytest
+import spectra
 from exact import BALL, DISK, HENON, NLSE, SQUARE, SQUARE_MEDIAN_ENERGY, SYMMETRIC_SADDLES, TOWNES
 from places import ROOT
 from pytest import approx
@@ -161,6 +163,24 @@ def test_vortex_lattice(demo):
     (record,), case = demo("vortex_lattice", index=0).values(), exact.ROTATING[2]
     assert record["energy"] == approx(case.energy, rel=1e-4)
     assert len(record["vortices"]) == case.facts["vortices"]
+
+
+@pytest.mark.slow
+def test_instabilities(demo):
+    vortex, radii = demo("instabilities")["vortex"], spectra.Radii(2, 9, 60)
+    trap, potential = radii.r**2 / 2, vortex["chemical_potential"] + 2 * 0.5
+    linear = radii.minus_laplacian(2) / 2 + np.diag(trap - potential)
+    f = spectra.newton(
+        linear, lambda f: -20 * f**3, lambda f: -60 * f**2, 0.7 * trap * np.exp(-trap)
+    )
+    known = {
+        complex(round(abs(rate.real), 5), round(abs(rate.imag + 0.5 * m), 5))
+        for m in range(1, 6)
+        for rate in spectra.vortex_rates(radii, trap, 20, potential, f, 2, m)
+    }
+    known = sorted(known, key=lambda rate: -rate.real or rate.imag)[:6]
+    spectra.check_rates(vortex["dynamics"], known, within=1e-3)
+    assert known[0].real > 0.1 and known[0].imag > 1
 
 
 @pytest.mark.slow

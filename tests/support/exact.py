@@ -259,3 +259,27 @@ BARRIERS = {
     "square": (lambda: double_well("square", 25), 9.4280088, 2e-8),
     "droplet": (lambda: double_well("ball", 1, 0.2, radial=3, size=30), 68.53665478, 2e-10),
 }
+
+# The growth rates of ground states, by the equation of motion.
+GROWTH_RATES = {
+    "power --p 3 --a 1 --domain line": {"heat": 3, "wave": 1.7320508076, "schrodinger": 0},
+    "power --p 7 --a 1 --domain line": {"heat": 15, "schrodinger": 2.90508838},
+    "power --p 3 --a 1 --domain plane": {"heat": 5.412184795, "schrodinger": 0},
+    "power --p 3 --a 1 --radial 3 --domain space": {
+        "heat": 15.292482955,
+        "schrodinger": 5.49906922,
+    },
+    "henon --p 3 --domain disk": {"heat": 14.221257669, "schrodinger": 0},
+}
+# The lowest frequencies of condensates, each with its multiplicity.
+BOGOLIUBOV = {
+    "gpe --interaction 50 --domain line": {1: 1, 1.73928939: 1, 2.47511482: 1, 3.21876227: 1},
+    "gpe --interaction 100": {
+        1: 2,
+        1.46431451: 2,
+        1.89963452: 2,
+        2: 1,
+        2.35919542: 2,
+        2.68933833: 2,
+    },
+}

@@ -1,4 +1,4 @@
-"""Linearised spectra by Chebyshev collocation and dense matrices, with no code of the package."""
+"""Linearised spectra by Chebyshev collocation and dense matrices, and plain time integration."""
 
 import numpy as np
 
@@ -53,3 +53,26 @@ def vortex_rates(radii, trap, interaction, chemical_potential, f, charge, m):
 def _in_order(rates):
     growths = np.where(np.abs(rates.real) > 1e-7 * np.abs(rates), np.abs(rates.real), 0)
     return sorted(growths + 1j * np.abs(rates.imag), key=lambda rate: -rate.real or rate.imag)
+
+
+def rates_of(dynamics):
+    return [complex(mode["growth"], mode["frequency"]) for mode in dynamics["modes"]]
+
+
+def check_rates(dynamics, known, within=1e-5, slack=1e-8):
+    """The list is that of the known rates, and each estimate covers its error."""
+    assert len(dynamics["modes"]) == len(known), rates_of(dynamics)
+    for mode, rate, exact in zip(dynamics["modes"], rates_of(dynamics), known, strict=True):
+        assert abs(rate / exact - 1) <= min(within, mode["error_estimate"] + slack), (mode, exact)
+    growth = max([0, *(rate.real for rate in rates_of(dynamics))])
+    assert (dynamics["growth_rate"], dynamics["stable"]) == (growth, growth == 0)
+
+
+def evolve(psi, length, potential, time, steps):
+    """Integrate i ψ_t = -ψ″ + potential(ψ) ψ on a periodic grid, by Strang's splitting."""
+    step, k = time / steps, 2 * np.pi * np.fft.fftfreq(len(psi), length / len(psi))
+    drift = np.exp(-0.5j * step * k**2)
+    for _ in range(steps):
+        psi = np.fft.ifft(drift * np.fft.fft(psi))
+        psi = np.fft.ifft(drift * np.fft.fft(psi * np.exp(-1j * step * potential(psi))))
+    return psi

@@ -38,6 +38,7 @@ from nmom_fem.problem.problem import Problem
 from nmom_fem.runtime.parallel import Array, anywhere, dot, dots, largest
 
 _EXACT = 1e-10  # for formulas
+_ROUNDING = 1e-13  # of the largest term of a sum
 _INTERPOLATED = 5e-3  # for Functions, which the mesh itself makes uneven
 _TEST_SHIFT = 0.0137  # of the diameter, and so of no likely period
 
@@ -92,7 +93,7 @@ def has_dilation(level: Level, x: Array) -> bool:
     change, along = stretched - level.functional.residual(x) / 4, level.mass(x)
     size, slope = dots(comm, (x, along), (x, change))
     rest = largest(comm, np.abs(change - slope / (size or 1) * along))
-    return rest < 100 * _EXACT * largest(comm, np.abs(level.riesz.inner(x)))
+    return rest < _ROUNDING * largest(comm, np.abs(level.riesz.inner.diagonal() * x))
 
 
 def have_same_energy(level: Level, x: Array, other: Array) -> bool:

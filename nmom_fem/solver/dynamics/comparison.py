@@ -35,7 +35,7 @@ class Rate:
 
     @property
     def relative_error(self) -> float | None:
-        return None if self.error is None else self.error / (abs(self.value) or 1)
+        return None if self.error is None else float(self.error / (abs(self.value) or 1))
 
     @property
     def is_doubtful(self) -> bool:
