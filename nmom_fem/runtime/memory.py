@@ -30,17 +30,24 @@ def require_room(
     unknowns, entries = _sizes(cell, cells, degree)
     # Two matrices at 12 bytes an entry, about 50 vectors, and the mesh with its maps.
     needed = (24 * entries + 400 * unknowns + 300 * cells) * (_VERIFY_FACTOR if verified else 1)
+    size = f"{cells:,} cells of degree {degree} (about {unknowns:,.0f} unknowns)"
+    require_bytes(comm, needed, limit_gb, size, "fewer cells, a lower degree or more nodes")
+    if entries / comm.size > _LARGEST_INDEX:
+        raise TooLargeError(f"{size} overflow the 32-bit indices of a rank; use more ranks")
+
+
+def require_bytes(
+    comm: MPI.Comm, needed: float, limit_gb: float | None, things: str, remedy: str
+) -> None:
+    """Raise TooLargeError unless the `things` fit the machine and the limit."""
     available = _available_bytes(comm)
     if limit_gb is not None:
         available = min(available, limit_gb * GIGABYTE)
-    size = f"{cells:,} cells of degree {degree} (about {unknowns:,.0f} unknowns)"
     if needed > available:
         raise TooLargeError(
-            f"{size} need about {needed / GIGABYTE:,.3g} GB of memory, and the limit is "
-            f"{available / GIGABYTE:,.3g} GB; use fewer cells, a lower degree or more nodes"
+            f"{things} need about {needed / GIGABYTE:,.3g} GB of memory, and the limit is "
+            f"{available / GIGABYTE:,.3g} GB; use {remedy}"
         )
-    if entries / comm.size > _LARGEST_INDEX:
-        raise TooLargeError(f"{size} overflow the 32-bit indices of a rank; use more ranks")
 
 
 def _sizes(cell: str, cells: int, degree: int) -> tuple[float, float]:

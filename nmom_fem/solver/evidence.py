@@ -55,7 +55,7 @@ def conclude(run: Run, ranking: Ranking) -> Result:
 
 def report(run: Run, solution: VerifiedSolution) -> Result:
     """Make the Result of a solution, with its facts and the warnings that they call for."""
-    descent, spectrum, status = solution.descent, solution.spectrum, _judge_status(solution)
+    descent, spectrum, status = solution.descent, solution.spectrum, judge_status(solution)
     with run.phase("analysis"):
         if spectrum is not None:
             _restore_metric(descent)
@@ -107,7 +107,8 @@ def _restore_metric(descent: Descent) -> None:
         descent.level.follow(point.x, point.multiplier)
 
 
-def _judge_status(solution: VerifiedSolution) -> Status:
+def judge_status(solution: VerifiedSolution) -> Status:
+    """Give the status of the solution itself, whatever becomes of its modes."""
     descent, spectrum = solution.descent, solution.spectrum
     if not descent.outcome.converged:
         return descent.outcome.status

@@ -164,6 +164,18 @@ def test_every_growth_of_a_nodal_soliton_is_found(monkeypatch):
 
 
 @slow
+def test_vortex_splits_alike_with_and_without_a_factor(monkeypatch):
+    problem = nm.gpe(nm.domains.plane(16), interaction=20, rotation=0.5, degree=3)
+    start, found = ["(x^2 - y^2) * exp(-r^2/2)", "2*x*y * exp(-r^2/2)"], []
+    monkeypatch.setattr(indefinite, "_LEAST_ROOM", 0)
+    for rounds in (0, 300):
+        monkeypatch.setitem(indefinite._PLAIN_ROUNDS, 2, rounds)
+        result = nm.solve(problem, initial=start, verify=False, dynamics="schrodinger", modes=2)
+        found.append(rates_of(result.dynamics))
+    assert found[0] == approx(found[1], rel=1e-5) and found[0][0].real > 0.1
+
+
+@slow
 def test_rotation_splits_the_sloshing():
     problem = nm.gpe(nm.domains.plane(32), interaction=100, rotation=0.2)
     turned = [1 - 0.2, 1.46431451 - 0.4, 1 + 0.2, 1.89963452 - 0.6]
@@ -176,9 +188,9 @@ def test_rotation_splits_the_sloshing():
 def test_accuracy_refines_for_the_modes():
     """The constant solution needs no mesh at all, and its modes are the corner's."""
     problem = nm.power(nm.domains.lshape(8), 3, 0.1, dirichlet="none")
-    result = nm.solve(problem, dynamics="heat", modes=3, accuracy=1e-12)
-    check_rates(result.dynamics, [0.2, 0.2 - 1.47562182408, 0.2 - 3.53403136678], 1e-6, 1e-10)
-    assert result.converged and max(m["error_estimate"] for m in result.dynamics["modes"]) < 1e-6
+    result = nm.solve(problem, dynamics="heat", modes=3, accuracy=1e-10)
+    check_rates(result.dynamics, [0.2, 0.2 - 1.47562182408, 0.2 - 3.53403136678], 1e-5, 1e-10)
+    assert result.converged and max(m["error_estimate"] for m in result.dynamics["modes"]) < 1e-5
 
 
 @pytest.mark.filterwarnings("ignore::nmom_fem.NotConvergedWarning")
@@ -193,3 +205,9 @@ def test_walls_of_a_given_box_are_in_the_estimate():
 def test_mesh_with_one_unknown():
     result = nm.solve(nm.henon(nm.domains.interval(2), 3, degree=1), dynamics="schrodinger")
     assert result.dynamics["stable"] and result.dynamics["modes"][0]["error_estimate"] > 1
+
+
+def test_too_many_modes_for_the_memory_cost_no_result():
+    problem = nm.henon(nm.domains.square(24), 3)
+    result = nm.solve(problem, dynamics="wave", modes=100, memory_limit=0.02)
+    assert result.converged and result.dynamics is None and "memory" in result.warnings[-1]

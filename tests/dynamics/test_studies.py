@@ -13,6 +13,7 @@ from pytest import approx
 from spectra import check_rates
 
 import nmom_fem as nm
+from nmom_fem.solver.dynamics import refinement
 
 slow = pytest.mark.slow
 
@@ -104,3 +105,20 @@ def test_resumed_diagram_has_the_dynamics_of_each_point(shared_tmp):
 def test_bad_options(options, cause):
     with pytest.raises(nm.InputError, match=cause):
         nm.solve(nm.henon(nm.domains.interval(8), 3), **options)
+
+
+@slow
+def test_modes_of_opposite_energy_with_one_frequency():
+    """Without interaction the second state's modes are the others, and two are as far from it."""
+    _, second = nm.states(nm.gpe(nm.domains.line()), 2, dynamics="schrodinger", modes=3)
+    check_rates(second.dynamics, [1j, 2j, 3j])
+    assert [mode["multiplicity"] for mode in second.dynamics["modes"]] == [2, 1, 1]
+
+
+@slow
+def test_state_stays_in_the_list_when_its_modes_are_rough(monkeypatch):
+    monkeypatch.setattr(refinement, "_MOST_ROUNDS", 0)
+    problem = nm.gpe(nm.domains.line(32))
+    with pytest.warns(nm.NotConvergedWarning, match="modes of 2 state"):
+        found = nm.states(problem, 2, dynamics="wave", modes=20, accuracy=1e-8)
+    assert [result.energy for result in found] == approx([0.5, 1.5], rel=1e-8)

@@ -107,7 +107,8 @@ def _find_hamiltonian(
         indefinite, spanning = find_indefinite_modes(within, negative, starts, wanted.error)
     lift, walls = Lift(whole, kernel), Walls(sector.level)
     within = within.less([*map(whole.symplectic, spanning)]) if spanning else within
-    first = find_first_modes(Oscillation.on(within, lift), within, wanted, guesses.get("first", []))
+    pencil = Oscillation.on(within, lift, is_split=not (sector.is_complex or spanning))
+    first = find_first_modes(pencil, within, wanted, guesses.get("first", []))
     for mode in indefinite:
         vector = whole.rows(lift(mode.rate, mode.vector))
         is_bound = mode.rate.real > 0 or walls.is_bound(vector)

@@ -67,7 +67,8 @@ class Vibration(Relaxation):
 class Oscillation(Relaxation):
     """-i Ω z = -(1/ω) H z, for Schrödinger's equation where H is positive.
 
-    The imaginary part of a real field lags by a quarter period, which leaves a real problem.
+    The imaginary part of a real field lags by a quarter period. That leaves a real problem, in a
+    complement that `is_split` into conditions on each part.
     """
 
     values_per_mode: ClassVar[int] = 2  # ±
@@ -75,16 +76,16 @@ class Oscillation(Relaxation):
     lift: Lift | None = None
 
     @classmethod
-    def on(cls, within: Complement, lift: Lift | None = None) -> "Oscillation":
+    def on(
+        cls, within: Complement, lift: Lift | None = None, is_split: bool = False
+    ) -> "Oscillation":
         whole = within.operators
 
         def turn(z: np.ndarray) -> np.ndarray:
-            if whole.parts == 1:
-                return -1j * whole.symplectic(z)
-            return -whole.mass(np.roll(z, len(z) // 2))
+            return -whole.mass(np.roll(z, len(z) // 2)) if is_split else -1j * whole.symplectic(z)
 
         operators = within.restrict(turn), within.restrict(whole.hessian), within.precondition
-        kind = np.complex128 if whole.parts == 1 else np.float64
+        kind = np.float64 if is_split else np.complex128
         return cls(whole.level, *operators, whole.parts, kind, within, lift)
 
     def compact(self, w: Array) -> Array:
@@ -102,7 +103,7 @@ class Oscillation(Relaxation):
     def mode(self, value: float, vector: np.ndarray, residual: float) -> Eigenmode:
         assert self.within is not None and self.lift is not None
         whole, rate = self.within.operators, self.rate(value)
-        lag = np.repeat([1, 1j], len(vector) // 2) if self.parts == 2 else 1
+        lag = np.repeat([1, 1j], len(vector) // 2) if self.dtype is np.float64 else 1
         z = self.lift(rate, lag * vector)
         square = total(self.level.comm, np.array([np.vdot(z, whole.mass(z)).real]))[0]
         error = float(self.error(value, residual)) / value**2
@@ -135,6 +136,7 @@ def find_first_modes(
 
     if most < 1:
         return SectorModes([], math.inf)
+    guesses = [each for each in guesses if each.dtype == pencil.dtype]
     vectors, count = [within.vector(each.ravel()) for each in guesses], len(guesses)
     if not guesses:  # a rough look tells how many are needed, and the others speed those up
         rough = solve(min(level.dimension, 2) * wanted.count + 1, _ROUGH, [], 2)

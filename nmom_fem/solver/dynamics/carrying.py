@@ -14,12 +14,14 @@ from nmom_fem.manifolds.protocol import Point
 from nmom_fem.manifolds.sphere import feasible_set
 from nmom_fem.optimize.stopping import Stopping
 from nmom_fem.problem.geometry.coordinates import AngularMode
+from nmom_fem.runtime.memory import require_bytes
 from nmom_fem.solver.descent import Plan, descend_from
 from nmom_fem.solver.run import Run
 from nmom_fem.solver.settings import Settings
 
 # A rate feels the solution's error in proportion, where the energy feels its square.
 _NEWTON = Plan(Stopping(1e-9, max_iterations=30), seeks_saddle=True)
+_BYTES_A_PAIR = 170  # for each unknown: three blocks with their images, and their copies
 _NEAR_ENOUGH = 1e-6  # a relative gradient at which rounding may stop it
 
 
@@ -41,7 +43,13 @@ class Linearised:
         guesses: dict[AngularMode | None, Guesses],
     ) -> "Linearised":
         assert run.settings.dynamics is not None
-        kind = run.settings.dynamics
+        kind, count = run.settings.dynamics, level.dimension * wanted.count + 3
+        needed = _BYTES_A_PAIR * count * level.dofs * (1 + (kind == "schrodinger"))
+        things, limit = (
+            f"{wanted.count} modes on {level.dofs:,} unknowns",
+            run.settings.memory_limit,
+        )
+        require_bytes(level.comm, needed, limit, things, "fewer modes or fewer cells")
         return cls(level, point, find_modes(run.symmetries, level, point, kind, wanted, guesses))
 
     def guesses(self, transfer: Transfer) -> dict[AngularMode | None, Guesses]:

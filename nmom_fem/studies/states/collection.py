@@ -25,7 +25,7 @@ from nmom_fem.solver.choice import (
 )
 from nmom_fem.solver.coarse_to_fine import carry, manifold_on
 from nmom_fem.solver.descent import Descent, Plan, descend_from
-from nmom_fem.solver.evidence import describe_base, report
+from nmom_fem.solver.evidence import describe_base, judge_status, report
 from nmom_fem.solver.result import Result
 from nmom_fem.solver.run import Run
 from nmom_fem.solver.search import Search
@@ -199,8 +199,9 @@ class Collection:
             with ExitStack() as keep:
                 solution = adapt(run, Ranking(solution), keep).best
                 result, _ = report(run, solution), solution.descent.signature  # while it is open
-            self._inaccurate += not result.converged
-            if result.converged and not self._is_among(solution, accurate):
+            is_accurate = judge_status(solution) is Status.CONVERGED
+            self._inaccurate += not is_accurate
+            if is_accurate and not self._is_among(solution, accurate):
                 accurate.append(solution)
                 results = sorted([*results, result], key=lambda result: result.energy)
         return results[: self.count]

@@ -9,6 +9,7 @@ from typing import Unpack
 from nmom_fem import validation
 from nmom_fem.errors import InputError, NotConvergedWarning
 from nmom_fem.keywords import takes
+from nmom_fem.optimize.loop import Status
 from nmom_fem.plots.saving import write_gallery
 from nmom_fem.problem.problem import Problem
 from nmom_fem.solver.choice import choose_every_search, choose_minimum_search
@@ -25,7 +26,7 @@ MOST_STATES = 50
 @dataclass(frozen=True)
 class States:
     results: list[Result]
-    shortfall: str | None  # why there are fewer than were asked for
+    shortfall: str | None  # why there are fewer than were asked for, or rougher ones
 
 
 @takes(StatesOptions)
@@ -72,7 +73,9 @@ def find_states(problem: Problem, count: int, settings: Settings) -> States:
         functions = [result.u for result in results]
         titles = [_caption(number, result) for number, result in enumerate(results, 1)]
         journal.write_picture(lambda path: write_gallery(path, functions, titles, problem.field))
-    return States(results, collection.explain_shortfall(len(results)))
+    rough = sum(result.status != Status.CONVERGED and bool(result.dynamics) for result in results)
+    of_modes = f"the modes of {rough} state(s) did not reach the accuracy" if rough else None
+    return States(results, collection.explain_shortfall(len(results)) or of_modes)
 
 
 def _fit_extent(run: Run, problem: Problem, count: int) -> Problem:
