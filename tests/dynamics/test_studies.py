@@ -13,7 +13,7 @@ from pytest import approx
 from spectra import check_rates
 
 import nmom_fem as nm
-from nmom_fem.solver.dynamics import refinement
+from nmom_fem.solver.dynamics import comparison, refinement
 
 slow = pytest.mark.slow
 
@@ -118,7 +118,8 @@ def test_modes_of_opposite_energy_with_one_frequency():
 @slow
 def test_state_stays_in_the_list_when_its_modes_are_rough(monkeypatch):
     monkeypatch.setattr(refinement, "_MOST_ROUNDS", 0)
+    monkeypatch.setattr(comparison, "_SAFETY", 1e12)
     problem = nm.gpe(nm.domains.line(32))
     with pytest.warns(nm.NotConvergedWarning, match="modes of 2 state"):
-        found = nm.states(problem, 2, dynamics="wave", modes=20, accuracy=1e-8)
+        found = nm.states(problem, 2, dynamics="wave", accuracy=1e-8)
     assert [result.energy for result in found] == approx([0.5, 1.5], rel=1e-8)

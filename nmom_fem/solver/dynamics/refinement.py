@@ -76,8 +76,7 @@ class Refinement:
                 errors.append(self._worst())
                 best = self.outcome
         except RefinementFailed as reason:
-            # Where a rate is 0, no mesh gives it a relative accuracy.
-            is_met = self._worst(best, with_doubtful=False) <= self.aim
+            is_met = all(self._is_met(best.finest.level, rate) for rate in self._listed(best))
             return best if is_met else replace(best, failure=reason)
         return best
 
@@ -182,11 +181,21 @@ class Refinement:
     def _listed(self, outcome: Outcome) -> list[Rate]:
         return outcome.rates[: self.run.settings.modes]
 
-    def _worst(self, outcome: Outcome | None = None, with_doubtful: bool = True) -> float:
-        rates = [
-            r for r in self._listed(outcome or self.outcome) if with_doubtful or not r.is_doubtful
-        ]
-        return max((max(r.relative_error or 0, r.is_doubtful) for r in rates), default=0.0)
+    def _worst(self) -> float:
+        errors = (max(r.relative_error or 0, r.is_doubtful) for r in self._listed(self.outcome))
+        return max(errors, default=0.0)
+
+    def _is_met(self, level: Level, rate: Rate) -> bool:
+        """Tell whether a rate is accurate, or as near 0 as the root of a small error leaves it."""
+        if not rate.is_doubtful:
+            return (rate.relative_error or 0) <= self.aim
+        parts = split(rate.members[0].vector)
+        stiffness, mass = (
+            sum(dot(level.comm, w, each(w)) for w in parts)
+            for each in (level.riesz.inner, level.mass)
+        )
+        scale = (stiffness / mass) ** (0.5 if self.run.settings.dynamics == "wave" else 1)
+        return (rate.error or 0) <= math.sqrt(self.aim) * scale
 
 
 def _has_more(found: Linearised) -> bool:
