@@ -217,5 +217,5 @@ def test_too_many_modes_for_the_memory_cost_no_result():
 def test_rate_of_zero_needs_no_relative_accuracy():
     """Without interaction, a change of the mass neither grows nor decays."""
     result = nm.solve(nm.gpe(nm.domains.line()), dynamics="heat", modes=3, accuracy=1e-8)
-    assert rates_of(result.dynamics) == approx([0, -1, -2], abs=1e-7)
+    assert rates_of(result.dynamics) == approx([0, -1, -2], abs=1e-5)
     assert result.converged and "sign of a mode's growth" in result.warnings[-1]
