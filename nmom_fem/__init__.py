@@ -41,6 +41,7 @@ __all__ = [
     "solve",
     "states",
     "sweep",
+    "terms",
 ]
 
 _replace_unusable_home()
@@ -48,7 +49,7 @@ _default_to_one_thread()
 _load_mpi_first()
 
 if TYPE_CHECKING:
-    from nmom_fem import domains
+    from nmom_fem import domains, terms
     from nmom_fem.analysis.symmetry.asymmetry import asymmetry
     from nmom_fem.mesh.files import read_mesh
     from nmom_fem.mesh.refinement import refine
@@ -82,6 +83,7 @@ _HOMES = {
     "solve": "studies.solve",
     "states": "studies.states.study",
     "sweep": "studies.sweep",
+    "terms": "terms",
 }
 
 
@@ -94,7 +96,7 @@ def __getattr__(name: str) -> object:
     require_stack()
     end_all_ranks_on_uncaught_errors()
     home = import_module(f"nmom_fem.{_HOMES[name]}")
-    globals()[name] = home if name == "domains" else getattr(home, name)
+    globals()[name] = home if name == _HOMES[name] else getattr(home, name)
     return globals()[name]
 
 

@@ -14,7 +14,9 @@ from nmom_fem.discrete.riesz import RieszMap, SolverChoice, use_own_factor
 from nmom_fem.levels.eigen import Pencil, eigenpairs_until
 from nmom_fem.levels.level import Level
 from nmom_fem.manifolds.protocol import Manifold, Point
-from nmom_fem.runtime.parallel import Linear
+from nmom_fem.runtime.parallel import Array, Linear
+
+_STIFF = 0.9  # an eigenvalue at which the mode hardly feels the solution
 
 
 def add_angular_modes(
@@ -33,10 +35,17 @@ def add_angular_modes(
     )
     if not any(coordinates.angular_modes()):
         return spectrum
-    level.assembler.set(level.assembler.lifted(point.x))
-    with closing(centrifugal_operator(level)) as across, manifold.hessian(point) as hessian:
+    lowest, responses = np.inf, level.functional.responses(point.x)
+    with (
+        closing(centrifugal_operator(level, point.x)) as across,
+        manifold.hessian(point) as hessian,
+    ):
+
+        def frozen(w: Array) -> Array:
+            return hessian(w) - sum(response(w) for response in responses)
+
         for angular in coordinates.angular_modes():
-            parts = [hessian, *level.functional.angular_changes(point.x, angular.stiffness)]
+            parts = [frozen, *level.functional.responses(point.x, angular.stiffness)]
             with closing(OddFunctions(level, across, angular.stiffness)) as odd:
                 pairs = eigenpairs_until(
                     odd.pencil(level, parts), lambda found: found.values[-1] > reach, 2, tolerance
@@ -47,8 +56,12 @@ def add_angular_modes(
             orbit = [nodal_gradients(level, manifold.offset(point))[:, 0]] if may_slide else []
             found = classify_modes(level, pairs, orbit, spectrum.null_tolerance)
             modes += [replace(mode, vector=None) for mode in found] * angular.multiplicity
-            if pairs.values[0] > reach:  # every higher mode is stiffer
+            # Every higher mode is stiffer; but a repulsion fades with the order, and may win first.
+            if pairs.values[0] > reach and (
+                not responses or pairs.values[0] >= min(lowest, _STIFF)
+            ):
                 break
+            lowest = pairs.values[0]
     return replace(spectrum, modes=sorted(modes, key=lambda mode: mode.value))
 
 
@@ -82,6 +95,6 @@ class OddFunctions:
         self.riesz.close()
 
 
-def centrifugal_operator(level: Level) -> Operator:
+def centrifugal_operator(level: Level, x: Array) -> Operator:
     """Assemble what an angular mode adds for each unit of its stiffness. Close it."""
-    return Operator(level.assembler.matrix(level.problem.centrifugal_form(), 0.0))
+    return Operator(level.assembler.matrix(level.functional.frozen(x).centrifugal_form(), 0.0))

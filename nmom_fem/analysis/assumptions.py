@@ -57,8 +57,8 @@ def _slope_over_height(level: Level, v: Array, height: float) -> float:
 
 
 def measure_growth(level: Level) -> float:
-    """Find the power q with which the force grows like u^q where it focuses."""
-    if level.functional.power is not None:
+    """Find the power q with which the local force grows like u^q where it focuses."""
+    if level.functional.power is not None and not level.problem.nonlocal_terms:
         return level.functional.power if level.functional.may_focus() else 1.0
     # Only at degree 1 has each load the sign of its density.
     level = level.cheapest.linear or level.cheapest
@@ -70,7 +70,7 @@ def _measure_growth_toward(level: Level, sign: int) -> float:
     for heights in ((1e10, 1e12), (20, 40), (2, 4)):
         with np.errstate(all="ignore"):
             states = [sign * height * level.assembler.ones() for height in heights]
-            forces = [-sign * level.functional.residual(x) for x in states]
+            forces = [-sign * level.functional.local_residual(x) for x in states]
         if not anywhere(level.comm, not np.isfinite(forces).all()):
             low, high = (largest(level.comm, force) for force in forces)
             return math.log(high / low, heights[1] / heights[0]) if min(low, high) > 0 else 1.0

@@ -20,7 +20,8 @@ from nmom_fem.solver.settings import (
     StatesOptions,
 )
 
-_SHARED = ("boundary_value", "mass")
+_NONLOCAL = ("kirchhoff", "coulomb")
+_SHARED = ("boundary_value", "mass", *_NONLOCAL)
 EQUATIONS = {
     "henon": ("-Δu = |x|^l |u|^(p-1) u", ("p", "l", *_SHARED)),
     "nlse": ("-Δu + (ω|x|² + λ) u = u³", ("omega", "lambda", *_SHARED)),
@@ -28,7 +29,7 @@ EQUATIONS = {
     "general": ("-Δu + a u = f, with f = ∂F/∂u", ("a", "potential", "nonlinearity", *_SHARED)),
     "gpe": (
         "the least of ∫ ½|∇u|² + V|u|² + ½B|u|⁴ - W ū L_z u with ∫|u|² = M",
-        ("trap", "interaction", "rotation", "mass"),
+        ("trap", "interaction", "rotation", "mass", "dipolar", *_NONLOCAL),
     ),
 }
 FORMULAS_IN_U = ("potential", "nonlinearity", "measure")
@@ -48,6 +49,12 @@ _PARAMETERS = {  # help, and the default
     "rotation": ("W, about the z axis", 0.0),
     "boundary_value": ("u on the Dirichlet boundary, a formula in x y z r (default 0)", None),
     "mass": ("M: seek the least energy with ∫u² = M (for gpe, 1 by default)", None),
+    "kirchhoff": ("B: add (B/4)(∫|∇u|²)² to E", None),
+    "coulomb": (
+        "C: add (C/4)∫φ|u|² to E, with -Δφ = |u|²; for gpe twice that. C < 0 attracts",
+        None,
+    ),
+    "dipolar": ("D: add (D/2)∫|u|²(U∗|u|²) for dipoles along z, with --domain space", None),
 }
 _STUDIES = {
     "solve": "find the ground state",

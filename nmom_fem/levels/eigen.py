@@ -44,6 +44,7 @@ class Pencil:
     precondition: Linear
     parts: int = 1  # vectors of the level, which stand end to end in one of the pencil
     dtype: type = np.float64  # complex, if H is Hermitian
+    smooth: Linear | None = None  # for random starts, if the preconditioner favours some modes
 
     @classmethod
     def of(cls, level: Level, operator: Linear) -> "Pencil":
@@ -135,13 +136,13 @@ def _paced[T](pencil: Pencil, items: Iterable[T]) -> Iterator[T]:
 
 def _random_starts(pencil: Pencil, count: int) -> list[Array]:
     """Draw smoothed noise, and what the compact part leaves of it."""
-    level, starts = pencil.level, []
+    level, smooth, starts = pencil.level, pencil.smooth or pencil.precondition, []
     random, diagonal = np.random.default_rng(level.comm.rank), level.riesz.inner.diagonal()
     sizes = np.tile(level.assembler.constrained(np.sqrt(np.abs(diagonal))), pencil.parts)
     for _ in _paced(pencil, range(count)):
-        starts.append(w := pencil.precondition(sizes * random.standard_normal(len(sizes))))
+        starts.append(w := smooth(sizes * random.standard_normal(len(sizes))))
         for _ in range(2):
-            w = pencil.precondition(pencil.compact(w))
+            w = smooth(pencil.compact(w))
         starts.append(w)
     return starts
 

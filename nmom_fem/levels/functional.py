@@ -12,9 +12,10 @@ from petsc4py import PETSc
 from nmom_fem.discrete.assembly import Assembler
 from nmom_fem.discrete.quadrature import CellQuadrature
 from nmom_fem.problem.problem import Problem
+from nmom_fem.problem.terms.nonlocal_term import AssembledNonlocal, FarError
 from nmom_fem.problem.terms.quadratic import QuadraticPart
 from nmom_fem.runtime.forms.jit import compile_form
-from nmom_fem.runtime.parallel import Array, Linear
+from nmom_fem.runtime.parallel import Array, Linear, dot
 
 
 class Functional:
@@ -32,7 +33,8 @@ class Functional:
         if problem.quadratic_terms:
             self._linear.insert(0, QuadraticPart(problem, self.l2, quadratic))
         self._terms = self._linear + self._forcing
-        self._nonlocal = [assembled for term, assembled in others if term in problem.nonlocal_terms]
+        self._nonlocal = [each for _, each in others if isinstance(each, AssembledNonlocal)]
+        self._hessian: fem.Form | None = None
 
     def energy(self, x: Array) -> float:
         return sum(term.energy(x) for term in self._terms)
@@ -67,24 +69,54 @@ class Functional:
         """Apply the Hessian once, which is quicker than making the operator."""
         return _add(term.hessian_action(x, w) for term in self._terms)
 
-    def angular_changes(self, x: Array, stiffness: int) -> list[Linear]:
-        """List what an angular mode changes in the Hessians of the nonlocal terms."""
-        return [term.angular_change(x, stiffness) for term in self._nonlocal]
+    def frozen(self, x: Array) -> Problem:
+        """Give the local problem that has the same residual, until another state is asked for."""
+        self.assembler.set_state(x)
+        stand_ins = [term.frozen(x) for term in self._nonlocal]
+        return self.problem.with_local(stand_ins) if stand_ins else self.problem
 
-    @contextmanager
-    def nonlocal_hessians(self, x: Array) -> Iterator[list[Linear]]:
-        """List the parts of the Hessian that `sparse_hessian` leaves out."""
-        with ExitStack() as stack:
-            yield [stack.enter_context(term.hessian(x)) for term in self._nonlocal]
+    def responses(self, x: Array, stiffness: int | None = None) -> list[Linear]:
+        """List what the Hessian has beyond the frozen problem's, for any angular mode."""
+        return [term.response(x, stiffness) for term in self._nonlocal]
+
+    def added_stiffness(self, x: Array) -> float:
+        """Measure ∫ k |∇u|², where the nonlocal terms add k to the factor of -Δ."""
+        if not self.problem.has_nonlocal_stiffness:
+            return 0.0
+        self.frozen(x)
+        whole = self.assembler.lifted(x)
+        return dot(self.assembler.comm, whole, self._nonlocal_stiffness(whole))
+
+    def local_residual(self, x: Array) -> Array:
+        return _add(term.residual(x) for term in self._terms if term not in self._nonlocal)
+
+    def enrich(self, x: Array, rougher: "Functional", rough_x: Array) -> Array:
+        """Improve on the potentials of a lower degree: a row of changes by cell for each term."""
+        pairs, cells = zip(self._nonlocal, rougher._nonlocal, strict=True), len(self.l2.weights)
+        changes = [np.zeros(cells) + term.enrich(x, other, rough_x) for term, other in pairs]
+        return np.reshape(changes, (len(changes), cells))
+
+    def far_error(self, x: Array) -> FarError:
+        """Estimate what the far fields of the potentials cost, by where they are cut off."""
+        errors = [term.far_error(x) for term in self._nonlocal]
+        return lambda radius: sum(error(radius) for error in errors)
+
+    def potentials(self, x: Array) -> dict[str, fem.Function]:
+        """Name the potentials of the nonlocal terms."""
+        found = [phi for term in self._nonlocal if (phi := term.potential(x)) is not None]
+        return {f"phi{number or ''}": phi for number, phi in enumerate(found)}
 
     def sparse_hessian(self, x: Array) -> PETSc.Mat:
-        """Assemble the Hessian of the local terms."""
-        self.assembler.set_state(x)
+        """Assemble the Hessian of the frozen problem."""
+        frozen = self.frozen(x)
+        self._hessian = self._hessian or compile_form(frozen.hessian_form())
         return self.assembler.matrix(self._hessian, diagonal=0.0)
 
     @cached_property
-    def _hessian(self) -> fem.Form:
-        return compile_form(self.problem.hessian_form())
+    def _nonlocal_stiffness(self) -> Linear:
+        pairs = zip(self.problem.nonlocal_terms, self._nonlocal, strict=True)
+        forms = (own.stand_in.convex_form(self.problem) for term, own in pairs if term.stiffens)
+        return self.assembler.action(self.problem.weighted(*forms))
 
 
 def _add(vectors: Iterable[Array]) -> Array:

@@ -10,12 +10,14 @@ from petsc4py import PETSc
 
 from nmom_fem.discrete.assembly import Assembler, Bilinear
 from nmom_fem.discrete.riesz import RieszMap
+from nmom_fem.levels.functional import Functional
 from nmom_fem.mesh.measures import diameter
 from nmom_fem.problem.metrics import Metric
 from nmom_fem.runtime.parallel import Array, Linear, dot, dots
 
 _STALE = 0.07  # a state's relative change that pays for taking the metric anew
 _LEVEL = 1e-9  # the squared relative change across the domain, below which it is rounding
+_SOFTEST = 1e-3  # of the stiffness, that nonlocal terms may leave
 _SLANT = (1.0, 0.6, 0.3)  # of a probe that has a slope along every axis
 
 
@@ -27,6 +29,7 @@ class Followed:
     multiplier: float
     stiffness: float
     rate: float
+    added: float  # to the stiffness, by nonlocal terms
 
 
 class InnerProduct:
@@ -82,12 +85,12 @@ class InnerProduct:
         moved, size = dots(self._assembler.comm, (change, self.riesz.inner(change)), (x, image))
         return moved > _STALE**2 * size
 
-    def follow(self, x: Array, multiplier: float, mass: Linear) -> bool:
+    def follow(self, x: Array, multiplier: float, functional: Functional) -> bool:
         """Take the metric at this state; False if it stays as it was."""
         if self._borrowed or not self.metric.can_follow:  # the energy may hold such a matrix too
             return False
         comm, whole = self._assembler.comm, self._assembler.lifted(x)
-        slopes, squares = self.slopes(x), dot(comm, x, mass(x))
+        slopes, squares = self.slopes(x), dot(comm, x, functional.l2.mass(x))
         is_constant = abs(slopes) * self._diameter**2 < _LEVEL * squares
         if not squares > 0 or (is_constant and self.metric.problem.is_quasilinear):
             return False
@@ -98,8 +101,10 @@ class InnerProduct:
         if not (self.metric.is_laplacian or is_constant):
             self.metric.follow(u, multiplier, stiffness, rate)
             stiffness = dot(comm, whole, self._principal(whole)) / slopes
+        added = 0.0 if is_constant else functional.added_stiffness(x) / slopes
+        self.metric.stiffen(added := max(added, (_SOFTEST - 1) * stiffness))
         self.metric.follow(u, multiplier, stiffness, rate)
-        self.followed = Followed(x, multiplier, stiffness, rate)
+        self.followed = Followed(x, multiplier, stiffness, rate, added)
         self.close()
         return True
 

@@ -101,7 +101,7 @@ class Level:
 
     def follow(self, x: Array, multiplier: float) -> None:
         """Take the metric at this state, on the level that multigrid goes down to as well."""
-        has_moved = self.inner_product.follow(x, multiplier, self.functional.l2.mass)
+        has_moved = self.inner_product.follow(x, multiplier, self.functional)
         if has_moved and self.factor is None and self.linear is not None:
             u = self.assembler.function(self.assembler.lifted(x))
             u = SameCells(self.problem.mesh).function(u, self.linear.problem.space)

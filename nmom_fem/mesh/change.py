@@ -60,8 +60,9 @@ class Remeshing:
 
     def facets(self, facets: Indices) -> Indices:
         chosen = [np.empty(0, np.int32)]
+        owned = self.old.topology.index_map(self.old.topology.dim - 1).size_local
         for number, group in self.old.facet_groups.items():
-            inside = np.isin(group, facets)
+            inside = np.isin(group[group < owned], facets)
             if anywhere(self.mesh.comm, inside.any()):
                 if anywhere(self.mesh.comm, not inside.all()):
                     raise NotPortableError("a condition holds on part of a named boundary")

@@ -15,7 +15,8 @@ _FIRST_SHIFT, _LEAST_SHIFT = 0.02, 2e-4  # of the metric, added to make the Hess
 def metric_follows(manifold: Manifold) -> bool:
     """Tell whether the metric is taken anew as the state changes."""
     level, index = manifold.level, manifold.morse_index - manifold.is_climbed
-    is_needed = level.problem.is_quasilinear or (index == 1 and level.problem.has_nonlinear_tail)
+    is_needed = level.problem.is_quasilinear or level.problem.has_nonlocal_stiffness
+    is_needed |= index == 1 and level.problem.has_nonlinear_tail
     return level.metric.can_follow and (index == 0 or is_needed)
 
 

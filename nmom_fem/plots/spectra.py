@@ -39,8 +39,14 @@ def _draw_rates(axes: Axes, dynamics: dict[str, Any]) -> None:
         for place in {(s * growth, t * frequency) for s in signs for t in signs}:
             axes.plot(*place, "o", color=colour, markerfacecolor="white", markersize=5)
         axes.plot(growth, frequency, "o", color=colour, markersize=5, zorder=3)
-        offset = (7, 2) if number % 2 else (-14, 2)
-        axes.annotate(str(number), (growth, frequency), offset, textcoords="offset points", size=8)
+        offset = ((7, -3), (-14, -3)) if frequency else ((-3, 7), (-3, -13))
+        axes.annotate(
+            str(number),
+            (growth, frequency),
+            offset[1 - number % 2],
+            textcoords="offset points",
+            size=8,
+        )
     if not modes:
         note = "no mode but those of symmetries\nand of the continuum"
         axes.text(0.5, 0.6, note, ha="center", backgroundcolor="w", transform=axes.transAxes)

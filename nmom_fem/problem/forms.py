@@ -79,14 +79,17 @@ def _is_overlapped(mesh: TaggedMesh, tags: MeshTags, tag: int) -> bool:
 
 
 def trace_energy(
-    energy: Callable[[Expr], FormOrIntegrand], u: fem.Function, mesh: TaggedMesh
+    energy: Callable[[Expr], FormOrIntegrand],
+    u: fem.Function,
+    mesh: TaggedMesh,
+    name: str = "energy(u)",
 ) -> ufl.Form:
     """Call `energy` for two values of u; a form that differs has read numbers from it."""
     seen = []
     for height in (0.7, 1.3):
         u.x.array[:] = height * np.linspace(0.5, 1, len(u.x.array))
         u.x.scatter_forward()
-        form = check_form("energy(u)", energy(u), 0, mesh)
+        form = check_form(name, energy(u), 0, mesh)
         data = [constant.value.copy() for constant in form.constants()]
         data += [f.x.array.copy() for f in form.coefficients() if f is not u]
         seen.append((form.signature(), data))
@@ -97,12 +100,12 @@ def trace_energy(
     )
     if anywhere(mesh.comm, not is_same):
         raise InputError(
-            "energy(u) computes numbers from u, as by assembling an integral or interpolating, "
-            "and those would stay frozen: a nonlocal term such as Kirchhoff's cannot be posed. "
-            "Make its coefficient a Constant, and solve for that in an outer loop"
+            f"{name} computes numbers from u, as by assembling an integral or interpolating, and "
+            "those would stay frozen. Give a nonlocal term such as Kirchhoff's in a Problem's "
+            "terms, by nm.terms.of_integrals or nm.terms.coulomb"
         )
     if u not in form.coefficients():
-        raise InputError("energy(u) does not depend on u")
+        raise InputError(f"{name} does not depend on u")
     _refuse_second_derivatives(form, u)
     return form
 

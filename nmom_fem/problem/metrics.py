@@ -54,6 +54,9 @@ class Metric:
     def follow(self, u: fem.Function, multiplier: float, stiffness: float, rate: float) -> None:
         """Take the metric at u, whose typical stiffness and squared wavenumber are given."""
 
+    def stiffen(self, added: float) -> None:
+        """Add a multiple of -Δ, which nonlocal terms give, before it follows a state."""
+
     def _at_state(self, form: ufl.Form | None) -> ufl.Form | None:
         if form is None or self.problem.u not in form.coefficients():
             return form
@@ -86,6 +89,7 @@ class ConvexMetric(Metric):
         # Until there is a state to follow, the Laplacian stands in for a stiffness that needs one.
         numbers = (0.0, float(problem.is_quasilinear), 0.0)
         self._has_state, self._floor, self._shift = (fem.Constant(problem.mesh, v) for v in numbers)
+        self._added = fem.Constant(problem.mesh, 0.0)
 
     @cached_property
     def form(self) -> ufl.Form:
@@ -99,7 +103,13 @@ class ConvexMetric(Metric):
             reaction = positive_reaction(problem.second_derivative(stiff), problem.dx, self._shift)
             forms.append(self._if_followed(self._at_state(reaction)))
         floor = scaled(problem.laplace_form(), self._floor) if problem.is_quasilinear else None
-        return summed([problem.weighted(*forms), floor])
+        added = scaled(problem.laplace_form(), self._added)
+        return summed(
+            [problem.weighted(*forms), floor, added if problem.has_nonlocal_stiffness else None]
+        )
+
+    def stiffen(self, added: float) -> None:
+        self._added.value = added
 
     def begin(self, stiffness: float) -> None:
         problem, a = self.problem, self.problem.linear_coefficient()
@@ -115,7 +125,10 @@ class ConvexMetric(Metric):
         self._shift.value = 0.0 if problem.is_semilinear else -multiplier
         reaction = problem.linear_coefficient() - multiplier - self._shift.value
         reaction = reaction + self._bend(u.x.array)
-        fill(self._reaction, np.minimum(np.fmax(reaction, 0), 1e30) + stiffness * rate)
+        fill(
+            self._reaction,
+            np.minimum(np.fmax(reaction, 0), 1e30) + (stiffness + self._added.value) * rate,
+        )
         self._state.x.array[:] = np.where(u.x.array == 0, self._state.x.array, u.x.array)
         self._has_state.value = 1.0
         self._floor.value = _STIFFNESS_FLOOR * stiffness

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
@@ -35,9 +36,17 @@ from nmom_fem.problem.geometry import geometry_of
 from nmom_fem.problem.moving import Mover
 from nmom_fem.problem.terms.form import GivenEnergy
 from nmom_fem.problem.terms.hessian_parts import is_quasilinear
+from nmom_fem.problem.terms.nonlocal_term import NonlocalTerm
 from nmom_fem.problem.terms.quadratic import QuadraticTerm
 from nmom_fem.problem.terms.term import Term
 from nmom_fem.runtime.parallel import Array
+
+
+@dataclass(frozen=True)
+class TermMaker:
+    """A term for the `terms` of any Problem, from `nm.terms`."""
+
+    make: Callable[["Problem"], Term]
 
 
 class Problem(Discretisation):
@@ -50,6 +59,7 @@ class Problem(Discretisation):
     bcs: DOLFINx Dirichlet conditions, with any values.
     dirichlet: Instead of `bcs`, where u = 0: "all", "none", or boundary names or numbers.
     mass: Seek the least energy with ∫u² equal to this.
+    terms: Nonlocal terms that the energy has too, from `nm.terms`.
     """
 
     terms: tuple[Term, ...] = ()
@@ -67,6 +77,7 @@ class Problem(Discretisation):
         bcs: Sequence[fem.DirichletBC] = (),
         dirichlet: boundary.Where | None = None,
         mass: float | None = None,
+        terms: Sequence[TermMaker] = (),
     ) -> None:
         spaces.require_continuous_lagrange(V)
         self._define(V, mass, {"equation": "functional", "title": "UFL functional"})
@@ -77,6 +88,10 @@ class Problem(Discretisation):
         if dirichlet is not None:
             self._hold_named(dirichlet)
         self.terms = (GivenEnergy(guard_powers(trace_energy(energy, self.u, self.mesh))),)
+        for maker in terms if isinstance(terms, Iterable) else [terms]:
+            if not isinstance(maker, TermMaker):
+                raise InputError(f"terms must hold what nm.terms makes, not {maker!r}")
+            self.terms += (maker.make(self),)
         if inner is not None:
             self.user_metric = check_form("inner(u, v)", inner(self.trial, self.test), 2, self.mesh)
 
@@ -119,8 +134,13 @@ class Problem(Discretisation):
         return not any(term.has_stiffness for term in self.terms)
 
     @property
-    def nonlocal_terms(self) -> list[Term]:
-        return [term for term in self.terms if type(term).form is Term.form]
+    def nonlocal_terms(self) -> list[NonlocalTerm]:
+        return [term for term in self.terms if isinstance(term, NonlocalTerm)]
+
+    @property
+    def has_nonlocal_stiffness(self) -> bool:
+        """Whether the factor of -Δ depends on all of u."""
+        return any(term.stiffens for term in self.nonlocal_terms)
 
     @cached_property
     def is_quasilinear(self) -> bool:
@@ -130,7 +150,7 @@ class Problem(Discretisation):
     @property
     def metric_needs_state(self) -> bool:
         """Whether a good metric depends on u, through a stiffness or a multiplier."""
-        return self.constraints.count > 0 or not self.is_semilinear
+        return self.constraints.count > 0 or not self.is_semilinear or self.has_nonlocal_stiffness
 
     @property
     def has_nonlinear_tail(self) -> bool:
@@ -149,6 +169,11 @@ class Problem(Discretisation):
         """Find the p > 1 if the energy is a quadratic part and one that scales as |u|^(p+1)."""
         degree, *others = {term.homogeneity(self) for term in self.other_terms} or [None]
         return degree - 1 if degree and degree > 2 and not others else None
+
+    def critical_power(self) -> float:
+        """Give the growth of the force from which a state can shrink to a point at no cost."""
+        usual = self.constraints.critical_power(self.geometry.coordinates.dimension)
+        return max([usual, *(term.critical_power(self, usual) for term in self.nonlocal_terms)])
 
     def linear_coefficient(self) -> Array:
         """Sample the a of -Δ + a at the quadrature points; with a vorticity, ∇ is covariant."""
@@ -192,6 +217,13 @@ class Problem(Discretisation):
         groups = self.quadratic_terms, self.other_terms
         return summed(self.weighted(*(term.form(self) for term in group)) for group in groups)
 
+    def integrals(self, kind: str) -> list[ufl.Integral]:
+        """List the integrals of a kind that any term is made of."""
+        forms = [form for term in self.nonlocal_terms for form in term.integrals(self)]
+        return [
+            each for form in (self.energy_form(), *forms) for each in form.integrals_by_type(kind)
+        ]
+
     def quadratic_form(self) -> ufl.Form:
         return self.weighted(*(term.matrix_form(self) for term in self.quadratic_terms))
 
@@ -234,6 +266,12 @@ class Problem(Discretisation):
         """Add terms, which are written on this problem's mesh and in its `u`."""
         changed = copy.copy(self)
         changed.terms = (*self.terms, *terms)
+        return changed
+
+    def with_local(self, stand_ins: Sequence[Term]) -> Self:
+        """Put local terms in place of the nonlocal ones."""
+        changed = copy.copy(self)
+        changed.terms = (*(t for t in self.terms if t not in self.nonlocal_terms), *stand_ins)
         return changed
 
     def with_present_data(self) -> Self:

@@ -98,13 +98,14 @@ def _prepare(run: Run, problem: Problem, allows_minima: bool) -> tuple[Level, Mo
 
 
 def _search_saddles(run: Run, level: Level, modes: Modes) -> Search:
+    _note_obstacles(run, level, seeks_summit=True)
     manifold, starts = _choose_manifold(run, level, modes)
     _judge_growth(run, manifold)
     return Search(run, manifold, starts)
 
 
 def _search_minima(run: Run, feasible: Manifold, has_wells: bool) -> Search:
-    level = feasible.level
+    _note_obstacles(run, level := feasible.level, seeks_summit=False)
     if not feasible.is_bounded:
         if has_wells:
             return Search(run, feasible, MinimumStarts)
@@ -141,7 +142,7 @@ def _choose_metric(run: Run, problem: Problem, allows_minima: bool) -> tuple[Lev
     level, modes = _open_level(run, problem, Metric), Modes()
     # A multiplier shifts the linear part, so that its own modes mean nothing.
     is_shifted = problem.constraints.count > 0
-    needs_state = is_shifted or problem.has_nonlinear_tail
+    needs_state = is_shifted or problem.has_nonlinear_tail or problem.has_nonlocal_stiffness
     if not needs_state and is_surely_positive(level):
         return level, modes
     convex = _open_level(run, problem, ConvexMetric)
@@ -219,12 +220,22 @@ def _refuse_with(kind: str, **options: bool) -> None:
         raise InputError(f"{name} cannot be combined with {kind}{advice}")
 
 
+def _note_obstacles(run: Run, level: Level, seeks_summit: bool) -> None:
+    """Let each nonlocal term say why there may be no ground state."""
+    if terms := level.problem.nonlocal_terms:
+        growth = measure_growth(level)
+        run.note_obstacles(
+            filter(None, (t.obstacle(level.problem, growth, seeks_summit) for t in terms))
+        )
+
+
 def _judge_growth(run: Run, manifold: Manifold) -> None:
     """Note a critical or higher power, at which shrinking a solution no longer costs energy."""
     problem, coordinates = manifold.level.problem, manifold.level.problem.geometry.coordinates
-    if (critical := problem.constraints.critical_power(coordinates.dimension)) == float("inf"):
+    if (critical := problem.critical_power()) == float("inf"):
         return
-    growth = measure_growth(manifold.level)
+    powers = [term.focusing_power(problem, critical) for term in problem.nonlocal_terms]
+    growth = max([measure_growth(manifold.level), *powers])
     run.may_collapse = growth > critical - 1e-6
     if growth > critical + 1e-6 and (manifold.is_bounded or coordinates.may_concentrate_anywhere):
         power = "faster than any power" if growth > 20 else f"like u^{growth:.3g}"

@@ -127,6 +127,7 @@ def _describe(run: Run, descent: Descent, point: Point) -> dict[str, Any]:
         "peak": extremes.peak,
         "asymmetry": None if run.is_start else measure_asymmetry(profile, extremes),
         "measure": measure(problem.mesh),
+        "potentials": level.functional.potentials(point.x),
         "vortices": problem.field.vortices(point.u),
         **problem.constraints.describe_multiplier(point.multiplier),
     }

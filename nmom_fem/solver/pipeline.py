@@ -64,7 +64,9 @@ def fit_extent(
     def solve_roughly(trial: Problem) -> list[RoughMinimum]:
         with run.phase("box"), Run(run.comm, survey) as inner:
             inner.may_outgrow = True
-            return list(map(_sketch, choose_search(inner, trial).try_starts([])))
+            search = choose_search(inner, trial)
+            run.obstacles = inner.obstacles
+            return list(map(_sketch, search.try_starts([])))
 
     def note_far_energy(energy: float) -> None:
         run.far_energy = energy
@@ -82,7 +84,9 @@ def fit_extent(
 def _sketch(descent: Descent) -> RoughMinimum:
     point, is_near_rest = descent.point, descent.outcome.is_near_rest
     work = estimate_work_beyond(descent.level, point) / point.norm**2
-    return RoughMinimum(point.u, point.energy, descent.is_resolved, is_near_rest, work)
+    far, square = descent.level.functional.far_error(point.x), point.norm**2
+    facts = point.energy, descent.is_resolved, is_near_rest, work
+    return RoughMinimum(point.u, *facts, lambda radius: far(radius) / square)
 
 
 def require_problem(problem: Problem, settings: Settings) -> Problem:

@@ -27,7 +27,7 @@ def list_changes(record: dict[str, Any], problem: Problem, settings: Settings) -
         found.append(
             "the stored solution is the stable one, and this run seeks the saddle above it"
         )
-    for name in ("boundary_value", "mass"):
+    for name in ("boundary_value", "mass", "kirchhoff", "coulomb", "dipolar"):
         old, new = record["problem"].get(name), problem.description.get(name)
         if old is not None and new is None:
             found.append(f"the stored solution has the {name} {old}, and this run has none")

@@ -79,7 +79,12 @@ class Result:
     seconds: dict[str, float] = field(repr=False)
     history: list[dict[str, Any]] = field(repr=False)
     frames: Sequence[Frame] = field(default=(), repr=False)
+    potentials: dict[str, fem.Function] = field(default_factory=dict, repr=False)
     mode_shapes: dict[str, fem.Function] = field(default_factory=dict, repr=False)
+
+    @property
+    def attachments(self) -> folder.Attachments:
+        return folder.Attachments(self.frames, self.potentials, self.mode_shapes)
 
     def record(self) -> dict[str, Any]:
         """Give the content of result.json."""
@@ -93,7 +98,7 @@ class Result:
         """
         comm = self.u.function_space.mesh.comm
         folder.prepare_folder(comm, directory, replace=force)
-        content = self.u, self.record(), self.history, self.frames, self.mode_shapes
+        content = self.u, self.record(), self.history, self.attachments
         for failure in folder.write_result(directory, *content):
             if comm.rank == 0:
                 warnings.warn(failure, RuntimeWarning, stacklevel=2)
@@ -125,7 +130,7 @@ _SHOWN = (
     *("status", "energy", "error_estimate", "morse_index", "nullity", "max_value", "peak"),
     *("barrier", "mass", "chemical_potential", "angular_momentum", "dofs"),
 )
-_IN_OTHER_FILES = ("u", "history", "frames", "mode_shapes")
+_IN_OTHER_FILES = ("u", "history", "frames", "potentials", "mode_shapes")
 _RECORDED = [entry.name for entry in fields(Result) if entry.name not in _IN_OTHER_FILES]
 
 

@@ -22,7 +22,7 @@ class ResultStore:
 
     def keep(self, result: Result) -> Result:
         """Return the same result, on an earlier one's space if that is equal. Collective."""
-        result = replace(result, mode_shapes={})  # which have a mesh of their own
+        result = replace(result, potentials={}, mode_shapes={})  # which would keep their meshes
         u, comm = result.u, result.u.function_space.mesh.comm
         for template in reversed(self._templates):
             if not anywhere(comm, not _is_same_space(template.function_space, u.function_space)):

@@ -3,7 +3,7 @@
 import signal
 import time
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any, Self
 
@@ -11,7 +11,7 @@ from mpi4py import MPI
 
 from nmom_fem.analysis.symmetry.symmetries import Symmetries
 from nmom_fem.discrete.riesz import SolverChoice
-from nmom_fem.errors import Stopped
+from nmom_fem.errors import InputError, Stopped
 from nmom_fem.levels.level import Level
 from nmom_fem.levels.transfer import Transfer
 from nmom_fem.manifolds.protocol import Manifold, Point
@@ -44,6 +44,7 @@ class Run:
         self.comm, self.settings = comm, settings
         self.progress = Progress(comm, settings.quiet)
         self.warnings: list[str] = []
+        self.obstacles: list[str] = []
         self.negative_modes: int | None = 0
         self.resources = ExitStack()
         self.resources.callback(self.progress.clear)
@@ -57,8 +58,11 @@ class Run:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *error: Any) -> None:
-        self.resources.__exit__(*error)
+    def __exit__(self, kind: Any, error: BaseException | None, trace: Any) -> None:
+        self.resources.__exit__(kind, error, trace)
+        if type(error) is InputError:
+            reasons = [f"Note that {each}" for each in self.obstacles if each not in str(error)]
+            error.args = (". ".join([str(error), *reasons]),)
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
@@ -75,6 +79,11 @@ class Run:
 
     def warn(self, *messages: str) -> None:
         self.warnings += [message for message in messages if message not in self.warnings]
+
+    def note_obstacles(self, reasons: Iterable[str]) -> None:
+        """Warn of why there may be no ground state; a refusal will say it too."""
+        self.obstacles = list(dict.fromkeys([*self.obstacles, *reasons]))
+        self.warn(*self.obstacles)
 
     def aim_at(self, level: Level) -> None:
         self.target, self._latest = level, None

@@ -4,6 +4,7 @@ import json
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -26,6 +27,15 @@ from nmom_fem.storage import staging
 from nmom_fem.storage.paraview import Frame, write_frames, write_named, write_xdmf
 from nmom_fem.storage.state import Stored, load_state, write_state
 from nmom_fem.storage.tables import Rows, write_csv, write_json
+
+
+@dataclass(frozen=True)
+class Attachments:
+    """The functions that a result has beside u. They are written for viewing, and not read back."""
+
+    frames: Sequence[Frame] = ()
+    potentials: Mapping[str, fem.Function] = field(default_factory=dict)
+    mode_shapes: Mapping[str, fem.Function] = field(default_factory=dict)
 
 
 def prepare_folder(comm: MPI.Comm, directory: PathLike, *, replace: bool) -> None:
@@ -52,8 +62,7 @@ def write_result(
     u: fem.Function,
     record: dict[str, Any],
     history: Rows,
-    frames: Sequence[Frame] = (),
-    mode_shapes: Mapping[str, fem.Function] | None = None,
+    attachments: Attachments | None = None,
     *,
     pictures: bool = True,
 ) -> list[str]:
@@ -62,10 +71,11 @@ def write_result(
     Returns a warning for each picture that failed, which the stored record has too.
     """
     comm, failures = u.function_space.mesh.comm, list[str]()
+    frames, potentials, mode_shapes = vars(attachments or Attachments()).values()
     u.x.scatter_forward()
     with staging.staged(comm, Path(directory)) as stage:
         write_state(stage / staging.STATE, u, record, history)
-        write_xdmf(stage / "solution.xdmf", u, field_of(record))
+        write_xdmf(stage / "solution.xdmf", u, field_of(record), potentials)
         on_root(comm, lambda: write_json(stage / staging.RECORD, record))
         on_root(comm, lambda: write_csv(stage / "history.csv", history))
         if pictures:
@@ -82,7 +92,7 @@ def write_result(
             write_named(stage / "modes.xdmf", mode_shapes, field_of(record))
         if record.get("dynamics") and pictures:
             with sparing_the_numbers(comm, "spectrum.png", failures):
-                write_spectrum(stage / "spectrum.png", mode_shapes or {}, record, comm)
+                write_spectrum(stage / "spectrum.png", mode_shapes, record, comm)
         if failures:
             warned = record | {"warnings": [*record.get("warnings", []), *failures]}
             with suppress(OutputError):

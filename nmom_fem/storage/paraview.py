@@ -32,10 +32,21 @@ class Frame:
     u: fem.Function
 
 
-def write_xdmf(path: Path, u: fem.Function, field: Field | None = None) -> None:
-    """Write `path` and the `.h5` file beside it. Collective; not atomic by itself."""
-    (grid,) = _write_grids(path.with_suffix(".h5"), {"": u}, field or Field())
-    on_root(u.function_space.mesh.comm, lambda: _write_xml(path, grid))
+def write_xdmf(
+    path: Path,
+    u: fem.Function,
+    field: Field | None = None,
+    others: Mapping[str, fem.Function] | None = None,
+) -> None:
+    """Write `path` and the `.h5` file beside it, with any other scalar functions on u's cells.
+
+    Collective; not atomic by itself.
+    """
+    space = _output_space(u.function_space)
+    points, parts = _nodal_data(u, space)
+    arrays = (field or Field()).written(parts)
+    arrays |= {name: _nodal_data(other, space)[1][0] for name, other in (others or {}).items()}
+    _write_grid(path, space, {"geometry": points, **arrays})
 
 
 def write_frames(path: Path, frames: Sequence[Frame], field: Field) -> None:
@@ -48,13 +59,17 @@ def write_frames(path: Path, frames: Sequence[Frame], field: Field) -> None:
 
 def write_named(path: Path, functions: Mapping[str, fem.Function], field: Field) -> None:
     """Write functions of one space as the arrays of one grid, as `write_xdmf` does one of them."""
-    space = _output_space(next(iter(functions.values())).function_space)
-    pieces = subcells(space.mesh.basix_cell(), space.element.basix_element.degree)
-    arrays: dict[str, Array | Table] = {"topology": _topology(space, pieces)}
+    space, arrays = _output_space(next(iter(functions.values())).function_space), {}
     for key, u in functions.items():
         arrays["geometry"], parts = _nodal_data(u, space)
         names = [f"{key}_{name}" for name in field.written(parts)] if len(parts) > 1 else [key]
         arrays |= dict(zip(names, parts, strict=False))
+    _write_grid(path, space, arrays)
+
+
+def _write_grid(path: Path, space: fem.FunctionSpace, at_nodes: dict[str, Array]) -> None:
+    pieces = subcells(space.mesh.basix_cell(), space.element.basix_element.degree)
+    arrays: dict[str, Array | Table] = {"topology": _topology(space, pieces), **at_nodes}
     layouts = write_arrays(space.mesh.comm, heavy := path.with_suffix(".h5"), arrays)
     grid = _grid(heavy.name, pieces.xdmf_type, layouts, {name: name for name in arrays})
     on_root(space.mesh.comm, lambda: _write_xml(path, grid))

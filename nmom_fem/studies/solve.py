@@ -69,7 +69,7 @@ def _store(out: PathLike, result: Result, had_checkpoint: bool) -> list[str]:
     """Write a result, unless it failed and a good one is there; list what to warn of."""
     comm = result.u.function_space.mesh.comm
     if result.converged or not folder.has_converged_result(comm, out):
-        content = result.u, result.record(), result.history, result.frames, result.mode_shapes
+        content = result.u, result.record(), result.history, result.attachments
         return folder.write_result(out, *content)
     if result.status in (Status.STALLED, Status.DIVERGED):  # no start for a later run
         if not had_checkpoint:

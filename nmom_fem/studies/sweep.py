@@ -206,7 +206,7 @@ class SweepStudy:
     def _take(self, point: SweepPoint, is_new: bool) -> None:
         if is_new and (out := self.journal.out) and (result := point.result):
             member = _member(out, len(self.records))
-            content = result.u, result.record(), result.history, (), result.mode_shapes
+            content = result.u, result.record(), result.history, result.attachments
             folder.write_result(member, *content, pictures=False)
         self.records.append(point.record())
 

@@ -111,3 +111,23 @@ def test_other_couplings_are_named():
     assert "their moduli" in solved(posed(quadratic, (2,), mesh), initial="1 - x^2").warnings[-1]
     refused = solved(posed(drifting, (2,), mesh))
     assert refused.dynamics is None and "a function of |u| and |∇u|" in refused.warnings[-1]
+
+
+@slow
+@pytest.mark.parametrize(("cross", "coupling"), [(0.5, -1e-6), (0.5, 1e-6), (2, 1e-3)])
+def test_weak_coupling_of_phases_is_no_symmetry(cross, coupling):
+    mesh = nm.domains.interval(64)
+    b, c = fem.Constant(mesh, float(cross)), fem.Constant(mesh, coupling)
+
+    def energy(u):
+        quartic = (u[0] ** 4 + u[1] ** 4) / 4 + b * u[0] ** 2 * u[1] ** 2 / 2
+        return squared(ufl.grad(u)) / 2 + quartic - c * u[0] * u[1]
+
+    problem = nm.Problem(fem.functionspace(mesh, ("Lagrange", 2, (2,))), energy=energy, mass=4)
+    found = solved(problem, initial=[1, 1], verify=False, modes=1).dynamics
+    check_rates(found, [np.sqrt(-4 * coupling * (coupling + 1 - cross) + 0j)], slack=1e-6)
+
+
+def test_source_is_warned_of():
+    result = solved(nm.general(nm.domains.interval(32), "u^4/4 + 0.3*u"))
+    assert "driven at a fixed phase" in result.warnings[-1]

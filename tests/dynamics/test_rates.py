@@ -219,3 +219,31 @@ def test_rate_of_zero_needs_no_relative_accuracy():
     result = nm.solve(nm.gpe(nm.domains.line()), dynamics="heat", modes=3, accuracy=1e-8)
     assert rates_of(result.dynamics) == approx([0, -1, -2], abs=1e-5)
     assert result.converged and "sign of a mode's growth" in result.warnings[-1]
+
+
+def test_soft_mode_hides_no_growth():
+    """Two solitons far apart: their relative phase is nearly free, and grows."""
+    problem = nm.power(nm.domains.line(), 3, "2 - 2*sech(x-4)^2 - 2*sech(x+4)^2")
+    start = "sech(x-4) + sech(x+4)"
+    result = nm.solve(problem, initial=start, verify=False, dynamics="schrodinger", modes=1)
+    assert result.dynamics["growth_rate"] == approx(0.0250385, rel=1e-5)
+
+
+def test_walls_change_the_solution_and_so_its_modes():
+    found = soliton(2, "heat", mesh=nm.domains.line(size=7), modes=1).dynamics
+    check_rates(found, [1.25], within=1e-4)
+    assert abs(found["growth_rate"] / 1.25 - 1) > 1e-5
+
+
+@slow
+@pytest.mark.parametrize("kind", ["heat", "schrodinger"])
+def test_algebraic_tail_has_only_its_growing_mode(kind):
+    """u = (1 + r²)^(-1/2), and the continuum begins at 0."""
+    radii = Radii(3, 3000, 130, 1)
+    linear, pull = radii.minus_laplacian(), np.diag(3 / (1 + radii.r**2) ** 2)
+    known = {
+        "heat": -np.linalg.eigvals(linear - 3 * pull).real.min(),
+        "schrodinger": schrodinger_rates(linear - 3 * pull, linear - pull)[0],
+    }
+    problem = nm.power(nm.domains.space(radial=3), 3, g="3/(1 + r^2)")
+    check_rates(nm.solve(problem, dynamics=kind).dynamics, [known[kind]])

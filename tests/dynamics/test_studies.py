@@ -123,3 +123,14 @@ def test_state_stays_in_the_list_when_its_modes_are_rough(monkeypatch):
     with pytest.warns(nm.NotConvergedWarning, match="modes of 2 state"):
         found = nm.states(problem, 2, dynamics="wave", accuracy=1e-8)
     assert [result.energy for result in found] == approx([0.5, 1.5], rel=1e-8)
+
+
+@slow
+@pytest.mark.serial
+def test_restart_on_two_ranks_can_widen_the_box(tmp_path):
+    words = ["solve", "power", "--p", 2.8, "--a", 1, "--json"]
+    assert launch.cli(*words, "--domain", "line", "--out", tmp_path).returncode == 0
+    done = launch.cli(*words, "--restart", tmp_path, "--dynamics", "wave", ranks=2)
+    result = json.loads(done.stdout)
+    assert result["warnings"] == []
+    check_rates(result["dynamics"], [math.sqrt(1.9**2 - 1), 1j * math.sqrt(1 - 0.1**2)])

@@ -13,6 +13,10 @@ _BY_MODULI = (
     "a term couples the components and is neither a product of two nor even in each: it was taken "
     "as a function of their moduli, which leaves out any coupling of their phases"
 )
+_SOURCE = (
+    "F was taken as a function of |u|, so its source turns with the phase of u: an equation that "
+    "is driven at a fixed phase has other dynamics"
+)
 
 
 def check_complex_field(sector: Sector) -> list[str]:
@@ -50,4 +54,8 @@ def check_complex_field(sector: Sector) -> list[str]:
                     "changes sign and F is not even"
                 )
             warnings = [_BY_MODULI] * (level.problem.components > 1)
+    with np.errstate(all="ignore"):
+        source = level.functional.residual(0 * x)
+    if assembler.lift is None and size and differ(np.nan_to_num(source), 0 * x):
+        warnings.append(_SOURCE)
     return warnings

@@ -51,7 +51,7 @@ def find_indefinite_modes(
         pairs = subspace.find_ritz_pairs()
         growths = np.abs(pairs.rates[pairs.indefinite].real)
         if number == _SETTLING_ROUNDS < plain and growths.any():
-            steering = Complement(whole.shifted(float(growths.mean())), list(within.normals))
+            steering = within.shifted(float(growths.mean()))
         found = [subspace.examine(pairs, k, steering) for k in pairs.indefinite]
         rough = [(m, step) for m, step, floor in found if m.error > max(error * abs(m.rate), floor)]
         if not rough and pairs.is_complete:

@@ -7,11 +7,15 @@ from itertools import pairwise
 
 import numpy as np
 
+from nmom_fem.analysis.error.estimate import estimate_work_beyond
 from nmom_fem.levels.level import Level
-from nmom_fem.runtime.parallel import Array, Linear, total
+from nmom_fem.manifolds.protocol import Point
+from nmom_fem.runtime.parallel import Array, Linear, dots, total
 
 _HELD_INSIDE = 1e-3  # a smaller share of a mode in the outskirts may be the eigensolver's noise
 _UNFELT = 1e-6  # and a wall changes a rate by about the square of the share
+_LEVERAGE = 10.0  # the relative change of a solution's core, over that of its energy
+_GAPLESS = 100.0
 
 
 class NoModes(Exception):
@@ -80,17 +84,43 @@ class Walls:
             return True
         return self._weigh(vector, self._level.inner_product.laplace)[0] < 0
 
-    def error(self, mode: Eigenmode) -> float:
-        """Estimate by how much they change a mode's rate."""
-        level = self._level
-        if self._outer_share(mode.vector) < _UNFELT:
-            return 0.0
-        modulus = np.linalg.norm(split(mode.vector), axis=0)
-        share = self._extent.truncation_error(level.assembler.function(modulus))
-        slopes, squares = (
-            self._weigh(mode.vector, each)[1] for each in (level.inner_product.laplace, level.mass)
+    def is_gapless(self, hessian: Linear, x: Array) -> bool:
+        """Tell whether the continuum begins at 0: far out, H is little more than its stiffness."""
+        if not self._extent.has_slow_tail:
+            return False
+        level, laplace = self._level, self._level.inner_product.laplace
+        bump = level.assembler.constrained(self._weights * (1 - self._weights))
+        pairs = (
+            (bump, hessian(bump)),
+            (bump, laplace(bump)),
+            (x, level.riesz.inner(x)),
+            (x, laplace(x)),
         )
-        return 2 * share * mode.sensitivity * slopes / squares
+        bend, slopes, norm, own_slopes = dots(level.comm, *pairs)
+        return bend * own_slopes < _GAPLESS * slopes * norm
+
+    def share(self, point: Point) -> float:
+        """Estimate by how much of itself they change a solution, and with it the operators."""
+        if not self._is_cut_off:
+            return 0.0
+        far = self._level.functional.far_error(point.x)(self._extent.inner_radius())
+        work = estimate_work_beyond(self._level, point)
+        return _LEVERAGE * (self._extent.truncation_error(point.u) + (far + work) / point.norm**2)
+
+    def error(self, mode: Eigenmode, share: float) -> float:
+        """Estimate by how much they change a mode's rate, given the solution's `share`."""
+        level = self._level
+        if not self._is_cut_off:
+            return 0.0
+        stiffness, squares = (
+            self._weigh(mode.vector, w)[1] for w in (level.riesz.inner, level.mass)
+        )
+        change = share * stiffness
+        if self._outer_share(mode.vector) > _UNFELT:
+            modulus = level.assembler.function(np.linalg.norm(split(mode.vector), axis=0))
+            slopes = self._weigh(mode.vector, level.inner_product.laplace)[1]
+            change += 2 * self._extent.truncation_error(modulus) * slopes
+        return mode.sensitivity * change / squares
 
     def _outer_share(self, vector: np.ndarray) -> float:
         if not self._is_cut_off:

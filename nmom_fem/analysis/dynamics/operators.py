@@ -17,11 +17,11 @@ from nmom_fem.levels.eigen import Pencil
 from nmom_fem.levels.level import Level
 from nmom_fem.manifolds.protocol import Point
 from nmom_fem.problem.geometry.coordinates import AngularMode
-from nmom_fem.runtime.parallel import Array, Linear, largest, may_be_alone, total
+from nmom_fem.runtime.parallel import Array, Linear, dots, largest, may_be_alone, total
 
 _SHIFTS = (1e-3, 0.1)  # of the metric, tried in turn until they make a Hessian positive
-_TINY = 1e-10  # of the height: below it f(u)/u may have lost its digits
-_DEPENDENT = 1e-13
+_TINY = 1e-13  # of the height: below it f(u)/u may have lost its digits
+_DEPENDENT, _ROUNDING = 1e-13, 1e-12
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,7 @@ class Operators:
     metric: Linear
     mass: Linear
     precondition: Linear
+    smooth: Linear  # the metric's own preconditioner, which favours no soft mode
     matrices: tuple[tuple[PETSc.Mat, PETSc.Mat], ...]  # the sparse H and M of each part
 
     @property
@@ -53,6 +54,7 @@ class Operators:
             metric=stack(self.metric, other.metric),
             mass=stack(self.mass, other.mass),
             precondition=stack(self.precondition, other.precondition),
+            smooth=stack(self.smooth, other.smooth),
             matrices=self.matrices + other.matrices,
         )
 
@@ -63,7 +65,7 @@ class Operators:
         def precondition(r: Array) -> Array:
             return np.concatenate([free * solve(free * part) for part in self.rows(r)])
 
-        return replace(self, precondition=precondition)
+        return replace(self, precondition=precondition, smooth=precondition)
 
     def rows(self, z: np.ndarray) -> np.ndarray:
         """Give each part of a vector a row."""
@@ -108,6 +110,12 @@ class Complement:
     def precondition(self, r: Array) -> Array:
         return self.vector(self.operators.precondition(self.covector(r)))
 
+    def smooth(self, r: Array) -> Array:
+        return self.vector(self.operators.smooth(self.covector(r)))
+
+    def shifted(self, growth: float) -> "Complement":
+        return Complement(self.operators.shifted(growth), list(self.normals))
+
     def restrict(self, operator: Linear) -> Linear:
         return lambda z: self.covector(operator(z))
 
@@ -115,7 +123,9 @@ class Complement:
         """Pose H w = λ A w here."""
         whole = self.operators
         hessian, metric = self.restrict(whole.hessian), self.restrict(whole.metric)
-        return Pencil(whole.level, hessian, metric, self.precondition, whole.parts)
+        return Pencil(
+            whole.level, hessian, metric, self.precondition, whole.parts, smooth=self.smooth
+        )
 
     def _subtract(self, z: Array, tests: Array, along: Array) -> Array:
         return z - total(self._comm, tests @ z) @ along if len(tests) else z
@@ -141,8 +151,7 @@ class Sector:
         self._resources, self._riesz = ExitStack(), level.riesz
         self._is_free = level.assembler.ones()
         if angular is not None:
-            level.assembler.set(level.assembler.lifted(point.x))
-            self._across = self._keep(centrifugal_operator(level))
+            self._across = self._keep(centrifugal_operator(level, point.x))
             odd = self._keep(OddFunctions(level, self._across, angular.stiffness))
             self._riesz, self._is_free = odd.riesz, self._is_free * odd.is_free
 
@@ -157,11 +166,9 @@ class Sector:
     def real(self) -> Operators:
         """The operators for changes of the field as it is."""
         functional, x = self.level.functional, self.point.x
-        others = self._resources.enter_context(functional.nonlocal_hessians(x))
-        if self.angular is not None:
-            others = others + functional.angular_changes(x, self.angular.stiffness)
-        problem = self.level.problem
-        return self._assemble(problem.hessian_form(), others, problem.field.has_soft_modes)
+        others = functional.responses(x, self.angular.stiffness if self.angular else None)
+        is_soft = self.level.problem.field.has_soft_modes
+        return self._assemble(functional.frozen(x).hessian_form(), others, is_soft)
 
     @cached_property
     def imaginary(self) -> Operators:
@@ -171,7 +178,8 @@ class Sector:
     @cached_property
     def imaginary_form(self) -> ufl.Form:
         height = largest(self.level.comm, np.abs(self.level.assembler.lifted(self.point.x)))
-        return self.level.problem.imaginary_form(max(_TINY * height, NEARLY_ZERO**0.5))
+        frozen = self.level.functional.frozen(self.point.x)
+        return frozen.imaginary_form(max(_TINY * height, NEARLY_ZERO**0.5))
 
     @property
     def is_complex(self) -> bool:
@@ -180,13 +188,22 @@ class Sector:
     def constrained(self, w: Array) -> Array:
         return self._is_free * w
 
-    def scale_covectors(self, rows: Array) -> Array:
-        """Divide by the metric's diagonal, which is a rough inverse of it."""
-        return rows / self._riesz.inner.diagonal()
+    def is_rounding(self, covector: Array, w: Array) -> bool:
+        """Tell whether a covector is no more than what rounding leaves of a product with w."""
+        comm, terms = self.level.comm, self._riesz.inner.diagonal() * w
+        return largest(comm, np.abs(covector)) <= _ROUNDING * largest(comm, np.abs(terms))
+
+    def find_core_rate(self) -> float:
+        """Give a rate that is typical of the solution's core, however long its tail."""
+        height = largest(self.level.comm, np.abs(self.point.x)) or 1
+        core = (self.point.x / height) ** 3
+        pairs = ((core, each(core)) for each in (self.level.riesz.inner, self.level.mass))
+        stiffness, mass = dots(self.level.comm, *pairs)
+        return stiffness / mass
 
     def _assemble(self, form: ufl.Form, others: list[Linear], is_soft: bool) -> Operators:
         level, anyhow = self.level, PETSc.Mat.Structure.DIFFERENT
-        level.assembler.set_state(self.point.x)
+        level.functional.frozen(self.point.x)
         sparse = self._keep(
             Operator(level.assembler.matrix(level.assembler.prepare(form, is_novel=True)))
         )
@@ -204,6 +221,7 @@ class Sector:
             metric=_on_complex(self._riesz.inner),
             mass=_on_complex(self._mass),
             precondition=_on_complex(lambda r: riesz.precondition(free * r)),
+            smooth=_on_complex(lambda r: self._riesz.precondition(free * r)),
             matrices=((sparse.matrix, self._mass.matrix),),
         )
 

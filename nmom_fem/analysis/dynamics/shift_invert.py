@@ -6,6 +6,7 @@ on the real part of (H - σΩ)⁻¹Ω, which has the same eigenvectors.
 
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
+from dataclasses import dataclass
 
 import numpy as np
 from petsc4py import PETSc
@@ -16,17 +17,17 @@ from nmom_fem.discrete.assembly import Bridge
 from nmom_fem.discrete.riesz import choose_factor
 from nmom_fem.levels.level import Level
 from nmom_fem.runtime.heartbeat import beat
-from nmom_fem.runtime.parallel import Array, dots, total
+from nmom_fem.runtime.parallel import Array, Linear, dots, total
 
 _NEAR = 0.03  # the relative distance within which one factor serves several modes
 _OFFSET = 1e-3  # relative, so that the matrix is not singular
 _LEAST_SHIFT = 0.01  # of the mode's own scale: a symmetry's Jordan block lies at 0
 _WANTED, _BASIS, _RESTARTS, _TOLERANCE = 3, 16, 3, 1e-9
+_MOST_STEPS = 60  # of GMRES
 
 
 def can_factor(level: Level) -> bool:
-    is_sparse = not level.problem.nonlocal_terms
-    return is_sparse and choose_factor(level.dofs, level.dimension, is_hard=True) is not None
+    return choose_factor(level.dofs, level.dimension, is_hard=True) is not None
 
 
 def find_nearby(within: Complement, modes: Sequence[Eigenmode]) -> list[np.ndarray]:
@@ -66,8 +67,13 @@ class _Resolvent:
             upper, lower = (_kept(f * shift.imag * turn, self._keep) for f in (1, -1))
             matrix = _join([[matrix, upper], [lower, matrix]], self._keep)
         self._ksp = _kept(PETSc.KSP().create(matrix.comm), self._keep)
-        self._ksp.setOperators(matrix)
-        self._ksp.setType("preonly")
+        self._shift = shift
+        if within.operators.level.problem.nonlocal_terms:  # whose response the matrix lacks
+            self._ksp.setOperators(_shell(matrix, self._apply_shifted, self._keep), matrix)
+            self._ksp.setTolerances(rtol=_TOLERANCE / 10, max_it=_MOST_STEPS)
+        else:
+            self._ksp.setOperators(matrix)
+            self._ksp.setType("preonly")
         self._ksp.getPC().setType("lu")
         if PETSc.Sys.hasExternalPackage("mumps"):
             self._ksp.getPC().setFactorSolverType("mumps")
@@ -81,10 +87,6 @@ class _Resolvent:
         forces = np.linalg.solve(self._schur, total(self._comm, self._within.normals @ free))
         return free - self._comm.bcast(forces) @ self._reactions
 
-    def mult(self, _matrix: PETSc.Mat, source: PETSc.Vec, target: PETSc.Vec) -> None:
-        """Apply its real part, as a shell matrix of PETSc."""
-        target.array_w[:] = self(source.array_r).real
-
     def close(self) -> None:
         self._keep.close()
 
@@ -94,14 +96,35 @@ class _Resolvent:
         both = self._bridge(self._ksp.solve, np.concatenate([load.real, load.imag]))
         return both[: len(load)] + 1j * both[len(load) :]
 
+    def _apply_shifted(self, x: Array) -> Array:
+        whole = self._within.operators
+        z = x if self._is_real else x[: len(x) // 2] + 1j * x[len(x) // 2 :]
+        image = whole.hessian(z) - self._shift * whole.symplectic(z)
+        return image.real if self._is_real else np.concatenate([image.real, image.imag])
+
+
+@dataclass(frozen=True)
+class _Shell:
+    """The context of a PETSc matrix that is a function of arrays."""
+
+    operator: Linear
+
+    def mult(self, _matrix: PETSc.Mat, source: PETSc.Vec, target: PETSc.Vec) -> None:
+        target.array_w[:] = self.operator(source.array_r)
+
+
+def _shell(like: PETSc.Mat, operator: Linear, keep: ExitStack) -> PETSc.Mat:
+    shell = _kept(PETSc.Mat().createPython(like.getSizes(), _Shell(operator), like.comm), keep)
+    shell.setUp()
+    return shell
+
 
 def _iterate(resolvent: _Resolvent, like: PETSc.Mat, start: Array) -> list[Array]:
     """Find a basis of the invariant subspace of the resolvent's largest eigenvalues."""
     from slepc4py import SLEPc
 
     with ExitStack() as keep:
-        shell = _kept(PETSc.Mat().createPython(like.getSizes(), resolvent, like.comm), keep)
-        shell.setUp()
+        shell = _shell(like, lambda x: resolvent(x).real, keep)
         (first := _kept(like.createVecRight(), keep)).array_w[:] = start
         solver, size = _kept(SLEPc.EPS().create(like.comm), keep), like.getSize()[0]
         solver.setOperators(shell)

@@ -75,7 +75,11 @@ def _find_symmetric(
     ) -> SectorModes:
         kernel = find_orbit_modes(symmetries, sector)
         within = Complement(sector.real, [*map(sector.real.mass, kernel)])
-        return find_first_modes(kind.on(within), within, wanted, guesses.get("first", []))
+        starts, most = guesses.get("first", []), None
+        if _is_gapless(sector):  # only a growing mode is bound
+            most = len(_list_negative(_find_softest(within, [], 0.0)))
+            within = within.shifted(sector.find_core_rate())
+        return find_first_modes(kind.on(within), within, wanted, starts, most)
 
     return find
 
@@ -93,22 +97,26 @@ def _find_hamiltonian(
         return SectorModes([], math.inf)
     is_critical = bool(kernel) and _is_critical(symmetries, sector)
     pairs = _find_softest(within, guesses.get("softest", []), ORBIT_WINDOW * is_critical)
-    negative = [w for value, w in zip(pairs.values, pairs.vectors, strict=True) if value < 0]
+    negative, is_gapless = _list_negative(pairs), _is_gapless(sector)
     if is_critical:  # the dilation is one more null vector of what is left
         number = int(np.argmin(np.abs(pairs.values)))
         exact = lowest_eigenpairs(within.pencil(), number + 1, exact_at([number]), pairs.vectors)
         kernel.append(require(exact).vectors[-1])
         within, negative = reduce_by(within, kernel[-1:]), exact.vectors[:-1]
-        again = _find_softest(within, negative, 0.0) if negative else Eigenpairs([], [])
-        negative = [w for value, w in zip(again.values, again.vectors, strict=True) if value < 0]
+        negative = _list_negative(_find_softest(within, negative, 0.0)) if negative else []
+    if negative and is_gapless:  # they have the solution's long tail, which no growing mode has
+        within = reduce_by(Complement(whole.shifted(sector.find_core_rate())), kernel, whole.mass)
+        pencil = Relaxation.on(within)
+        negative = require(lowest_eigenpairs(pencil, len(negative), lambda _: 1e-3)).vectors
     indefinite, spanning = list[Eigenmode](), list[Array]()
     if negative:
         starts = [each.ravel() for each in guesses.get("indefinite", [])]
         indefinite, spanning = find_indefinite_modes(within, negative, starts, wanted.error)
     lift, walls = Lift(whole, kernel), Walls(sector.level)
     within = within.less([*map(whole.symplectic, spanning)]) if spanning else within
-    pencil = Oscillation.on(within, lift, is_split=not (sector.is_complex or spanning))
-    first = find_first_modes(pencil, within, wanted, guesses.get("first", []))
+    oscillation = Oscillation.on(within, lift, is_split=not (sector.is_complex or spanning))
+    starts, most = guesses.get("first", []), 0 if is_gapless else None
+    first = find_first_modes(oscillation, within, wanted, starts, most)
     for mode in indefinite:
         vector = whole.rows(lift(mode.rate, mode.vector))
         is_bound = mode.rate.real > 0 or walls.is_bound(vector)
@@ -118,6 +126,14 @@ def _find_hamiltonian(
         "indefinite": [*map(whole.rows, spanning)],
     }
     return replace(first, guesses=first.guesses | more, is_critical=is_critical)
+
+
+def _is_gapless(sector: Sector) -> bool:
+    return Walls(sector.level).is_gapless(sector.real.hessian, sector.point.x)
+
+
+def _list_negative(pairs: Eigenpairs) -> list[Array]:
+    return [w for value, w in zip(pairs.values, pairs.vectors, strict=True) if value < 0]
 
 
 def _is_critical(symmetries: Symmetries, sector: Sector) -> bool:
@@ -132,7 +148,7 @@ def _find_softest(within: Complement, guesses: list[Array], bound: float) -> Eig
         return pairs.values[-1] > bound
 
     starts = [within.vector(each.ravel()) for each in guesses]
-    count = max(len(starts), 1)
+    count = max(len(starts), 2)
     return require(eigenpairs_until(within.pencil(), is_enough, count, to_the_sign, starts))
 
 

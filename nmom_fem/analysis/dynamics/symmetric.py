@@ -30,7 +30,9 @@ class Relaxation(Pencil):
     def on(cls, within: Complement) -> "Relaxation":
         whole = within.operators
         hessian, mass = within.restrict(whole.hessian), within.restrict(whole.mass)
-        return cls(whole.level, hessian, mass, within.precondition)
+        return cls(
+            whole.level, hessian, mass, within.precondition, whole.parts, smooth=within.smooth
+        )
 
     def compact(self, w: Array) -> Array:
         return self.metric(w)
@@ -86,7 +88,7 @@ class Oscillation(Relaxation):
 
         operators = within.restrict(turn), within.restrict(whole.hessian), within.precondition
         kind = np.float64 if is_split else np.complex128
-        return cls(whole.level, *operators, whole.parts, kind, within, lift)
+        return cls(whole.level, *operators, whole.parts, kind, within.smooth, within, lift)
 
     def compact(self, w: Array) -> Array:
         return self.operator(w)
@@ -111,15 +113,24 @@ class Oscillation(Relaxation):
 
 
 def find_first_modes(
-    pencil: Relaxation, within: Complement, wanted: Wanted, guesses: Sequence[np.ndarray]
+    pencil: Relaxation,
+    within: Complement,
+    wanted: Wanted,
+    guesses: Sequence[np.ndarray],
+    most: int | None = None,
 ) -> SectorModes:
-    """Find those that are wanted and one more, or all that lie before the box's first."""
+    """Find those that are wanted and one more, or all that lie before the box's first.
+
+    Where it is known how many those are, `most` says so.
+    """
     level, walls = pencil.level, Walls(pencil.level)
-    most = within.dimension // pencil.values_per_mode
+    most = within.dimension // pencil.values_per_mode if most is None else most
 
     def solve(count: int, error: float, starts: Sequence[np.ndarray], spare: int) -> Eigenpairs:
         def allow(values: Array) -> Array:
-            return np.where(np.arange(len(values)) < count - 1, error, max(error, _FAIR))
+            return np.where(
+                np.arange(len(values)) < count - (count < most), error, max(error, _FAIR)
+            )
 
         count = min(count, most)
         return require(lowest_eigenpairs(pencil, count, allow, starts, min(spare, most - count)))
@@ -144,7 +155,7 @@ def find_first_modes(
     while count <= _MOST_PAIRS:
         pairs = solve(count, wanted.error, vectors, 1 if count == len(guesses) else 3)
         vectors, (modes, is_ended) = pairs.vectors + vectors[count:], judge(pairs)
-        if is_ended or len(pairs.values) < count or count >= most:
+        if is_ended or count >= most:
             reach = modes[-1].order if is_ended and modes[-1].is_bound else math.inf
             kept = [*map(within.operators.rows, vectors[: len(modes)])]
             return SectorModes(modes, reach, {"first": kept})

@@ -15,10 +15,9 @@ from nmom_fem.analysis.symmetry.orbits import find_orbit, find_slides, nodal_gra
 from nmom_fem.analysis.symmetry.symmetries import Symmetries, list_alike_pairs, move_component
 from nmom_fem.levels.eigen import Eigenpairs, Tolerance, eigenpairs_until, lowest_eigenpairs
 from nmom_fem.manifolds.sphere import feasible_set
-from nmom_fem.runtime.parallel import Array, total
+from nmom_fem.runtime.parallel import Array, Linear, total
 
 EXACT = 1e-7  # a null vector's residual, which the other rates feel in proportion
-_ROUNDING = 1e-13  # of a squared length
 _COMMUTING = 0.02  # a smaller symplectic product of two unit null vectors is the mesh's doing
 
 
@@ -74,15 +73,19 @@ def find_phase_modes(sector: Sector) -> list[Array]:
     # A component that has all but vanished has no phase.
     is_there = np.diag(lengths) > EXACT * np.diag(lengths).max()
     weights = orthonormalise(lengths * np.outer(is_there, is_there))
-    defects = weights @ defects
-    sizes, axes = np.linalg.eigh(gram(defects, sector.scale_covectors(defects)))
-    return list(level.comm.bcast(axes.T[sizes < _ROUNDING] @ weights) @ changes)
+    axes = np.linalg.eigh(gram(weights @ defects, weights @ defects))[1]
+    weights = level.comm.bcast(axes.T @ weights)
+    pairs = zip(weights @ changes, weights @ defects, strict=True)
+    return [change for change, defect in pairs if sector.is_rounding(defect, change)]
 
 
-def reduce_by(within: Complement, kernel: Sequence[Array]) -> Complement:
+def reduce_by(
+    within: Complement, kernel: Sequence[Array], product: Linear | None = None
+) -> Complement:
     """Fix the quantities that symmetries conserve, and leave out the motions that remain.
 
-    This takes out their whole Jordan blocks.
+    This takes out their whole Jordan blocks. What is left is orthogonal to the motions in some
+    product, by default the metric.
     """
     whole, rows = within.operators, np.array(kernel)
     if not len(kernel):
@@ -93,7 +96,9 @@ def reduce_by(within: Complement, kernel: Sequence[Array]) -> Complement:
     )
     conserved = np.array([*map(whole.symplectic, rows)])
     _, products, axes = comm.bcast(np.linalg.svd(total(comm, rows @ conserved.T)))
-    return within.less([*conserved, *map(whole.metric, axes[products < _COMMUTING] @ rows)])
+    return within.less(
+        [*conserved, *map(product or whole.metric, axes[products < _COMMUTING] @ rows)]
+    )
 
 
 class Lift:

@@ -5,7 +5,6 @@ Its energy there shows the errors of geometry and quadrature. Its residual r the
 higher degree would gain, about ½ r·A⁻¹r, with A the principal part of E″ and its positive terms.
 """
 
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -13,6 +12,7 @@ import numpy as np
 
 from nmom_fem.analysis.error.jumps import Cuts, find_cuts
 from nmom_fem.discrete.assembly import Assembler
+from nmom_fem.discrete.sweeps import invert_diagonal, sweep
 from nmom_fem.levels.functional import Functional
 from nmom_fem.levels.level import Level
 from nmom_fem.manifolds.protocol import Manifold, Point
@@ -29,8 +29,6 @@ _VALLEY = 0.3  # radians over which a pinned solution may still gain by its slop
 _EXTRA_QUADRATURE = {1: 16, 2: 8, 3: 2}  # by dimension
 _MANY_CELLS = 100_000  # beyond which two more degrees must do
 _ROUNDING = 1e-14
-_MOST_SWEEPS = 12
-_SWEEP_BUDGET = 2e7  # in entries of cell matrices
 
 
 @dataclass(frozen=True)
@@ -41,6 +39,7 @@ class Estimate:
     raw: float
     unit: float  # that a relative error is relative to
     gain_by_node: Array  # in the richer space
+    gain_by_cell: Array  # of the potentials of nonlocal terms
     consistency: float
     rule_errors: Array  # by owned cell: what a finer rule of quadrature changes
     rule_sizes: Array  # and the size of what it changes
@@ -53,8 +52,9 @@ class Estimate:
 
     def including(self, other: "Estimate") -> "Estimate":
         """Add the error of another state on the same level, from which this one is measured."""
-        parts = ("error", "raw", "gain_by_node", "consistency", "rule_errors", "rule_sizes")
-        sums = {name: getattr(self, name) + getattr(other, name) for name in (*parts, "truncation")}
+        parts = ["error", "raw", "gain_by_node", "gain_by_cell", "consistency", "truncation"]
+        parts += ["rule_errors", "rule_sizes"]
+        sums = {name: getattr(self, name) + getattr(other, name) for name in parts}
         return replace(self, **sums)
 
 
@@ -84,14 +84,18 @@ class Estimator:
         """Estimate the error of a point at which the iteration left that gradient and tilt."""
         u = self._change.function(point.u, self._rich.space)
         if (followed := self.level.inner_product.followed) is not None:
+            self._metric.stiffen(followed.added)
             self._metric.follow(u, point.multiplier, followed.stiffness, followed.rate)
             self._inverse_diagonal = None
         elif self._metric.can_follow and self._inverse_diagonal is None:
             self._metric.begin(self.level.inner_product.first_stiffness)
         x = self._assembler.values(u)
+        changes = self._functional.enrich(x, self.level.functional, point.x)
         energy, residual = manifold.lagrangian(self._functional, x, point)
+        energy -= self.comm.allreduce(float(changes.sum()))
+        of_potentials = _GAIN_SAFETY * np.abs(changes).sum(axis=0)
         correction = self._correction(residual)
-        if self._rich.nonlocal_terms:  # whose stiffness the metric may lack
+        if self._rich.has_nonlocal_stiffness:  # which the metric may lack
             bend = dot(self.comm, correction, self._functional.hessian_action(x, correction))
             correction *= dot(self.comm, correction, residual) / bend if bend > 0 else 1
         self._rich.u.x.array[:] = u.x.array
@@ -104,15 +108,20 @@ class Estimator:
         )
         walls = self.level.problem.geometry.extent.truncation_error(point.u)
         truncation = walls * point.norm**2 + estimate_work_beyond(self.level, point)
-        error = self.comm.allreduce(float(gains.sum())) + consistency + truncation
+        radius = self.level.problem.geometry.extent.inner_radius()
+        truncation += self.level.functional.far_error(point.x)(radius)
+        error = self.comm.allreduce(float(gains.sum() + of_potentials.sum()))
+        error += consistency + truncation
         error += 2 * gradient_norm**2 + _VALLEY * tilt + (cuts.error if cuts else 0)
         error += _ROUNDING * max(point.norm**2, abs(point.energy))
         unit = manifold.error_unit(point)
-        return Estimate(error, error, unit, gains, consistency, errors, sizes, truncation, cuts)
+        return Estimate(
+            error, error, unit, gains, of_potentials, consistency, errors, sizes, truncation, cuts
+        )
 
     def indicators(self, estimate: Estimate) -> Array:
         """Split the raw estimate among the owned cells, but for the truncation."""
-        rest = _CONSISTENCY_SAFETY * estimate.rule_errors
+        rest = _CONSISTENCY_SAFETY * estimate.rule_errors + estimate.gain_by_cell
         return self.gains(estimate) + rest + (estimate.cuts.by_cell if estimate.cuts else 0)
 
     def gains(self, estimate: Estimate) -> Array:
@@ -144,29 +153,11 @@ class Estimator:
         return Functional(finer, Assembler(finer))
 
     def _correction(self, residual: Array) -> Array:
-        """Find A⁻¹r by a few steps of Jacobi CG; r has no smooth part, so few are enough."""
         if self._inverse_diagonal is None:
-            diagonal = self._assembler.diagonal(self._metric.form)
-            self._inverse_diagonal = np.divide(1, diagonal, out=0 * diagonal, where=diagonal > 0)
-        correction, residual = np.zeros_like(residual), residual.copy()
-        search = self._inverse_diagonal * residual
-        square, gained = dot(self.comm, residual, search), 0.0
-        work = global_cells(self._rich.mesh) * self._rich.space.element.space_dimension**2
-        sweeps = min(math.floor(_SWEEP_BUDGET / work), _MOST_SWEEPS)
-        for _ in range(sweeps if square > 0 else 0):
-            image = self._assembler.constrained(self._metric_action(search))
-            length = square / dot(self.comm, search, image)
-            correction += length * search
-            gained += length * square
-            if length * square < 0.02 * gained:
-                break
-            residual -= length * image
-            scaled = self._inverse_diagonal * residual
-            new_square = dot(self.comm, residual, scaled)
-            if not new_square > 0:
-                break
-            search, square = scaled + (new_square / square) * search, new_square
-        return correction if sweeps else search
+            self._inverse_diagonal = invert_diagonal(self._assembler.diagonal(self._metric.form))
+        return sweep(
+            self._assembler, lambda w: self._metric_action(w), self._inverse_diagonal, residual
+        )
 
     @cached_property
     def _metric_action(self) -> Linear:

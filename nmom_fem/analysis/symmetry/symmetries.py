@@ -245,7 +245,7 @@ class Symmetries:
         wall = problem.geometry.extent.wall()
         facets = cell_facets(mesh)[wall.cells, wall.sides]
         marks = [np.isin(facets, held) for held in problem.held_facets]
-        for integral in problem.energy_form().integrals_by_type("exterior_facet"):
+        for integral in problem.integrals("exterior_facet"):
             if isinstance(tags := integral.subdomain_data(), MeshTags):
                 marks.append(
                     np.isin(facets, tags.indices[np.isin(tags.values, integral.subdomain_id())])
@@ -262,7 +262,7 @@ def _is_finite(comm: MPI.Comm, vector: Array) -> bool:
 
 
 def _tags_of(problem: Problem, kind: str) -> list[MeshTags]:
-    data = [each.subdomain_data() for each in problem.energy_form().integrals_by_type(kind)]
+    data = [each.subdomain_data() for each in problem.integrals(kind)]
     return [tags for tags in data if isinstance(tags, MeshTags)][:1]
 
 

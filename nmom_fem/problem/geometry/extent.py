@@ -7,17 +7,21 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy
+import ufl
 from dolfinx import fem
 
+from nmom_fem.discrete.discretisation import Discretisation
+from nmom_fem.errors import InputError
 from nmom_fem.mesh.change import MeshChange, Remeshing
 from nmom_fem.mesh.domains.builtin import build
 from nmom_fem.mesh.domains.grading import GradedAxis
 from nmom_fem.mesh.measures import Wall, find_wall
-from nmom_fem.mesh.tagged import TaggedMesh
+from nmom_fem.mesh.tagged import TaggedMesh, true_dimension
+from nmom_fem.problem.geometry.whole_space import exterior
 from nmom_fem.problem.geometry.whole_space.fitting import Fitting, fit_box
 from nmom_fem.problem.geometry.whole_space.repeats import repeats
 from nmom_fem.problem.geometry.whole_space.tail import Tail
-from nmom_fem.runtime.parallel import Array, on_root
+from nmom_fem.runtime.parallel import Array, Indices, anywhere, on_root
 
 if TYPE_CHECKING:
     from nmom_fem.problem.problem import Problem
@@ -76,6 +80,34 @@ class Bounded:
     def has_room_for(self, u: fem.Function) -> bool:
         """Tell whether u has decayed where the domain is cut off."""
         return True
+
+    def grounded(self, held: Indices) -> Indices:
+        """Select, of the facets where u is held, those where a potential is 0."""
+        return held
+
+    def require_ground(self, held: Indices) -> None:
+        """Raise InputError unless -Δφ = ρ has a solution, where u is held on these facets."""
+        if not anywhere(self.mesh.comm, len(held) > 0):
+            raise InputError(
+                "a Coulomb term needs a Dirichlet boundary, where φ = 0: with none, -Δφ = ρ has no "
+                "solution. In Python a screening serves instead"
+            )
+
+    def exterior_form(
+        self, on: Discretisation, screening: float, order: int, stiffness: int
+    ) -> ufl.Form | None:
+        """State a potential's energy where the domain is cut off, for a multipole of that order."""
+        return None
+
+    def exterior_error(
+        self, on: Discretisation, load: Array, potential: fem.Function, screening: float, order: int
+    ) -> Callable[[float], float]:
+        """Estimate the error that this leaves in ∫ρφ, as a function of the `inner_radius`."""
+        return lambda _: 0.0
+
+    def inner_radius(self) -> float:
+        """Measure how far from its centre the domain is cut off."""
+        return math.inf
 
     def outskirts(self, points: Array) -> Array:
         """Give a weight that rises from 0, half way out, to 1 where the domain is cut off."""
@@ -140,6 +172,30 @@ class WholeSpace(Bounded):
     def has_room_for(self, u: fem.Function) -> bool:
         return not Tail(u).is_cramped(1e-3).any()
 
+    def grounded(self, held: Indices) -> Indices:
+        return held[:0]
+
+    def require_ground(self, held: Indices) -> None:
+        if (dimension := true_dimension(self.mesh)) < 3:
+            raise InputError(
+                f"a Coulomb term cannot be combined with the whole space in {dimension}D, where φ "
+                "does not decay: it needs three dimensions or more, a bounded domain, or in Python "
+                "a screening"
+            )
+
+    def exterior_form(
+        self, on: Discretisation, screening: float, order: int, stiffness: int
+    ) -> ufl.Form:
+        return exterior.robin_form(on, screening, order, stiffness)
+
+    def exterior_error(
+        self, on: Discretisation, load: Array, potential: fem.Function, screening: float, order: int
+    ) -> Callable[[float], float]:
+        return exterior.robin_error(on, load, potential, screening, order)
+
+    def inner_radius(self) -> float:
+        return exterior.inner_radius(self.mesh)
+
     def outskirts(self, points: Array) -> Array:
         pairs = zip(self._axes, points.T, strict=False)
         gauges = [
@@ -149,7 +205,7 @@ class WholeSpace(Bounded):
 
     def widening(self) -> MeshChange | None:
         source = self.mesh.labels.source
-        if "size" in source:
+        if "size" in source or self.walls_bind_states:  # a lattice's cells do not grow
             return None
         box = [replace(axis, size=2 * axis.size - axis.span) for axis in self._axes]
         growth = max(new.stretch / old.stretch for new, old in zip(box, self._axes, strict=True))

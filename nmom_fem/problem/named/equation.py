@@ -18,7 +18,9 @@ from nmom_fem.problem.coefficients import Coefficient, as_ufl, describe_coeffici
 from nmom_fem.problem.fields import Field
 from nmom_fem.problem.formula.translation import check_constants
 from nmom_fem.problem.problem import Problem
+from nmom_fem.problem.terms.coulomb import Coulomb
 from nmom_fem.problem.terms.form import GivenEnergy
+from nmom_fem.problem.terms.kirchhoff import Kirchhoff
 from nmom_fem.problem.terms.quadratic import Kinetic, LinearPotential
 from nmom_fem.problem.terms.term import Term
 from nmom_fem.runtime.memory import require_room
@@ -39,6 +41,9 @@ class Equation(Problem):
         boundary_value: Coefficient | None = None,
         mass: float | None = None,
         constants: Mapping[str, float] | None = None,
+        kirchhoff: float | None = None,
+        coulomb: float | None = None,
+        coulomb_factor: int = 1,
     ) -> None:
         if not isinstance(mesh, Mesh):
             raise InputError(f"the mesh must be a dolfinx Mesh, not {type(mesh).__name__}")
@@ -57,6 +62,16 @@ class Equation(Problem):
             self.description["boundary_value"] = describe_coefficient(boundary_value)
             if not anywhere(mesh.comm, len(self.held) > 0):
                 raise InputError("there is a boundary value, but no Dirichlet boundary to take it")
+        if kirchhoff is not None:
+            self.terms += (Kirchhoff(self._read_strength("kirchhoff", kirchhoff)),)
+        if coulomb is not None:
+            strength = self._read_strength("coulomb", coulomb, coulomb_factor)
+            self.terms += (term := Coulomb(strength, fem.Constant(self.mesh, 0.0)),)
+            term.require_potential(self)
+
+    def _read_strength(self, name: str, value: float, factor: int = 1) -> fem.Constant:
+        self.description[name] = validation.finite(name, value)
+        return fem.Constant(self.mesh, factor * self.description[name])
 
     def read(self, name: str, value: Coefficient) -> Expr:
         """Turn a coefficient into UFL; errors call it `name`."""

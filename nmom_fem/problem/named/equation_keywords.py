@@ -19,6 +19,15 @@ class SharedOptions(TypedDict, total=False):
     constants: Annotated[
         Mapping[str, float] | None, Keyword("Named numbers for the formulas.", None, "NAME=VALUE")
     ]
+    kirchhoff: Annotated[float | None, Keyword("B, which adds (B/4)(∫|∇u|²)² to E.", None, "B")]
+    coulomb: Annotated[
+        float | None,
+        Keyword(
+            "C, which adds (C/4)∫φ|u|² to E, with -Δφ = |u|²; for gpe twice that. C < 0 attracts.",
+            None,
+            "C",
+        ),
+    ]
 
 
 class EquationOptions(SharedOptions, total=False):

@@ -14,7 +14,7 @@ from ufl.core.expr import Expr
 from nmom_fem import validation
 from nmom_fem.errors import InputError
 from nmom_fem.keywords import refuse_unknown, takes
-from nmom_fem.mesh.tagged import true_dimension
+from nmom_fem.mesh.tagged import is_whole_space, true_dimension
 from nmom_fem.problem.coefficients import Coefficient, describe_coefficient
 from nmom_fem.problem.constraints import Mass
 from nmom_fem.problem.fields import Amplitude, ComplexField
@@ -23,6 +23,7 @@ from nmom_fem.problem.formula.translation import check_constants, names_in
 from nmom_fem.problem.named.equation import Equation
 from nmom_fem.problem.named.equation_keywords import EquationOptions, NlseOptions, SharedOptions
 from nmom_fem.problem.problem import Problem
+from nmom_fem.problem.terms.dipolar import Dipolar
 from nmom_fem.problem.terms.force import terms_of_force
 from nmom_fem.problem.terms.form import GivenEnergy
 from nmom_fem.problem.terms.potential import ContactInteraction, GivenPotential, PurePower, by_case
@@ -101,6 +102,8 @@ def general(
     name, given = ("nonlinearity", nonlinearity) if potential is None else ("potential", potential)
     description = _describe("general", {"a": a, name: given}, options)
     problem = Equation(mesh, description, **options).plus_linear("a", a)
+    if problem.nonlocal_terms and str(given).strip() == "0":
+        return problem
     term = _read_in_u(problem, name, given)
     if callable(given):  # it may read numbers from u, or take its derivatives
         trace_energy(
@@ -112,7 +115,11 @@ def general(
     if potential is None:
         raise InputError("a nonlinearity with derivatives of u has no potential; give the energy")
     density = ufl.inner(ufl.grad(problem.u), ufl.grad(problem.u)) / 2 - term
-    problem.terms = (GivenEnergy(sum(problem.densities(), density) * ufl.dx(domain=mesh)),)
+    linear = [each for term in problem.quadratic_terms for each in term.densities(problem)]
+    problem.terms = (
+        GivenEnergy(sum(linear, density) * ufl.dx(domain=mesh)),
+        *problem.nonlocal_terms,
+    )
     return problem
 
 
@@ -123,6 +130,8 @@ def gpe(
     interaction: float = 0,
     rotation: float = 0,
     mass: float = 1,
+    *,
+    dipolar: float | None = None,
     **options: Unpack[SharedOptions],
 ) -> Problem:
     """The least of ∫ ½|∇u|² + V|u|² + ½B|u|⁴ - W ū L_z u with ∫|u|² = M.
@@ -132,23 +141,37 @@ def gpe(
     interaction: B, positive for repulsion.
     rotation: W, about the z axis. Unless it is 0, u has a real and an imaginary component.
     mass: M.
+    dipolar: D, which adds (D/2)∫|u|²(U∗|u|²) for dipoles along z, on `domains.space()`.
     """
     refuse_unknown(options, SharedOptions)
     numbers = {"interaction": interaction, "rotation": rotation}
     numbers = {name: validation.finite(name, value) for name, value in numbers.items()}
+    numbers |= {} if dipolar is None else {"dipolar": validation.finite("dipolar", dipolar)}
     field = ComplexField() if rotation else Amplitude()
     description = _describe("gpe", {"trap": trap, **numbers, "mass": mass}, options)
-    problem = Equation(mesh, description, field, mass=validation.positive("mass", mass), **options)
+    mass = validation.positive("mass", mass)
+    problem = Equation(mesh, description, field, mass=mass, coulomb_factor=2, **options)
     problem.constraints = Mass(float(mass), multiplier_per_potential=2.0)
     if rotation and mesh.geometry.dim == 1:
         raise InputError("rotation needs a domain in 2D or 3D: a rotating state is not radial")
-    if true_dimension(mesh) == 2 and interaction * mass <= -_TOWNES_MASS:
+    if (
+        problem.critical_power() == 3
+        and true_dimension(mesh) == 2
+        and interaction * mass <= -_TOWNES_MASS
+    ):
         raise InputError(
             f"the condensate collapses: in 2D the energy has no minimum once interaction × mass "
             f"is -{_TOWNES_MASS:.6g} or less, and here it is {interaction * mass:g}"
         )
     problem = problem.plus_linear("trap", trap, factor=2)
-    problem = problem.plus(ContactInteraction(problem.read("interaction", interaction)))
+    problem = problem.plus(ContactInteraction(contact := problem.read("interaction", interaction)))
+    if dipolar is not None:
+        if mesh.geometry.dim < 3 or not is_whole_space(mesh):
+            raise InputError(
+                "dipolar cannot be combined with a radial, plane or bounded domain: it needs the "
+                "domain space, since its force is not radial and reaches beyond any wall"
+            )
+        problem = problem.plus(Dipolar(problem.read("dipolar", dipolar), contact))
     return problem.plus(RotatingFrame(problem.read("rotation", rotation))) if rotation else problem
 
 
@@ -210,7 +233,7 @@ def _begin_power(
 def _describe(equation: str, given: dict[str, Any], options: Mapping[str, Any]) -> dict[str, Any]:
     name = {"henon": "Hénon", "nlse": "NLSE", "gpe": "GPE"}.get(equation, equation.capitalize())
     parameters = {key: describe_coefficient(value) for key, value in given.items()}
-    extras = {key: options.get(key) for key in ("boundary_value", "mass")}
+    extras = {key: options.get(key) for key in ("boundary_value", "mass", "kirchhoff", "coulomb")}
     shown = [
         *parameters.items(),
         *((key, describe_coefficient(value)) for key, value in extras.items() if value is not None),

@@ -1,8 +1,8 @@
 """The contract of a term.
 
 A `Term` states one summand of the energy, and keeps its coefficients as UFL attributes. A local one
-is a `FormTerm`, and need only give its `form`. Any other gives `assemble`, and with it its value,
-its derivative and its Hessian as an operator. The other methods are optional, and buy speed.
+is a `FormTerm`, and need only give its `form`. Any other is a `NonlocalTerm`. The
+other methods are optional, and buy speed.
 """
 
 import copy
@@ -14,7 +14,6 @@ import ufl
 from ufl.core.expr import Expr
 
 from nmom_fem.discrete.quadrature import CellQuadrature
-from nmom_fem.errors import InputError
 from nmom_fem.problem.moving import Mover
 from nmom_fem.runtime.parallel import Array, Linear
 
@@ -71,12 +70,12 @@ class Term(ABC):
         form = self.form(problem)
         return None if form is None else problem.second_derivative(form)
 
-    def imaginary_form(self, problem: "Problem", tiny: Expr) -> ufl.Form:
+    def imaginary_form(self, problem: "Problem", tiny: Expr) -> ufl.Form | None:
         """State the second derivative along i × `trial`, with a real u taken as complex.
 
-        A value of u below `tiny` counts as 0.
+        A value of u below `tiny` counts as 0. None if the term is not local.
         """
-        raise InputError("a nonlocal term does not say what it is for a complex field")
+        return None
 
     def transverse_form(self, problem: "Problem") -> ufl.Form | None:
         """Give the Hessian's stiffness along a direction that the mesh hides, per wavenumber²."""
@@ -112,13 +111,6 @@ class AssembledTerm(ABC):
         """Apply the Hessian once, which may be quicker than making the operator."""
         with self.hessian(x) as hessian:
             return hessian(w)
-
-    def angular_change(self, x: Array, stiffness: int) -> Linear:
-        """Give what an angular mode changes in the Hessian. A local term is not asked."""
-        raise InputError(
-            "a nonlocal term does not say how it acts on angular modes, so it cannot be used on a "
-            "radial mesh: the Morse index would be wrong"
-        )
 
     def energy_by_cell(self, x: Array) -> Array | float:
         """Split among the owned cells the part of the energy that quadrature may get wrong."""

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from nmom_fem.analysis.dynamics.modes import NoModes, Walls, Wanted, split
+from nmom_fem.analysis.dynamics.modes import Eigenmode, NoModes, Walls, Wanted, split
 from nmom_fem.analysis.dynamics.spectrum import Guesses, ModesBySector, find_modes
 from nmom_fem.levels.level import Level
 from nmom_fem.levels.transfer import Transfer
@@ -66,9 +66,13 @@ class Linearised:
             for angular, own in self.sectors.items()
         }
 
+    def wall_error(self, mode: Eigenmode) -> float:
+        walls, share = self._walls
+        return walls.error(mode, share)
+
     @cached_property
-    def walls(self) -> Walls:
-        return Walls(self.level)
+    def _walls(self) -> tuple[Walls, float]:
+        return (walls := Walls(self.level)), walls.share(self.point)
 
     def _join(self, like: np.ndarray, pieces: Iterator[np.ndarray]) -> np.ndarray:
         real = np.array([next(pieces) for _ in like])

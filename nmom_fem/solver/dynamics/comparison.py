@@ -68,7 +68,7 @@ def _estimate(
     floor = abs(fine.point.energy - rough.point.energy) / fine.point.norm**2
     for mode, before in zip(modes, _match(modes, earlier), strict=True):
         change = max(abs(mode.rate - before), floor * abs(mode.rate))
-        rest, value = mode.error + fine.walls.error(mode), mode.rate
+        rest, value = mode.error + fine.wall_error(mode), mode.rate
         error = _SAFETY * change + rest
         if before.real <= 0 < value.real <= error:  # a growth that only one mesh shows
             value = 1j * value.imag

@@ -176,7 +176,7 @@ class Refinement:
 
     def _wall_error(self, found: Linearised, rates: list[Rate]) -> float:
         modes = [mode for rate in rates for mode in rate.members]
-        return max((found.walls.error(m) / (abs(m.rate) or 1) for m in modes), default=0.0)
+        return max((found.wall_error(m) / (abs(m.rate) or 1) for m in modes), default=0.0)
 
     def _listed(self, outcome: Outcome) -> list[Rate]:
         return outcome.rates[: self.run.settings.modes]

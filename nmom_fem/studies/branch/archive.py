@@ -116,16 +116,20 @@ class Archive:
         }
         facts = describe(self.recorder.family, member.state)
         value, facts["morse_index"] = facts.pop("value"), getattr(member, "morse_index", None)
-        facts["dynamics"], shapes = (
-            getattr(member, "dynamics", None),
-            getattr(member, "mode_shapes", None),
-        )
+        facts["dynamics"] = getattr(member, "dynamics", None)
+        facts["mode_shapes"] = getattr(member, "mode_shapes", {})
+        facts["potentials"] = level.functional.potentials(point.x)
         result = self.run.result(
             level, point, [row], converged=True, status="converged", negative_modes=None, **facts
         )
         folder.prepare_folder(level.comm, path, replace=True)
         folder.write_result(
-            path, member.u, result.record() | {"value": value}, [row], (), shapes, pictures=False
+            path,
+            member.u,
+            result.record() | {"value": value},
+            [row],
+            result.attachments,
+            pictures=False,
         )
         self._written[path] = member
 

@@ -96,7 +96,7 @@ class _OddMode:
         self._family = stack.enter_context(family)
         family.anchor_at(family.problem(0.5, 2.5))
         stiffness = family.anchor.problem.geometry.coordinates.hidden_dimensions
-        with closing(centrifugal_operator(family.anchor)) as across:
+        with closing(centrifugal_operator(family.anchor, family.anchor.assembler.ones())) as across:
             self._odd = stack.enter_context(closing(OddFunctions(family.anchor, across, stiffness)))
         self.error = math.inf  # of the latest eigenvalue
 

@@ -1,22 +1,19 @@
 """A problem's energy density and its coefficients, at any points. Nothing is collective."""
 
 import math
-from collections.abc import Sequence
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import ufl
 import ufl.classes as kinds
 from dolfinx import fem
-from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.core.expr import Expr
-from ufl.corealg.map_dag import map_expr_dag
 
 from nmom_fem.discrete.pointwise import OPERATIONS
 from nmom_fem.errors import InputError
 from nmom_fem.mesh.change import NotPortableError
 from nmom_fem.problem.coefficients import Sampled
+from nmom_fem.problem.expressions import evaluate, in_scalars, read_number, unindexed
 from nmom_fem.problem.forms import summed
 from nmom_fem.runtime.parallel import Array
 
@@ -43,14 +40,21 @@ class Density:
         self.has_callables, self._kinds = False, dict[Expr, int]()
         forms = filter(None, (term.form(problem) for term in problem.terms))
         parts = (each.integrand() for form in forms for each in form.integrals_by_type("cell"))
-        self._whole = _in_scalars(summed(parts) if whole is None else whole)
+        self._whole = in_scalars(summed(parts) if whole is None else whole)
         self._classify(self._whole)
+        for term in problem.nonlocal_terms if whole is None else []:
+            for density in term.densities(problem):
+                self._classify(in_scalars(density))
 
     def __call__(self, points: Array, u: Array | float, slopes: Array | None = None) -> Array:
         """Evaluate W less its value for u = 0. Points and slopes are (..., axes)."""
         at_rest = np.nan_to_num(self.at_rest(points))
         with np.errstate(all="ignore"):
             return self.evaluate(self._whole, points, u, slopes) - at_rest
+
+    def in_full(self, points: Array, u: Array, slopes: Array) -> Array:
+        """Evaluate W."""
+        return self.evaluate(self._whole, points, u, slopes)
 
     def at_rest(self, points: Array) -> Array:
         """Evaluate W for u = 0."""
@@ -60,34 +64,17 @@ class Density:
         self, part: Expr, points: Array, u: Array | float = 0.0, slopes: Array | None = None
     ) -> Array:
         """Evaluate a part of the density."""
-        known: dict[Expr, Any] = {}
-
-        def value(node: Expr) -> Any:
-            if node not in known:
-                known[node] = compute(node)
-            return known[node]
-
-        def compute(node: Expr) -> Any:
-            if type(node) not in OPERATIONS:
-                return self._leaf(node, points, u, slopes)
-            first, *others = node.ufl_operands
-            if isinstance(node, kinds.Conditional) and np.ndim(value(first)) == 0:
-                return value(others[0 if value(first) else 1])
-            return OPERATIONS[type(node)](*map(value, node.ufl_operands))
-
-        with np.errstate(all="ignore"):
-            return value(part) + np.zeros(points.shape[:-1])
+        found = evaluate(part, lambda node: self._leaf(node, points, u, slopes))
+        return found + np.zeros(points.shape[:-1])
 
     def evaluate_other(self, expression: Expr, points: Array, u: float = 0.0) -> Array:
         """Evaluate any scalar expression in x and u."""
-        return self.evaluate(_in_scalars(expression), points, u)
+        return self.evaluate(in_scalars(expression), points, u)
 
     def _leaf(self, node: Expr, points: Array, u: Array | float, slopes: Array | None) -> Any:
-        terminal, index = _unindexed(node)
-        if isinstance(terminal, kinds.RealValue | kinds.Zero):
-            return np.float64(float(terminal))
-        if isinstance(terminal, fem.Constant):
-            return np.float64(terminal.value[index])
+        terminal, index = unindexed(node)
+        if (number := read_number(node)) is not None:
+            return number
         if isinstance(terminal, kinds.SpatialCoordinate):
             return points[..., index[0]]
         if isinstance(terminal, Sampled):
@@ -109,7 +96,7 @@ class Density:
 
     def _classify_leaf(self, node: Expr) -> int:
         self._leaf(node, np.zeros((1, self.axes)), 0.0, None)
-        terminal, _ = _unindexed(node)
+        terminal, _ = unindexed(node)
         if isinstance(terminal, Sampled):
             self.has_callables = True
             return _CURVED
@@ -131,23 +118,6 @@ class Density:
             if is_coefficient and operand not in self.coefficients:
                 self.coefficients.append(operand)
         return kind
-
-
-def _in_scalars(expression: Expr) -> Expr:
-    """Write an expression with no variables, tensors or derivatives of anything but terminals."""
-
-    def strip(node: Expr, *operands: Expr) -> Expr:
-        if isinstance(node, kinds.Variable | kinds.Real | kinds.Conj):
-            return operands[0]
-        return node if operands == node.ufl_operands else node._ufl_expr_reconstruct_(*operands)
-
-    return expand_indices(map_expr_dag(strip, expand_derivatives(ufl.as_ufl(expression))))
-
-
-def _unindexed(node: Expr) -> tuple[Expr, Sequence[int]]:
-    if not isinstance(node, kinds.Indexed):
-        return node, ()
-    return node.ufl_operands[0], tuple(map(int, node.ufl_operands[1]))
 
 
 def _call_where_defined(coefficient: Sampled, points: Array) -> Array:

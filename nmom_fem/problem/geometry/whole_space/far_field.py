@@ -72,7 +72,7 @@ def find_vacuum_density(problem: "Problem", density: Density, chart: Chart) -> f
 
 def bound_energy_at_infinity(problem: "Problem", density: Density, chart: Chart) -> float:
     """Bound from above the energy of a bump that moves or spreads to infinity, if that can be."""
-    if problem.nonlocal_terms or min(chart.lattice_widths) < np.inf:
+    if min(chart.lattice_widths) < np.inf:
         return np.inf
     rays, (points, *_) = _far_points(problem, chart)
     distance = np.abs(points).max()

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
+import ufl
+from ufl.core.expr import Expr
 
 from nmom_fem.mesh.measures import sphere_area
 from nmom_fem.problem.geometry.whole_space.density import Density
@@ -83,6 +85,10 @@ class _Trial:
         self._slopes = -arms * self._shape[:, None] / _WIDTHS[:, None, None, None]
         self._weights = np.tile(shell * weights * radii ** (dimension - 1), len(rays))
         self._volumes = _WIDTHS**dimension
+        self._nonlocal = [
+            (term, [Density(problem, _over_cells(form)) for form in term.integrals(problem)])
+            for term in problem.nonlocal_terms
+        ]
 
     def rest(self, sign: int) -> tuple[Array, Array, float]:
         """Give each width's height and energy, with its noise: as constrained, or at a crest."""
@@ -119,7 +125,18 @@ class _Trial:
         noise = (
             _ROUNDING * np.abs(np.nan_to_num(self._density.at_rest(self._points))) @ self._weights
         )
-        return np.where(np.abs(means) < noise, np.nan, self._volumes[:, None] * means)
+        volumes = self._volumes[:, None]
+        energies = np.where(np.abs(means) < noise, np.nan, volumes * means)
+        for term, densities in self._nonlocal:
+            integrals = [
+                volumes * (d.in_full(self._points, u, slopes) @ self._weights) for d in densities
+            ]
+            energies = energies + term.of_gaussians(self._problem, integrals, _WIDTHS[:, None])
+        return energies
+
+
+def _over_cells(form: ufl.Form) -> Expr:
+    return sum((each.integrand() for each in form.integrals_by_type("cell")), ufl.zero())
 
 
 def _crests(energies: Array) -> Array:

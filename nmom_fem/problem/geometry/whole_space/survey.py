@@ -29,6 +29,10 @@ _MOST_BOXES, _LEAP = 14, 4.0  # tried in a survey, and the most by which two in 
 _LONGEST_LEAP = 64.0  # once the solution has settled, and only its tail needs room
 _FIRST_ROOM, _FIRST_CORE = 8.0, 1.4  # natural lengths
 _LEANS = 1e-3  # the walls' share of the energy, from which they hold a solution
+_FAR_SHARE, _FAR_OCTAVES = (
+    1e-4,
+    8,
+)  # of the energy that a far field may cost; and the most room for it
 _SETTLED = 0.1  # the relative change of a solution's height from box to box
 
 type Box = list[GradedAxis]
@@ -43,6 +47,7 @@ class RoughMinimum:
     is_resolved: bool
     is_converged: bool
     work_beyond: float  # that a source would do outside the box, over ‖u‖²
+    far_error: Callable[[float], float]  # of its potentials over ‖u‖², by the box's inner radius
 
     @cached_property
     def tail(self) -> Tail:
@@ -165,6 +170,7 @@ class Survey:
         if "size" not in self.source:
             choose = self._room_by_cost if is_slow or self.is_lattice else self._room_by_decay
             rooms, has_room = choose(found)
+            rooms = np.maximum(rooms, self._radius_for_potentials(found) - tail.span)
         is_slow |= bool(self.history) and not has_room  # as it may turn out
         # With many foci a survey has few nodes for each; a collapsing peak would still grow.
         is_sharp = (found.is_resolved or self._has_settled(found)) and all(
@@ -210,6 +216,13 @@ class Survey:
             leap = min(max(leap, math.sqrt(excess)), _LONGEST_LEAP)
         is_short = tail.is_slow() | tail.is_cramped(1e-4)
         return np.where(is_short | (not is_short.any()), leap * rooms, rooms), False
+
+    def _radius_for_potentials(self, found: RoughMinimum) -> float:
+        """Find how far out the walls must lie for the far field of any nonlocal term."""
+        share = min(_FAR_SHARE, (self.accuracy or 1) / 20)
+        radii = found.tail.reach(0.1).max() * 2 ** np.arange(0, _FAR_OCTAVES, 0.25)
+        too_near = [radius for radius in radii if found.far_error(radius) > share]
+        return max(too_near, default=0.0) * 2**0.25
 
     def _has_settled(self, found: RoughMinimum) -> bool:
         """Tell whether a solution is that of the last box."""
