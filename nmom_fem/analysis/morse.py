@@ -30,6 +30,7 @@ from nmom_fem.runtime.parallel import Array, total
 NULL = 1e-5  # an eigenvalue nearer to 0 counts as null
 FLAT = 10 * NULL  # and one nearer than this is not told from 0 by an iteration's end
 ORBIT_WINDOW = 0.1  # how far from 0 a mesh may push the eigenvalue of a symmetry
+_ROUGH_RESPONSE = 1e-3  # a value feels about its square
 _SMALL = 20_000  # unknowns; beyond it eigenvectors start from a coarser level, and stay rougher
 
 
@@ -93,6 +94,7 @@ def find_spectrum(
     """Find the lowest modes that the mesh can hold; None if the eigensolver fails."""
     level, null_tolerance = manifold.level, max(NULL, min(3 * gradient_norm / point.norm, 0.01))
     count = likely_index + 2 + (level.dofs <= _SMALL) + 2 * level.problem.field.has_soft_modes
+    count += len(symmetries.translations) * (level.dofs > _SMALL)  # a second round is dear there
     slides = cache(lambda: find_slides(symmetries, manifold, point))
     orbit = cache(lambda: find_orbit(symmetries, manifold, point, slides()))
 
@@ -103,7 +105,10 @@ def find_spectrum(
     def is_enough(pairs: Eigenpairs) -> bool:
         return any(mode.value > 0 and not mode.is_null for mode in classify(pairs))
 
-    with _eigenproblem(manifold, point, count, guesses) as (pencil, guesses, spare):
+    with (
+        level.functional.responding_to(1e-8 if is_precise else _ROUGH_RESPONSE),
+        _eigenproblem(manifold, point, count, guesses) as (pencil, guesses, spare),
+    ):
         tolerance = residual_tolerance(level, is_precise)
         pairs = eigenpairs_until(pencil, is_enough, count, tolerance, guesses, spare)
     if not pairs.values:

@@ -41,9 +41,9 @@ def use_coarser_spaces(pc: PETSc.PC, assembler: Assembler, is_laplacian: bool) -
 
 
 def use_lower_degree(
-    pc: PETSc.PC, degree: int, lower: Callable[[], RieszMap], prolongation: PETSc.Mat
+    pc: PETSc.PC, is_cheap: bool, lower: Callable[[], RieszMap], prolongation: PETSc.Mat
 ) -> dict[str, object]:
-    """Smooth once before and once after the preconditioner of degree 1."""
+    """Smooth once before and once after the preconditioner of degree 1; cheaply, or by SOR."""
     pc.setType("mg")
     pc.setMGLevels(2)
     pc.setMGInterpolation(1, prolongation)
@@ -52,7 +52,7 @@ def use_lower_degree(
     coarse.setOperators(lower().inner.matrix)
     coarse.getPC().setType("python")
     coarse.getPC().setPythonContext(Borrowed(lower))
-    return dict(_DAMPED_JACOBI if degree == 2 else _SOR)
+    return dict(_DAMPED_JACOBI if is_cheap else _SOR)
 
 
 class Borrowed:

@@ -18,7 +18,8 @@ from nmom_fem.runtime.parallel import Array, Indices, Linear, dot, dots, largest
 
 type Forms = Callable[[Discretisation], list[ufl.Form]]
 
-_TOLERANCE = 1e-11  # below that of a test for symmetry
+_TOLERANCE = 1e-8  # in the energy norm
+_ROUNDING = 1e-13
 _LEAST_SWEEPS = 3
 
 
@@ -60,7 +61,7 @@ class Poisson(Discretisation):
             along, square = dots(comm, (load, known), (old, known))
             rest, solution = load - along / square * old, along / square * known
             left, whole = dots(comm, (rest, weights * rest), (load, weights * load))
-            if left > (_TOLERANCE / 100) ** 2 * whole:
+            if left > _ROUNDING**2 * whole:
                 solution += self.solve(rest, min(_TOLERANCE * (whole / left) ** 0.5, 0.1))
         self._latest = load, solution
         return size * solution
@@ -107,4 +108,4 @@ class Poisson(Discretisation):
         linear = Poisson(self.mesh, 1, *self._arguments)
         linear._riesz.ksp.setUp()
         prolongation = multigrid.prolongation(linear.assembler, self.assembler)
-        return multigrid.use_lower_degree(pc, self.degree, lambda: linear._riesz, prolongation)
+        return multigrid.use_lower_degree(pc, False, lambda: linear._riesz, prolongation)

@@ -69,6 +69,17 @@ class Functional:
         """Apply the Hessian once, which is quicker than making the operator."""
         return _add(term.hessian_action(x, w) for term in self._terms)
 
+    @contextmanager
+    def responding_to(self, tolerance: float) -> Iterator[None]:
+        """Let the Hessians of the nonlocal terms be only so accurate, for a while."""
+        for term in self._nonlocal:
+            term.response_tolerance = tolerance
+        try:
+            yield
+        finally:
+            for term in self._nonlocal:
+                term.response_tolerance = AssembledNonlocal.response_tolerance
+
     def frozen(self, x: Array) -> Problem:
         """Give the local problem that has the same residual, until another state is asked for."""
         self.assembler.set_state(x)

@@ -197,7 +197,7 @@ class Level:
         shifted = linear.shifted_riesz(shift) if shift else None
         (shifted or linear.riesz).ksp.setUp()  # before our own defaults are in PETSc's database
         return multigrid.use_lower_degree(
-            pc, self.problem.degree, lambda: shifted or linear.riesz, self._prolongation.matrix
+            pc, self.problem.degree == 2, lambda: shifted or linear.riesz, self._prolongation.matrix
         )
 
     @cached_property

@@ -39,6 +39,10 @@ _ZERO_MODE = (
     "with the negative ones; if it is in truth just above zero, the ground state is a tiny "
     "multiple of its eigenfunction instead"
 )
+_REPELLED = (
+    "a nonlocal term may bend the energy up along the negative modes of the linear part, and then "
+    "other solutions have a lower energy and index: `states` lists them"
+)
 
 
 def choose_search(run: Run, problem: Problem) -> Search:
@@ -176,6 +180,7 @@ def _choose_manifold(run: Run, level: Level, modes: Modes) -> tuple[Manifold, ty
         run.warn(
             *[_ZERO_MODE] * bool(modes.zero), *level.problem.geometry.extent.negative_mode_warnings
         )
+        run.note_obstacles([_REPELLED] * any(t.may_repel for t in level.problem.nonlocal_terms))
         return Pankov(level, count), Starts
     if settings.sign_changing:
         return NodalNehari(level), NodalStarts

@@ -88,8 +88,18 @@ class Descent:
 
     @cached_property
     def leans_on_box(self) -> bool:
-        """Whether the walls that cut the domain off bear much of its energy."""
-        return self.level.problem.geometry.extent.truncation_error(self.point.u) > UNRESOLVED
+        """Whether the walls that cut the domain off bear much of its energy, or hold its mass."""
+        error = self.level.problem.geometry.extent.truncation_error(self.point.u)
+        return error > UNRESOLVED or self.is_leaking
+
+    @cached_property
+    def is_leaking(self) -> bool:
+        """Whether it has more mass than can be bound. The rest costs the walls next to nothing."""
+        level, x = self.level, self.point.x
+        if not self.manifold.is_bounded:
+            return False
+        masses = x * level.functional.l2.mass(x)
+        return level.problem.geometry.extent.is_leaking(level.assembler.nodes[0], masses)
 
     @property
     def iteration_error(self) -> float:

@@ -85,7 +85,7 @@ def _sketch(descent: Descent) -> RoughMinimum:
     point, is_near_rest = descent.point, descent.outcome.is_near_rest
     work = estimate_work_beyond(descent.level, point) / point.norm**2
     far, square = descent.level.functional.far_error(point.x), point.norm**2
-    facts = point.energy, descent.is_resolved, is_near_rest, work
+    facts = point.energy, descent.is_resolved, is_near_rest, point.multiplier, work
     return RoughMinimum(point.u, *facts, lambda radius: far(radius) / square)
 
 

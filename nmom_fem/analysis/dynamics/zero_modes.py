@@ -67,8 +67,9 @@ def find_phase_modes(sector: Sector) -> list[Array]:
     def gram(first: Array, second: Array) -> Array:
         return total(level.comm, first @ second.T)
 
-    changes = apply(point.x)
-    defects = np.array([*map(operators.hessian, changes)]) - apply(point.residual)
+    changes, residual = apply(point.x), level.functional.residual(point.x)
+    residual -= point.multiplier * level.mass(point.x)
+    defects = np.array([*map(operators.hessian, changes)]) - apply(residual)
     lengths = gram(changes, np.array([*map(operators.metric, changes)]))
     # A component that has all but vanished has no phase.
     is_there = np.diag(lengths) > EXACT * np.diag(lengths).max()

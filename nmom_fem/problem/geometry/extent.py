@@ -21,11 +21,12 @@ from nmom_fem.problem.geometry.whole_space import exterior
 from nmom_fem.problem.geometry.whole_space.fitting import Fitting, fit_box
 from nmom_fem.problem.geometry.whole_space.repeats import repeats
 from nmom_fem.problem.geometry.whole_space.tail import Tail
-from nmom_fem.runtime.parallel import Array, Indices, anywhere, on_root
+from nmom_fem.runtime.parallel import Array, Indices, anywhere, on_root, total
 
 if TYPE_CHECKING:
     from nmom_fem.problem.problem import Problem
 
+_LEAKED = 1e-3  # of the mass, in the outskirts
 _ROOMY = 6  # cores: about the box of a solution that decays quickly
 
 
@@ -112,6 +113,15 @@ class Bounded:
     def outskirts(self, points: Array) -> Array:
         """Give a weight that rises from 0, half way out, to 1 where the domain is cut off."""
         return np.zeros(len(points))
+
+    def is_leaking(self, points: Array, masses: Array) -> bool:
+        """Tell whether some of a fixed mass, given by node, has left for where it is cut off."""
+        if not self.has_slow_tail:
+            return False
+        outer, whole = total(
+            self.mesh.comm, np.array([masses @ self.outskirts(points), masses.sum()])
+        )
+        return bool(outer > _LEAKED * whole)
 
     def widening(self) -> MeshChange | None:
         """Give the change to a domain that is cut off twice as far out, if it may be."""

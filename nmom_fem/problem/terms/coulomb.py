@@ -29,6 +29,10 @@ class Coulomb(SelfInteraction):
     density: Expr | None = None
 
     @property
+    def may_repel(self) -> bool:  # type: ignore[override]
+        return bool(self.strength.value > 0)
+
+    @property
     def is_convex_in_density(self) -> bool:  # type: ignore[override]
         return self.density is None and bool(self.strength.value >= 0)
 
@@ -75,7 +79,7 @@ class Coulomb(SelfInteraction):
         if self.strength.value > 0 and seeks_summit and growth < power - 1e-6:
             return (
                 f"the Coulomb repulsion grows like u^{power:g}, faster than the nonlinearity, so "
-                "some rays have no summit and there may be no ground state: any solution is only "
-                "a local one, and may need a small enough repulsion. --stable finds the minimum"
+                "some rays have no summit and there may be no ground state. The search finds only "
+                "a local solution, at a summit; `branch` follows one to a stronger repulsion"
             )
         return None

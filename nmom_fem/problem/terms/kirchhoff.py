@@ -21,6 +21,10 @@ class Kirchhoff(FunctionOfIntegrals):
     stiffens = True
 
     @property
+    def may_repel(self) -> bool:  # type: ignore[override]
+        return bool(self.strength.value > 0)
+
+    @property
     def is_convex_in_density(self) -> bool:  # type: ignore[override]
         return bool(self.strength.value >= 0)
 
@@ -45,7 +49,7 @@ class Kirchhoff(FunctionOfIntegrals):
         if self.strength.value > 0 and seeks_summit and growth < 3 + 1e-6:
             return (
                 "Kirchhoff's term grows like u³ and the nonlinearity no faster, so some rays have "
-                "no summit and there may be no ground state: any solution is only a local one, "
-                "and needs a small enough coefficient. --stable finds the minimum"
+                "no summit and there may be no ground state. The search finds only a local "
+                "solution, at a summit; `branch` follows one to a larger coefficient"
             )
         return None

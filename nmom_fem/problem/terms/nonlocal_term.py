@@ -15,6 +15,7 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from nmom_fem.discrete.quadrature import CellQuadrature
+from nmom_fem.mesh.tagged import global_cells
 from nmom_fem.problem.terms.form import GivenEnergy
 from nmom_fem.problem.terms.term import AssembledTerm, Term
 from nmom_fem.runtime.parallel import Array, Linear, anywhere
@@ -24,11 +25,14 @@ if TYPE_CHECKING:
 
 type FarError = Callable[[float], float]  # by the radius of the largest ball within the box
 
+_LARGEST_MATRIX = 1e7  # entries of cell matrices, beyond which the Hessian is applied without one
+
 
 class NonlocalTerm(Term):
     """One that is made of some `integrals` of u, and has no `form`."""
 
     stiffens = False  # whether it changes the factor of -Δ
+    may_repel = True  # whether it may raise the energy
 
     @abstractmethod
     def integrals(self, problem: "Problem") -> list[ufl.Form]:
@@ -60,6 +64,8 @@ class NonlocalTerm(Term):
 
 class AssembledNonlocal(AssembledTerm):
     """A subclass gives the frozen energy, in coefficients that its `update` sets."""
+
+    response_tolerance = 1e-8  # of any linear solve in a response
 
     def __init__(self, problem: "Problem", cells: CellQuadrature, frozen: ufl.Form) -> None:
         self.problem, self.assembler = problem, cells.assembler
@@ -99,13 +105,20 @@ class AssembledNonlocal(AssembledTerm):
 
     @contextmanager
     def hessian(self, x: Array) -> Iterator[Linear]:
-        response = self.response(x)
+        space, response = self.problem.space, self.response(x)
+        if global_cells(space.mesh) * space.element.space_dimension**2 > _LARGEST_MATRIX:
+            yield lambda w: self._frozen_action(x, w) + response(w)
+            return
+        self.energy(x)
+        with self.local.hessian(x) as frozen:
+            yield lambda w: frozen(w) + response(w)
 
-        def apply(w: Array) -> Array:
-            self.energy(x)
-            return self.local.hessian_action(x, w) + response(w)
+    def hessian_action(self, x: Array, w: Array) -> Array:
+        return self._frozen_action(x, w) + self.response(x)(w)
 
-        yield apply
+    def _frozen_action(self, x: Array, w: Array) -> Array:
+        self.energy(x)
+        return self.local.hessian_action(x, w)
 
     def enrich(self, x: Array, rougher: "AssembledNonlocal", rough_x: Array) -> Array | float:
         """Improve on any potential that a lower degree has; give its change of energy by cell."""

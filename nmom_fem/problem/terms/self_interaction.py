@@ -27,7 +27,6 @@ from nmom_fem.runtime.parallel import Array, Linear, anywhere
 if TYPE_CHECKING:
     from nmom_fem.problem.problem import Problem
 
-_RESPONSE_TOLERANCE = 1e-8
 _LIVING = WeakValueDictionary[tuple, Poisson]()
 
 
@@ -108,7 +107,7 @@ class AssembledInteraction(AssembledNonlocal):
         def apply(w: Array) -> Array:
             assembler.set_state(x)
             _fill(change, w)
-            _fill(field, poisson.solve(poisson.assembler.vector(source), _RESPONSE_TOLERANCE))
+            _fill(field, poisson.solve(poisson.assembler.vector(source), self.response_tolerance))
             return assembler.vector(force)
 
         return apply

@@ -8,6 +8,7 @@ from ufl.core.expr import Expr
 
 from nmom_fem.discrete.assembly import NEARLY_ZERO
 from nmom_fem.errors import InputError
+from nmom_fem.problem.forms import summed
 from nmom_fem.problem.geometry.whole_space.chart import Chart
 from nmom_fem.problem.geometry.whole_space.density import Density
 from nmom_fem.problem.geometry.whole_space.natural_size import bound_energy
@@ -61,6 +62,17 @@ def _is_linear_tail(
         whole = sum(density.evaluate_other(part, points, height) for part in reactions)
         near, far = (half.max(axis=0) for half in np.array_split(np.abs(whole / a), 2))
     return np.isfinite(far) & (far < 2 * near)
+
+
+def find_ionisation_level(problem: "Problem", density: Density, chart: Chart) -> float:
+    """Find the multiplier from which a repulsion drives mass to infinity: a's one limit there."""
+    a = summed(term.reaction(problem) for term in problem.terms)
+    is_repelled = any(term.may_repel for term in problem.nonlocal_terms)
+    if not (is_repelled and problem.constraints.count and problem.is_semilinear) or a is None:
+        return np.inf
+    limits = density.evaluate_other(a, _far_points(problem, chart)[1][-40:], NEARLY_ZERO)
+    is_constant = np.ptp(limits) < 1e-3 / chart.size.length**2
+    return float(limits[-1].mean()) if is_constant else np.inf
 
 
 def find_vacuum_density(problem: "Problem", density: Density, chart: Chart) -> float:

@@ -21,6 +21,7 @@ from nmom_fem.problem.geometry.whole_space.chart import Chart, Feature, draw_cha
 from nmom_fem.problem.geometry.whole_space.density import Density
 from nmom_fem.problem.geometry.whole_space.far_field import (
     bound_energy_at_infinity,
+    find_ionisation_level,
     find_vacuum_density,
     require_confinement,
 )
@@ -86,6 +87,8 @@ def fit_box(problem: "Problem", fitting: Fitting) -> "Problem":
         _warn_of_outside(chart, GradedAxis.all_of(source), fitting)
         chart = _confine(chart, source["size"])
     cloud = _without_vacuum(problem, vacuum).averaged()
+    ionisation = on_root(comm, lambda: find_ionisation_level(problem, density, chart))
+    chart = replace(chart, ionisation_level=ionisation)
     box = _survey(cloud, chart, fitting, far_energy)
     widening = 1 if "size" in source else fitting.states ** (1 / 2 / len(box))
     box = [_widen(axis, widening) for axis in box]

@@ -33,6 +33,7 @@ _FAR_SHARE, _FAR_OCTAVES = (
     1e-4,
     8,
 )  # of the energy that a far field may cost; and the most room for it
+_MOST_IONISED = 5  # boxes whose walls alone keep the mass
 _SETTLED = 0.1  # the relative change of a solution's height from box to box
 
 type Box = list[GradedAxis]
@@ -46,6 +47,7 @@ class RoughMinimum:
     energy: float
     is_resolved: bool
     is_converged: bool
+    multiplier: float
     work_beyond: float  # that a source would do outside the box, over ‖u‖²
     far_error: Callable[[float], float]  # of its potentials over ‖u‖², by the box's inner radius
 
@@ -89,6 +91,8 @@ class Survey:
             would_gain = far_energy < best.energy - abs(best.energy) / 2
             if would_gain and "size" not in self.source and best.tail.is_astray():
                 break
+            if sum(map(self._is_ionised, self.history)) >= _MOST_IONISED:
+                break
             if fits:
                 return following
             is_last = _growth(following) > 1.2 * _MOST_GROWTH[len(box)]
@@ -120,6 +124,7 @@ class Survey:
             following, fits = self._next_box(box, foci, local[0])
             self.spare = following if fits else None
         is_usable = best.is_resolved and best.tail.wall_energy() < _WALL_SHARE[3]
+        is_usable &= not self._is_ionised(best)
         if is_usable and self._has_settled(best) and not best.tail.is_astray():
             self.spare = box  # the estimate allows for its walls
         return best, *self._next_box(box, foci, best)
@@ -170,6 +175,8 @@ class Survey:
         if "size" not in self.source:
             choose = self._room_by_cost if is_slow or self.is_lattice else self._room_by_decay
             rooms, has_room = choose(found)
+            if self._is_ionised(found):  # what leaves costs the walls next to nothing
+                rooms, has_room = _LEAP * (tail.box - tail.span), False
             rooms = np.maximum(rooms, self._radius_for_potentials(found) - tail.span)
         is_slow |= bool(self.history) and not has_room  # as it may turn out
         # With many foci a survey has few nodes for each; a collapsing peak would still grow.
@@ -224,6 +231,9 @@ class Survey:
         too_near = [radius for radius in radii if found.far_error(radius) > share]
         return max(too_near, default=0.0) * 2**0.25
 
+    def _is_ionised(self, found: RoughMinimum) -> bool:
+        return found.multiplier >= self.chart.ionisation_level and "size" not in self.source
+
     def _has_settled(self, found: RoughMinimum) -> bool:
         """Tell whether a solution is that of the last box."""
         last = self.history[-1] if self.history else None
@@ -237,6 +247,12 @@ class Survey:
                 "no minimum was found: the solution collapses to a point however small the cells "
                 "are, as at or above a critical power, or with too strong an attraction"
                 + self.problem.constraints.saddle_advice
+            )
+        if self._is_ionised(self.history[-1]):
+            return (
+                "no bound state was found: the repulsion drives some of the mass to infinity, as "
+                "the chemical potential is not below the trap's level there. It needs a deeper "
+                "trap, less mass or less repulsion"
             )
         if self.problem.constraints.count:
             return (
