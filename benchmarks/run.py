@@ -9,6 +9,7 @@ from pathlib import Path
 from accuracy import accuracy
 from dynamics import dynamics
 from methods import methods
+from nonlocal_terms import nonlocal_terms
 from reading import reading
 from report import Report
 from scaling import ranks, sizes
@@ -22,6 +23,7 @@ PARTS = {
         headline,
         waits,
         dynamics,
+        nonlocal_terms,
         variants,
         alternatives,
         accuracy,

@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from nmom_fem.discrete import multigrid, spaces
 from nmom_fem.discrete.assembly import Assembler
 from nmom_fem.discrete.discretisation import Discretisation
-from nmom_fem.discrete.riesz import RieszMap, SolverChoice, choose_busy_factor
+from nmom_fem.discrete.riesz import RieszMap, SolverChoice, choose_busy_factor, use_shared_factor
 from nmom_fem.discrete.sweeps import invert_diagonal, sweep
 from nmom_fem.mesh.tagged import TaggedMesh
 from nmom_fem.runtime.parallel import Array, Indices, Linear, dot, dots, largest
@@ -21,6 +21,7 @@ type Forms = Callable[[Discretisation], list[ufl.Form]]
 _TOLERANCE = 1e-8  # in the energy norm
 _ROUNDING = 1e-13
 _LEAST_SWEEPS = 3
+_HIGH_DEGREE_FACTOR = 150_000  # unknowns, up to which a factor beats multigrid even in 3D
 
 
 class Poisson(Discretisation):
@@ -36,7 +37,7 @@ class Poisson(Discretisation):
 
     @cached_property
     def assembler(self) -> Assembler:
-        return Assembler(self)
+        return Assembler(weakref.proxy(self))  # a cycle would keep the factor
 
     def solve(self, load: Array, tolerance: float = _TOLERANCE) -> Array:
         """Find K⁻¹ load. It is NaN if the load is not finite."""
@@ -98,7 +99,10 @@ class Poisson(Discretisation):
         for form in others:
             matrix.axpy(1, part := self.assembler.matrix(form, 0.0), PETSc.Mat.Structure.DIFFERENT)
             part.destroy()
-        factor = choose_busy_factor(spaces.global_size(self.space), self.mesh.topology.dim)
+        unknowns = spaces.global_size(self.space)
+        factor = choose_busy_factor(unknowns, self.mesh.topology.dim)
+        if self.degree > 2 and unknowns <= _HIGH_DEGREE_FACTOR:
+            factor = factor or use_shared_factor
         configure = factor or partial(Poisson._use_multigrid, weakref.proxy(self))
         return RieszMap(matrix, configure, SolverChoice())
 

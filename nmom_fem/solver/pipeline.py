@@ -66,7 +66,7 @@ def fit_extent(
             inner.may_outgrow = True
             search = choose_search(inner, trial)
             run.obstacles = inner.obstacles
-            return list(map(_sketch, search.try_starts([])))
+            return [_sketch(descent, inner.may_collapse) for descent in search.try_starts([])]
 
     def note_far_energy(energy: float) -> None:
         run.far_energy = energy
@@ -81,11 +81,12 @@ def fit_extent(
         return problem
 
 
-def _sketch(descent: Descent) -> RoughMinimum:
+def _sketch(descent: Descent, may_collapse: bool) -> RoughMinimum:
     point, is_near_rest = descent.point, descent.outcome.is_near_rest
     work = estimate_work_beyond(descent.level, point) / point.norm**2
     far, square = descent.level.functional.far_error(point.x), point.norm**2
-    facts = point.energy, descent.is_resolved, is_near_rest, point.multiplier, work
+    is_collapsing = may_collapse and descent.manifold.is_bounded and not descent.is_resolved
+    facts = point.energy, descent.is_resolved, is_near_rest, point.multiplier, is_collapsing, work
     return RoughMinimum(point.u, *facts, lambda radius: far(radius) / square)
 
 

@@ -24,6 +24,7 @@ PANELS = {
     "indefinite_operator": ["a_-5/solution.png", "a_-30/solution.png"],
     "instabilities": ["soliton/sweep.png", "vortex/spectrum.png"],
     "nlse_square": ["lambda_-4/solution.png", "lambda_10/solution.png"],
+    "nonlocal_terms": ["choquard/solution.png", "kirchhoff/branches.png"],
     "nucleation": ["path.png"],
     "piecewise_diffusion": ["k_1/solution.png", "k_5/solution.png"],
     "robin_boundary": ["beta_1/solution.png", "beta_10/solution.png"],

@@ -145,6 +145,7 @@ def describe_error(error: type) -> str:
 def describe_package() -> Iterator[str]:
     public = {f"domains.{name}": getattr(nm.domains, name) for name in nm.domains.__all__}
     public |= {name: getattr(nm, name) for name in nm.__all__}
+    public |= {f"terms.{name}": getattr(nm.terms, name) for name in nm.terms.__all__}
     sections: dict[str, list[str]] = {"Meshes": [], "Problems": ["Problem"], "Solving": []}
     classes: list[type] = [nm.Result]
     for name, function in public.items():
@@ -152,7 +153,7 @@ def describe_package() -> Iterator[str]:
             returned = inspect.signature(function).return_annotation
             if is_mesh(returned):
                 sections["Meshes"].append(name)
-            elif inspect.isclass(returned) and issubclass(returned, nm.Problem):
+            elif returned is nm.Problem or name.startswith("terms."):
                 sections["Problems"].append(name)
             else:
                 sections["Solving"].append(name)

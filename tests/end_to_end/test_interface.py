@@ -15,6 +15,7 @@ pytestmark = pytest.mark.serial
 FUNCTIONS = [
     *(f for name in nm.__all__ if inspect.isfunction(f := getattr(nm, name))),
     *(getattr(nm.domains, name) for name in nm.domains.__all__),
+    *(getattr(nm.terms, name) for name in nm.terms.__all__),
 ]
 
 
@@ -53,7 +54,13 @@ def test_manual_has_the_keywords_that_exist():
 
 def test_manual_has_the_keys_of_a_result():
     page = read_pages("result-files.md")
-    keys = set(inspect.signature(nm.Result).parameters) - {"u", "history", "frames", "mode_shapes"}
+    keys = set(inspect.signature(nm.Result).parameters) - {
+        "u",
+        "history",
+        "frames",
+        "potentials",
+        "mode_shapes",
+    }
     assert keys <= set(re.findall(r"`(\w+)`", page))
 
 
@@ -68,7 +75,8 @@ def reference():
 @pytest.mark.parametrize("function", [*FUNCTIONS, nm.Problem], ids=lambda each: each.__name__)
 def test_reference_explains_every_argument(function, reference):
     name = function.__name__
-    text = reference[name if name in nm.__all__ else f"domains.{name}"]
+    module = "terms" if name in nm.terms.__all__ else "domains"
+    text = reference[name if name in nm.__all__ else f"{module}.{name}"]
     explained = re.findall(r"^- \*\*`(\w+)`\*\* \(`.+?`\): \S", text, re.M)
     assert sorted(explained) == sorted(inspect.signature(function).parameters)
 

@@ -61,7 +61,13 @@ def test_tutorial(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "page", ["python", "parallel", "branches", pytest.param("functionals", marks=pytest.mark.slow)]
+    "page",
+    [
+        "python",
+        "parallel",
+        "branches",
+        *(pytest.param(page, marks=pytest.mark.slow) for page in ("functionals", "nonlocal")),
+    ],
 )
 def test_python_of_page_runs(page, tmp_path):
     followed(f"docs/{page}.md", tmp_path, commands=False)
@@ -73,7 +79,7 @@ def test_python_of_page_runs(page, tmp_path):
     "page",
     [
         *("equations", "formulas", "sources", "indefinite", "whole-space", "radial"),
-        *("condensates", "branches", "barriers", "dynamics", "resuming"),
+        *("condensates", "branches", "barriers", "dynamics", "nonlocal", "resuming"),
     ],
 )
 @pytest.mark.exhaustive

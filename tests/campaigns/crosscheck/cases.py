@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from nonlocal_oracle import NonlocalEquation
 from oracle import Equation, Term, lowest_pass
 
 
@@ -439,13 +440,92 @@ def tree(dice):
     )
 
 
+def nonlocal_options(equation, units, share=1):
+    strengths = {
+        "kirchhoff": equation.kirchhoff / units.energy(equation),
+        "coulomb": share * equation.coulomb / (units.height * units.length**2) ** 2,
+    }
+    return [f"--{name}={value:.15g}" for name, value in strengths.items() if value]
+
+
+def nonlocal_summit(dice, equation):
+    units = dice.units(shifts=bool(equation.reach) and not equation.dimension)
+    energy = equation.least_summit() * units.energy(equation)
+    arguments = [*units.general(equation), *nonlocal_options(equation, units)]
+    arguments = [
+        word if equation.terms or "--pot" not in str(word) else "--potential=0"
+        for word in arguments
+    ]
+    accuracy = dice.pick([], ["--accuracy", 1e-6])
+    return Case(["solve", *arguments, *accuracy], lambda result: differs(result, energy, 1))
+
+
+def nonlocal_condensate(dice, where, **strengths):
+    radial, amount, interaction = where["dimension"], dice(0.5, 4), dice.pick(0, dice(0, 40))
+    trap = dice.pick(0, dice.profile(0, dice(-8, 8), radial))
+    if "reach" in where:
+        trap = dice.pick("x^2/2", f"(x^2-{dice(1, 9)})^2/20")
+    terms, units = (Term(-2 * interaction, "plain", 4),), dice.units()
+    equation = NonlocalEquation(f"2*({trap})", terms, **where, **strengths)
+    energy = equation.least_with_mass(amount) * units.energy(equation)
+    arguments = [
+        f"--trap={units.formula(trap, radial)}",
+        f"--interaction={interaction / (units.height * units.length) ** 2:.15g}",
+        f"--mass={units.mass(equation, amount)}",
+        *nonlocal_options(equation, units, share=1 / 2),
+        *units.domain(equation),
+    ]
+    return Case(["solve", "gpe", *arguments], lambda result: differs(result, energy, 0))
+
+
+def kirchhoff(dice):
+    """Ground states in a domain and on the line, and condensates."""
+    kind, where, strength = (
+        dice.pick("domain", "domain", "line", "mass"),
+        place(dice),
+        10 ** dice(-2, 1),
+    )
+    if kind == "mass":
+        whole = {"dimension": dice.pick(None, 2, 3), "reach": 22}
+        return nonlocal_condensate(dice, dice.pick(where, whole), kirchhoff=strength)
+    power = dice.pick(4.5, 5, 5.5) if where["dimension"] == 3 else dice.pick(5, 6, 8)
+    if kind == "line":
+        a, terms = f"1-({wells(dice, 0.7)})", (Term(1, "abs", power),)
+        return nonlocal_summit(dice, NonlocalEquation(a, terms, reach=36, kirchhoff=dice(0.02, 1)))
+    g = dice.profile(1, dice(-0.6, 0.6), where["dimension"])
+    terms = dice.pick((Term(g, "abs", power),), (Term(g, "plus", power), Term(1, "minus", 5)))
+    a = dice.profile(dice(1, 9), dice(-0.9, 0.9), where["dimension"])
+    return nonlocal_summit(dice, NonlocalEquation(a, terms, **where, kirchhoff=strength))
+
+
+def coulomb(dice):
+    """Choquard's and the Schrödinger–Poisson equation, and condensates, with either sign."""
+    where = dice.pick(place(dice), {"dimension": dice.pick(3, 3, 4, 5), "reach": 26})
+    if where.get("dirichlet") == "none":
+        raise Unfit
+    dimension, strength = where["dimension"] or 1, dice.pick(-1, 1) * 10 ** dice(-1, 1)
+    if dice.pick(True, False, False):
+        if strength < 0 and dimension > 3:
+            raise Unfit
+        return nonlocal_condensate(dice, where, coulomb=5 * strength)
+    a = dice.profile(dice(1, 9), dice(-0.9, 0.9), where["dimension"])
+    if "reach" in where:
+        a = dice.pick(1, f"1-{dice(0.2, 0.7)}*exp(-(x/{dice(0.7, 2)})^2)", f"1+{dice(0.01, 1)}*x^2")
+    terms = (Term(1, "abs", dice.pick(4.5, 5) if strength > 0 else dice.pick(3, 4, 5)),)
+    if dimension > 3 and strength > 0:
+        raise Unfit
+    terms = () if strength < 0 and (dimension > 3 or dice.pick(True, False)) else terms
+    return nonlocal_summit(dice, NonlocalEquation(a, terms, **where, coulomb=strength))
+
+
 FAMILIES = [ground, source, minimum, states, mass, soliton, fold, tree]
-LATER_FAMILIES = [barrier]  # they take turns from a number of their own, so that no case changes
-FIRST_LATER = 1_000_000
+# Each group takes turns from a number of its own, so that no case changes.
+FIRST_LATER, FIRST_NONLOCAL = 1_000_000, 2_000_000
+GROUPS = {0: FAMILIES, FIRST_LATER: [barrier], FIRST_NONLOCAL: [kirchhoff, coulomb]}
 
 
 def family_of(number):
-    families = FAMILIES if number < FIRST_LATER else LATER_FAMILIES
+    families = GROUPS[max(first for first in GROUPS if first <= number)]
     return families[number % len(families)]
 
 

@@ -17,9 +17,9 @@ from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
-from cases import FAMILIES, LATER_FAMILIES, draw, family_of
+from cases import GROUPS, draw, family_of
 
-NAMES = [family.__name__ for family in FAMILIES + LATER_FAMILIES]
+NAMES = [family.__name__ for group in GROUPS.values() for family in group]
 SECONDS = 60  # for a problem in one variable
 
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -48,6 +49,7 @@ class RoughMinimum:
     is_resolved: bool
     is_converged: bool
     multiplier: float
+    is_collapsing: bool  # whether the cells alone stop a fall of the energy that has no bound
     work_beyond: float  # that a source would do outside the box, over ‖u‖²
     far_error: Callable[[float], float]  # of its potentials over ‖u‖², by the box's inner radius
 
@@ -91,7 +93,7 @@ class Survey:
             would_gain = far_energy < best.energy - abs(best.energy) / 2
             if would_gain and "size" not in self.source and best.tail.is_astray():
                 break
-            if sum(map(self._is_ionised, self.history)) >= _MOST_IONISED:
+            if sum(map(self._is_ionised, self.history)) >= _MOST_IONISED or self._collapses():
                 break
             if fits:
                 return following
@@ -231,6 +233,12 @@ class Survey:
         too_near = [radius for radius in radii if found.far_error(radius) > share]
         return max(too_near, default=0.0) * 2**0.25
 
+    def _collapses(self) -> bool:
+        """Tell whether three boxes in a row, each finer, had only a spike, each lower."""
+        last = self.history[-3:]
+        falls = all(later.energy < min(earlier.energy, 0) for earlier, later in pairwise(last))
+        return len(last) == 3 and falls and all(each.is_collapsing for each in last)
+
     def _is_ionised(self, found: RoughMinimum) -> bool:
         return found.multiplier >= self.chart.ionisation_level and "size" not in self.source
 
@@ -242,7 +250,8 @@ class Survey:
 
     def _explain(self) -> str:
         """Say what the solution did from box to box, and what to try."""
-        if self.history[-1].tail.cores().max() < self.chart.size.length / _LEAP**2:
+        is_tiny = self.history[-1].tail.cores().max() < self.chart.size.length / _LEAP**2
+        if is_tiny or self._collapses():
             return (
                 "no minimum was found: the solution collapses to a point however small the cells "
                 "are, as at or above a critical power, or with too strong an attraction"
