@@ -166,6 +166,16 @@ def test_vortex_lattice(demo):
 
 
 @pytest.mark.slow
+def test_nonlocal_terms(demo, tmp_path):
+    """Kirchhoff's solution is t times the plain one, where 1 + B S t² = t has a double root."""
+    (choquard, _), *_ = exact.ROUND_NONLOCAL.values()
+    assert energies(demo("nonlocal_terms")) == approx({"choquard": choquard}, rel=1e-8)
+    diagram = json.loads((tmp_path / "results/nonlocal_terms/kirchhoff/branches.json").read_text())
+    square = nm.solve(nm.henon(nm.domains.interval(), 2)).h_norm ** 2
+    assert [e["value"] for e in diagram["branches"][0]["events"]] == approx([1 / 4 / square])
+
+
+@pytest.mark.slow
 def test_instabilities(demo):
     vortex, radii = demo("instabilities")["vortex"], spectra.Radii(2, 9, 60)
     trap, potential = radii.r**2 / 2, vortex["chemical_potential"] + 2 * 0.5

@@ -1,14 +1,9 @@
-"""The same Taylor tests on each term, and the manual's example of a new one."""
+"""The same Taylor tests on each term, and new local ones."""
 
-import re
-
-import numpy as np
 import pytest
 import ufl
 from calculus import LENGTHS, concrete_subclasses, order, smooth
 from dolfinx import fem
-from exact import HENON
-from places import ROOT
 from pytest import approx
 
 import nmom_fem as nm
@@ -23,12 +18,9 @@ from nmom_fem.solver.settings import Settings
 from nmom_fem.studies.parameters import fingerprint
 
 
-def with_kirchhoff(problem, strength, angular_change=None):
-    page, names = (ROOT / "docs/architecture.md").read_text(), {}
-    exec(re.search(r"```python\n(.*?)```", page, re.S)[1], names)
-    if angular_change:
-        names["_Assembled"].angular_change = angular_change
-    return problem.plus(names["Kirchhoff"](fem.Constant(problem.mesh, strength)))
+def with_terms(term, shape=None):
+    V = fem.functionspace(domains.square(4), ("Lagrange", 2, shape))
+    return nm.Problem(V, energy=lambda u: ufl.inner(u, u), dirichlet="left", terms=[term])
 
 
 def system():
@@ -46,7 +38,20 @@ PROBLEMS = {
     "ContactInteraction": lambda: nm.gpe(domains.interval(8), interaction=10),
     "ContactInteraction, complex": lambda: nm.gpe(domains.square(4), interaction=3, rotation=0.5),
     "GivenEnergy": system,
-    "Kirchhoff": lambda: with_kirchhoff(nm.power(domains.square(4), 5, boundary_value="x"), 0.3),
+    "Kirchhoff": lambda: nm.power(domains.square(4), 5, boundary_value="x", kirchhoff=0.3),
+    "GivenIntegrals": lambda: with_terms(
+        nm.terms.of_integrals(
+            lambda a, b: ufl.sin(a) * ufl.exp(b),
+            lambda u: ufl.exp(u) * u.dx(0) ** 2,
+            lambda u: u * ufl.ds,
+        )
+    ),
+    "Coulomb": lambda: nm.henon(domains.square(4), 3, boundary_value="x", coulomb=2),
+    "Coulomb, far field": lambda: nm.gpe(domains.space(8, size=2, radial=4), coulomb=-2),
+    "Coulomb, screened": lambda: with_terms(
+        nm.terms.coulomb(3, lambda u: u[0] * ufl.exp(u[1]), screening=2), (2,)
+    ),
+    "Dipolar": lambda: nm.gpe(domains.space(2, size=1), dipolar=3),
 }
 
 
@@ -92,51 +97,9 @@ def test_term_is_the_same_when_it_is_restated(alone):
     assert again.energy(x) == approx(alone.energy(x), rel=1e-12)
 
 
-def test_a_new_term_needs_no_other_change():
-    """Kirchhoff's solution is t times the plain one, with 1 + B t² S = t^(p - 1)."""
-    strength, square = 0.1, 4 * HENON["interval", 3, 0].energy
-    t2 = 1 / (1 - strength * square)
-    exact = t2 * square / 2 + (strength * square - 1) * t2**2 * square / 4
-    result = nm.solve(with_kirchhoff(nm.power(domains.interval(16), 3), strength), accuracy=1e-8)
-    assert (result.converged, result.morse_index, result.warnings) == (True, 1, [])
-    assert np.abs(result.energy / exact - 1) < 1e-8
-
-
-def test_a_nonlocal_term_has_an_honest_estimate_whatever_its_stiffness():
-    square = 4 * HENON["interval", 3, 0].energy
-    for strength in (0.8 / square, -50 / square):
-        t2 = 1 / (1 - strength * square)
-        exact = t2 * square / 2 + (strength * square - 1) * t2**2 * square / 4
-        start = "(1 - x^2) * cos(x / 2)"
-        result = nm.solve(
-            with_kirchhoff(nm.power(domains.interval(32), 3), strength), initial=start
-        )
-        assert 1 < result.error_estimate / abs(result.energy / exact - 1) < 10
-
-
-def test_a_nonlocal_term_on_a_radial_mesh_needs_its_angular_modes():
-    def angular_change(self, x, stiffness):
-        (square, image), assembler = self.stretch(x), self.assembler
-        across = assembler.action(assembler.discretisation.centrifugal_form())
-        return lambda w: (
-            self.strength
-            * (
-                square * stiffness * assembler.constrained(across(w))
-                - 2 * dot(assembler.comm, image, w) * image
-            )
-        )
-
-    plain = nm.henon(domains.ball(48, radial=2), 5, 1)
-    with pytest.raises(nm.InputError, match="angular modes"):
-        nm.solve(with_kirchhoff(plain, 0.3))
-    result = nm.solve(with_kirchhoff(plain, 0.3, angular_change))
-    assert result.morse_index == nm.solve(plain).morse_index == 3
-
-
 def test_a_study_knows_its_nonlocal_terms():
-    plain = nm.power(domains.interval(4), 5)
-    weak, strong = (fingerprint(with_kirchhoff(plain, b), Settings()) for b in (0.1, 1.0))
-    assert weak != strong
+    weak, strong = (fingerprint(with_terms(nm.terms.coulomb(c)), Settings()) for c in (0.1, 1.0))
+    assert weak["problem"] != strong["problem"]
 
 
 class Softening(FormTerm):

@@ -283,3 +283,32 @@ BOGOLIUBOV = {
         2.68933833: 2,
     },
 }
+
+# Ground states with a nonlocal term: the energy, and other keys of the result.
+_CHOQUARD = "general --a 1 --potential 0 --coulomb -1 --domain space"
+NONLOCAL = {
+    "henon --p 5 --domain disk --kirchhoff 0.1": (16.1971762476, {}),
+    "henon --p 7 --domain interval --kirchhoff 0.5": (4.5587003546, {}),
+    f"{_CHOQUARD} --radial 5": (821.4538975, {"morse_index": 1, "nullity": 5}),
+    "power --p 4 --a 1 --coulomb 1 --domain space --radial 3": (9.863277184, {}),
+    "general --potential 0 --coulomb -1 --domain disk": (73.4705391975, {}),
+}
+ROUND_NONLOCAL = {
+    _CHOQUARD: (14.683090723, {"max_value": 1.02149304, "morse_index": 1, "nullity": 3}),
+    "gpe --trap 0 --coulomb -12.566370614359172 --domain space": (
+        -0.0542564026,
+        {"chemical_potential": -0.162769208},
+    ),
+    "gpe --coulomb 50 --domain space": (2.9110000781, {"chemical_potential": 4.182268234}),
+}
+DIPOLAR = {
+    "gpe --trap (x^2+y^2+z^2/4)/2 --interaction 207.16 --dipolar 33.146 --domain space": (
+        2.7280992,
+        {"chemical_potential": 3.582264},
+    ),
+    "gpe --interaction 100 --dipolar 60 --domain space": (
+        2.8172378,
+        {"chemical_potential": 3.626718},
+    ),
+}
+MEAN_FIELD = -18.2411262521  # the least of ∫|∇u|²/2 - 4π log ∫exp(u) on the disk

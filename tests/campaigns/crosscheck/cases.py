@@ -473,6 +473,7 @@ def nonlocal_condensate(dice, where, **strengths):
         f"--interaction={interaction / (units.height * units.length) ** 2:.15g}",
         f"--mass={units.mass(equation, amount)}",
         *nonlocal_options(equation, units, share=1 / 2),
+        *["--domain", "ball"] * bool(radial and not equation.reach),
         *units.domain(equation),
     ]
     return Case(["solve", "gpe", *arguments], lambda result: differs(result, energy, 0))
