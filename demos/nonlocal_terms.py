@@ -22,7 +22,7 @@ interval = nm.domains.interval(options.cells)
 diagram = nm.branch(
     lambda b: nm.henon(interval, p=2, kirchhoff=b),
     (0.004, 0.02),
-    parameter="B",
+    parameter="kirchhoff",
     out=options.out / "kirchhoff",
     force=True,
 )

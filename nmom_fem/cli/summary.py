@@ -97,7 +97,7 @@ def _dynamics(dynamics: dict[str, Any]) -> str:
     )
     listed = ", ".join(map(_rate, modes[:USUAL_MODES])) + ", …" * (len(modes) > USUAL_MODES)
     errors = [mode["error_estimate"] for mode in modes if mode["error_estimate"] is not None]
-    detail = f"rates {listed}" if modes else "no mode outside the continuum"
+    detail = f"rates {listed}" if modes else "no mode found below the continuum"
     detail += f"; relative error {max(errors):.1e}" if errors else ""
     return f"{dynamics['kind']}: {verdict}   ({detail})"
 

@@ -22,7 +22,7 @@ PANELS = {
     "henon_disk": ["l_0.5/solution.png", "l_1/solution.png"],
     "henon_interval": ["l_2/solution.png", "even/solution.png"],
     "indefinite_operator": ["a_-5/solution.png", "a_-30/solution.png"],
-    "instabilities": ["soliton/sweep.png", "vortex/spectrum.png"],
+    "instabilities": ["vortex/spectrum.png"],
     "nlse_square": ["lambda_-4/solution.png", "lambda_10/solution.png"],
     "nonlocal_terms": ["choquard/solution.png", "kirchhoff/branches.png"],
     "nucleation": ["path.png"],

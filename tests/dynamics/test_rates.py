@@ -9,7 +9,15 @@ import numpy as np
 import pytest
 from exact import BOGOLIUBOV, GROWTH_RATES
 from pytest import approx
-from spectra import Radii, check_rates, evolve, newton, rates_of, schrodinger_rates
+from spectra import (
+    Radii,
+    check_rates,
+    evolve,
+    lowest_soliton_rate,
+    newton,
+    rates_of,
+    schrodinger_rates,
+)
 
 import nmom_fem as nm
 from nmom_fem.analysis.dynamics import indefinite
@@ -125,9 +133,8 @@ def test_shapes_move_as_the_manual_says():
 @pytest.mark.parametrize("p", [4.999, 5.001, pytest.param(3.5, marks=slow)])
 def test_slow_modes_stay_beside_the_zero_modes(p):
     """At p = 3.5 the mode lies 0.4% below the continuum, and needs a wider box."""
-    even = collocated(1, p, lambda r: 1.3 / np.cosh(r), 1)[0]
-    known = [rate for rate in even if 1e-2 < abs(rate) < 1]
-    check_rates(soliton(p, accuracy=1e-8).dynamics, known, within=math.sqrt(1e-8), slack=2e-6)
+    known = [lowest_soliton_rate(p, *((150, 1400) if p < 4 else (20, 300)))]
+    check_rates(soliton(p, accuracy=1e-8).dynamics, known, within=math.sqrt(1e-8))
 
 
 @pytest.mark.parametrize(("domain", "cells"), [("line", 14), pytest.param("plane", 14, marks=slow)])

@@ -244,9 +244,38 @@ def on_interval(*terms):
         (lambda: on_interval(nm.terms.coulomb(1, screening=-1)), "at least 0"),
         (lambda: on_interval(nm.terms.coulomb(1, dirichlet)), "without derivatives"),
         (lambda: on_interval(nm.terms.of_integrals(lambda s: 1.0, dirichlet)), "scalar UFL"),
+        (lambda: on_interval(nm.terms.of_integrals(math.log, dirichlet)), "UFL's functions"),
         (lambda: on_interval(dirichlet), "what nm.terms makes"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Couldn't map")
 def test_refusal(pose, cause):
     with pytest.raises(nm.InputError, match=cause):
         pose()
+
+
+@slow
+@pytest.mark.parametrize("domain", [lambda: nm.domains.interval(size=10), nm.domains.line])
+def test_minimum_that_no_gaussian_shows(domain):
+    """The energy is from the sharp Gagliardo–Nirenberg constant."""
+    result = nm.solve(nm.power(domain(), 7, mass=3.3, kirchhoff=1), accuracy=1e-7)
+    assert result.energy == approx(-0.26150357, rel=1e-6)
+
+
+@slow
+def test_narrow_peak_feels_the_wall_through_its_potential():
+    """The energies are those of a dense Legendre method."""
+    mesh = nm.domains.interval()
+    lopsided = nm.solve(nm.power(mesh, 3, coulomb=8), accuracy=1e-7)
+    assert (lopsided.energy, lopsided.nullity) == (approx(130.2243727, rel=1e-7), 0)
+    (even,) = nm.branch(lambda c: nm.power(mesh, 3, coulomb=c), (0, 8), depth=0).branches
+    last = even.points[-1]
+    assert (last.value, last.energy, last.morse_index) == (8, approx(1105.657, rel=1e-4), 2)
+
+
+@slow
+def test_weakly_bound_modes_get_a_wider_box():
+    """The frequencies are those of a dense Legendre method."""
+    problem = nm.general(nm.domains.space(radial=4), "0", 1, coulomb=-1)
+    modes = nm.solve(problem, dynamics="schrodinger", modes=2).dynamics["modes"]
+    assert [mode["frequency"] for mode in modes] == approx([0.97134, 0.98226], rel=1e-5)

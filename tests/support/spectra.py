@@ -1,6 +1,7 @@
 """Linearised spectra by Chebyshev collocation and dense matrices, and plain time integration."""
 
 import numpy as np
+import scipy
 
 
 class Radii:
@@ -76,3 +77,18 @@ def evolve(psi, length, potential, time, steps):
         psi = np.fft.ifft(drift * np.fft.fft(psi))
         psi = np.fft.ifft(drift * np.fft.fft(psi * np.exp(-1j * step * potential(psi))))
     return psi
+
+
+def lowest_soliton_rate(p, reach, points):
+    """Give the lowest even rate of the exact soliton on the line, in cosines and without u itself.
+
+    Collocation keeps the Jordan block of the phase, whose rounding spoils a slow mode.
+    """
+    x, k = (np.arange(points) + 0.5) * reach / points, np.arange(points) * np.pi / reach
+    cosines = scipy.fft.dct(np.eye(points), axis=0, norm="ortho")
+    pull = (p + 1) / 2 / np.cosh(np.minimum((p - 1) / 2 * x, 300)) ** 2
+    linear, well = np.diag(k**2 + 1), cosines * pull @ cosines.T
+    rest = scipy.linalg.null_space((cosines @ pull ** (1 / (p - 1)))[None])
+    plus, minus = (rest.T @ (linear - factor * well) @ rest for factor in (p, 1))
+    inverse = np.linalg.eigvals(np.linalg.solve(plus, np.linalg.inv(minus))).real
+    return np.sqrt(-1 / inverse[np.abs(inverse).argmax()] + 0j)

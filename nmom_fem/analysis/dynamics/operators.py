@@ -16,7 +16,7 @@ from nmom_fem.discrete.riesz import RieszMap, choose_busy_factor
 from nmom_fem.levels.eigen import Pencil
 from nmom_fem.levels.level import Level
 from nmom_fem.manifolds.protocol import Point
-from nmom_fem.problem.geometry.coordinates import AngularMode
+from nmom_fem.problem.geometry.harmonics import AngularMode
 from nmom_fem.runtime.parallel import Array, Linear, dots, largest, may_be_alone, total
 
 _SHIFTS = (1e-3, 0.1)  # of the metric, tried in turn until they make a Hessian positive

@@ -30,7 +30,7 @@ from nmom_fem.analysis.symmetry.symmetries import Symmetries, has_dilation
 from nmom_fem.levels.eigen import Eigenpairs, eigenpairs_until, lowest_eigenpairs
 from nmom_fem.levels.level import Level
 from nmom_fem.manifolds.protocol import Point
-from nmom_fem.problem.geometry.coordinates import AngularMode
+from nmom_fem.problem.geometry.harmonics import AngularMode
 from nmom_fem.runtime.parallel import Array
 
 type Guesses = dict[str, list[np.ndarray]]

@@ -10,7 +10,7 @@ from nmom_fem.mesh.cellwise import components, squared_slopes
 from nmom_fem.mesh.measures import Wall, diameter
 from nmom_fem.mesh.reference import batches
 from nmom_fem.mesh.tagged import cell_facets, owned_cells
-from nmom_fem.runtime.parallel import Array, largest, total
+from nmom_fem.runtime.parallel import Array, anywhere, largest, total
 
 _LOPSIDED = 0.02  # the relative change for each radian, below which a state counts as symmetric
 # A wall where the slope is this far below its largest changes the energy by about the square.
@@ -37,17 +37,20 @@ def find_slides(
 ) -> list[Array]:
     """Find orthonormal directions in which the solution can move, as it feels no wall there.
 
-    A narrow peak with a long tail has a gentle slope at the wall, and is still drawn to one place.
-    So `only_free` asks too that crossing the whole domain would gain no more than rounding.
+    Nor may any potential of it. A narrow peak with a long tail has a gentle slope at the wall, and
+    is still drawn to one place. So `only_free` asks too that crossing the whole domain would gain
+    no more than rounding.
     """
     mesh, geometry = manifold.level.problem.mesh, manifold.level.problem.geometry
     axes = np.array(geometry.coordinates.translations())
     if len(axes) != mesh.topology.dim:
         return []
     wall, u = geometry.extent.wall(), manifold.level.assembler.function(manifold.offset(point))
-    sample = np.arange(0, owned_cells(mesh), 1 + owned_cells(mesh) // 50_000)
-    steepest = largest(mesh.comm, squared_slopes(u, sample))
-    felt = squared_slopes(u, wall.cells) * _undo_levelling(manifold.level, u, wall, steepest)
+    felt, steepest = _feel_wall(manifold.level, u, wall)
+    has_wall = anywhere(mesh.comm, len(wall.cells) > 0)
+    for potential in manifold.functional.potentials(point.x).values() if has_wall else ():
+        far, its_steepest = _feel_wall(manifold.level, potential, wall)
+        felt = np.maximum(felt, far * steepest / (its_steepest or 1))
     gain = mesh.comm.allreduce(float(felt @ wall.areas)) * diameter(mesh)
     if only_free and gain > ENERGY_NOISE / 10 * point.norm**2:
         return []
@@ -58,6 +61,13 @@ def find_slides(
     along_axes = axes[np.diag(blocked) <= 1e-8 * values[-1]]
     free = along_axes if len(along_axes) == is_free.sum() else vectors.T[is_free] @ axes
     return list(filter(symmetries.allows_shift, free))
+
+
+def _feel_wall(level: Level, u: fem.Function, wall: Wall) -> tuple[Array, float]:
+    """Find a function's squared slopes at the wall, and the largest that it has anywhere."""
+    cells = owned_cells(level.problem.mesh)
+    steepest = largest(level.comm, squared_slopes(u, np.arange(0, cells, 1 + cells // 50_000)))
+    return squared_slopes(u, wall.cells) * _undo_levelling(level, u, wall, steepest), steepest
 
 
 def _undo_levelling(level: Level, u: fem.Function, wall: Wall, steepest: float) -> Array:

@@ -1,9 +1,7 @@
 """The coordinates of a mesh: its weight, the motions that it can show, and the modes it hides."""
 
 import itertools
-import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 import ufl
@@ -12,18 +10,9 @@ from dolfinx import fem
 from nmom_fem.mesh.measures import bounds, diameter, measure, sphere_area
 from nmom_fem.mesh.tagged import TaggedMesh, true_dimension
 from nmom_fem.problem.forms import scaled
+from nmom_fem.problem.geometry.harmonics import AngularMode, count_harmonics
 from nmom_fem.problem.geometry.motions import Motion, Rotation, domain_rotations, sample_group
 from nmom_fem.runtime.parallel import Array
-
-
-@dataclass(frozen=True)
-class AngularMode:
-    """Perturbations f(r) Y(angles), which add `stiffness` / r² to -Δ and vanish at r = 0."""
-
-    order: int
-    stiffness: int
-    multiplicity: int
-    holds_translations: bool
 
 
 class Cartesian:
@@ -97,7 +86,7 @@ class Radial(Cartesian):
     def angular_modes(self) -> Iterator[AngularMode]:
         for order in itertools.count(1) if self.dimension > 1 else [1]:
             stiffness = order * (order + self.dimension - 2)
-            yield AngularMode(order, stiffness, _count_harmonics(self.dimension, order), order == 1)
+            yield AngularMode(order, stiffness, count_harmonics(self.dimension, order), order == 1)
 
     def describe_index(self, index_on_mesh: int) -> dict[str, int]:
         return {"radial_morse_index": index_on_mesh}
@@ -107,9 +96,3 @@ class Radial(Cartesian):
 
     def unweighted_measure(self) -> float:
         return diameter(self.mesh)
-
-
-def _count_harmonics(dimension: int, order: int) -> int:
-    """Count the homogeneous polynomials of that degree, less those that are r² times another."""
-    polynomials = math.comb(order + dimension - 1, order)
-    return polynomials - (math.comb(order + dimension - 3, order - 2) if order > 1 else 0)

@@ -215,7 +215,8 @@ class WholeSpace(Bounded):
 
     def widening(self) -> MeshChange | None:
         source = self.mesh.labels.source
-        if "size" in source or self.walls_bind_states:  # a lattice's cells do not grow
+        # A lattice's cells do not grow, and the box of a slow tail is vast already.
+        if "size" in source or self.walls_bind_states or self.has_slow_tail:
             return None
         box = [replace(axis, size=2 * axis.size - axis.span) for axis in self._axes]
         growth = max(new.stretch / old.stretch for new, old in zip(box, self._axes, strict=True))

@@ -29,6 +29,10 @@ class Coulomb(SelfInteraction):
     density: Expr | None = None
 
     @property
+    def is_long_ranged(self) -> bool:  # type: ignore[override]
+        return not self.screening.value
+
+    @property
     def may_repel(self) -> bool:  # type: ignore[override]
         return bool(self.strength.value > 0)
 

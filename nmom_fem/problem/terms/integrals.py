@@ -48,7 +48,12 @@ class GivenIntegrals(FunctionOfIntegrals):
     @classmethod
     def of(cls, problem: "Problem", f: Any, forms: list[ufl.Form]) -> Self:
         slots = fem.Constant(problem.mesh, np.ones(len(forms)))
-        function = f(*(slots[k] for k in range(len(forms))))
+        try:
+            function = f(*(slots[k] for k in range(len(forms))))
+        except TypeError as error:
+            raise InputError(
+                f"f must take {len(forms)} integral(s), and use UFL's functions on them: {error}"
+            ) from error
         if not isinstance(function, Expr) or function.ufl_shape:
             raise InputError("f must return a scalar UFL expression of the integrals")
         parts = [each.integrand() for form in forms for each in form.integrals()]

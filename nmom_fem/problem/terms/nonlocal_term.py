@@ -32,6 +32,7 @@ class NonlocalTerm(Term):
     """One that is made of some `integrals` of u, and has no `form`."""
 
     stiffens = False  # whether it changes the factor of -Δ
+    is_long_ranged = False  # whether it acts between parts of u however far apart
     may_repel = True  # whether it may raise the energy
 
     @abstractmethod

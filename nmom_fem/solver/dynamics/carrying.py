@@ -13,7 +13,7 @@ from nmom_fem.levels.transfer import Transfer
 from nmom_fem.manifolds.protocol import Point
 from nmom_fem.manifolds.sphere import feasible_set
 from nmom_fem.optimize.stopping import Stopping
-from nmom_fem.problem.geometry.coordinates import AngularMode
+from nmom_fem.problem.geometry.harmonics import AngularMode
 from nmom_fem.runtime.memory import require_bytes
 from nmom_fem.solver.descent import Plan, descend_from
 from nmom_fem.solver.run import Run

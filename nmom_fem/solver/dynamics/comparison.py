@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from nmom_fem.analysis.dynamics.modes import Eigenmode
-from nmom_fem.problem.geometry.coordinates import AngularMode
+from nmom_fem.problem.geometry.harmonics import AngularMode
 from nmom_fem.solver.dynamics.carrying import Linearised
 
 _SAFETY = 3.0  # at the tip of a crack, one degree more leaves two thirds of the error

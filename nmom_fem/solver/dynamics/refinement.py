@@ -96,14 +96,20 @@ class Refinement:
         self._own.append(level)
         change = None if isinstance(finer.change, Remeshing) else finer.change
         point = solve_on(self.run, transfer := Transfer(old.level, level, change), old.point)
-        return Linearised.at(self.run, level, point, self.wanted, old.guesses(transfer))
+        # A mode of the old box would look bound in a wider one.
+        guesses = old.guesses(transfer) if change else {}
+        return Linearised.at(self.run, level, point, self.wanted, guesses)
 
     def _widen(self) -> None:
-        """Move out the walls of a box, while a mode feels them."""
+        """Move out the walls of a box, while a mode feels them.
+
+        In one variable that costs little, so there it is also done while they may hide a mode.
+        """
         allowed = min(_WALL_ERROR, self.aim / 5)
         for _ in range(_MOST_WIDENINGS):
             level, rates = self.rough.level, list_rates(self.rough, None)[: self.wanted.count]
-            if self._wall_error(self.rough, rates) < allowed:
+            is_short = level.dimension == 1 and len(rates) < self.wanted.count
+            if self._wall_error(self.rough, rates) < allowed and not is_short:
                 return
             if (change := level.problem.geometry.extent.widening()) is None:
                 return

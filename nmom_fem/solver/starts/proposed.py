@@ -206,8 +206,12 @@ class Starts:
 
     def _bump(self, site: Array, weights: Array, nudge: Array) -> Array:
         candidates: list[tuple[float, float, Array]] = []
-        for share in (*_WIDTHS, *_WIDER):
-            if share in _WIDER and any(energy < math.inf for energy, _, _ in candidates):
+        # Smoothing leaves a tail, which a long-ranged repulsion may not let reach the manifold.
+        sharp = _WIDTHS if self.level.problem.nonlocal_terms else ()
+        for turn, share in enumerate((*_WIDTHS, *_WIDER, *sharp)):
+            is_sharp = turn >= len(_WIDTHS) + len(_WIDER)
+            is_later = share in _WIDER or turn == len(_WIDTHS) + len(_WIDER)
+            if is_later and any(energy < math.inf for energy, _, _ in candidates):
                 break
             offsets = self.points - site - share * self.width * nudge
             squares = np.einsum("ij,ij->i", offsets, offsets)
@@ -217,7 +221,10 @@ class Starts:
             source = weights[self.labels] * np.exp(-exponents)
             smooth = self.level.riesz.solve(self.level.functional.l2.mass(source), _SOLVE_TOLERANCE)
             # Where a vanishes, smoothing spreads a bump over all of a box, however vast.
-            for x in [smooth, *[self.level.assembler.constrained(source)] * self._is_vast]:
+            for x in [
+                smooth,
+                *[self.level.assembler.constrained(source)] * (self._is_vast or is_sharp),
+            ]:
                 x = normalise_height(self.level, x)
                 x = to_first_summit(self._judge, x) if max(self._summits.values()) > 1 else x
                 peak = self._judge.toward(x)

@@ -12,13 +12,15 @@ from nmom_fem.runtime.parallel import Array, smallest
 from nmom_fem.solver.starts.proposed import Starts
 
 _MOST_SITES = 4
+_SHOULDER = 0.99  # a smaller dip may be the mesh's doing
 _MOST_WIDTHS = 80  # each narrower than the last by √2
 
 
 class SelfBoundStarts(Starts):
     """Gaussians of either sign in the best wells, at each width where their energy is least.
 
-    The usual starts are wide, and may all end in a thin gas beside which a droplet lies lower.
+    Or where it nearly is, since a better shape may rest where a Gaussian has only a shoulder. The
+    usual starts are wide, and may all end in a thin gas beside which a droplet lies lower.
     """
 
     def __iter__(self) -> Iterator[Array]:
@@ -34,6 +36,11 @@ class SelfBoundStarts(Starts):
             is_a_spike = self.comm.allreduce(int((squares < width**2).sum())) <= self.components
             if is_a_spike or (point := self.manifold.point(x)) is None:
                 return
-            trials = [*trials[-2:], point]
-            if len(trials) == 3 and trials[0].energy > trials[1].energy < trials[2].energy:
-                yield trials[1].x
+            trials = [*trials[-3:], point]
+            energies = np.array([trial.energy for trial in trials])
+            if len(trials) >= 3 and energies[-3] > energies[-2] < energies[-1]:
+                yield trials[-2].x
+            # Each rise is taken over that of the kinetic energy, which doubles from step to step.
+            rises = np.diff(energies) / 2.0 ** np.arange(len(trials) - 1)
+            if len(trials) == 4 and _SHOULDER * min(rises[0], rises[2]) > rises[1] > 0:
+                yield trials[2].x

@@ -67,7 +67,7 @@ def _is_linear_tail(
 def find_ionisation_level(problem: "Problem", density: Density, chart: Chart) -> float:
     """Find the multiplier from which a repulsion drives mass to infinity: a's one limit there."""
     a = summed(term.reaction(problem) for term in problem.terms)
-    is_repelled = any(term.may_repel for term in problem.nonlocal_terms)
+    is_repelled = any(term.may_repel and term.is_long_ranged for term in problem.nonlocal_terms)
     if not (is_repelled and problem.constraints.count and problem.is_semilinear) or a is None:
         return np.inf
     limits = density.evaluate_other(a, _far_points(problem, chart)[1][-40:], NEARLY_ZERO)

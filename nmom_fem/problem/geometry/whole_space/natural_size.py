@@ -109,7 +109,7 @@ class _Trial:
     def balance(self) -> NaturalSize:
         """Find the width at which a balances -Δ, and the height at which F comes to matter."""
         if self._problem.constraints.count:
-            return NaturalSize()
+            return self._find_shoulder()
         factors = self._energies(_HEIGHTS[None]) / (self._volumes[:, None] * _HEIGHTS**2)
         linear = factors[np.arange(len(factors)), np.isfinite(factors).argmax(axis=1)]
         width = int(np.argmax(linear < 2 * linear[-1]))
@@ -117,6 +117,16 @@ class _Trial:
             return NaturalSize()
         height = _HEIGHTS[np.argmax(np.abs(factors[width] / linear[width] - 1) > 0.1)]
         return NaturalSize(float(_WIDTHS[width]), float(height), is_decay_length=True)
+
+    def _find_shoulder(self) -> NaturalSize:
+        """Find the width at which an attraction comes nearest to holding a Gaussian together."""
+        heights, energies, _ = self.rest(1)
+        rises = -np.diff(energies) * _WIDTHS[:-1] ** 2  # constant, for the kinetic energy alone
+        inner = rises[1:-1]
+        is_dip = (inner > 0) & (inner < 0.9 * np.minimum(rises[:-2], rises[2:]))
+        is_dip &= np.abs(np.diff(energies))[1:-1] > _ZOOM_NOISE * np.abs(energies[1:-2])
+        k = 1 + int(np.argmax(is_dip))
+        return NaturalSize(float(_WIDTHS[k]), float(heights[k])) if is_dip.any() else NaturalSize()
 
     def _energies(self, heights: Array) -> Array:
         u, slopes = heights[..., None] * self._shape, heights[..., None, None] * self._slopes
