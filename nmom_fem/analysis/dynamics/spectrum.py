@@ -47,6 +47,7 @@ def find_modes(
 ) -> ModesBySector:
     """Find the modes of a point of the level's feasible set. Raises NoModes if that fails."""
     found: ModesBySector = {}
+    lowest = math.inf
     for angular in chain([None], level.problem.geometry.coordinates.angular_modes()):
         with Sector(level, point, angular) as sector:
             own = _FINDERS[kind](symmetries, sector, wanted, guesses.get(angular, {}))
@@ -54,7 +55,10 @@ def find_modes(
         is_wanted = any(m.is_bound and m.order <= wanted.bound for m in own.modes)
         # Every higher one is stiffer, unless this one's lowest mode was a translation.
         is_last = angular and not (is_wanted or angular.holds_translations)
-        if is_last and not own.guesses.get("indefinite"):
+        # And a repulsion fades with the order, so that it may soften a few first.
+        before, lowest = lowest, min((mode.order for mode in own.modes), default=math.inf)
+        is_rising = lowest >= before or not level.problem.nonlocal_terms
+        if is_last and is_rising and not own.guesses.get("indefinite"):
             break
         wanted = replace(wanted, bound=_find_bound(found, wanted))
     return found

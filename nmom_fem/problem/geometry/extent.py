@@ -215,8 +215,7 @@ class WholeSpace(Bounded):
 
     def widening(self) -> MeshChange | None:
         source = self.mesh.labels.source
-        # A lattice's cells do not grow, and the box of a slow tail is vast already.
-        if "size" in source or self.walls_bind_states or self.has_slow_tail:
+        if "size" in source or self.walls_bind_states:  # a lattice's cells do not grow
             return None
         box = [replace(axis, size=2 * axis.size - axis.span) for axis in self._axes]
         growth = max(new.stretch / old.stretch for new, old in zip(box, self._axes, strict=True))

@@ -67,9 +67,7 @@ class Refinement:
         try:
             steps = refinements(self.run, self._choose, self._go_on, _MOST_ROUNDS)
             while errors[-1] > self.aim:
-                if len(errors) > _PATIENCE and min(errors[-_PATIENCE:]) > 0.7 * min(
-                    errors[:-_PATIENCE]
-                ):
+                if min(errors[-_PATIENCE:]) > 0.7 * min(errors[:-_PATIENCE], default=math.inf):
                     raise RefinementFailed("refinement no longer lowers the estimate")
                 self._require_room_in_box()
                 next(steps)
@@ -109,6 +107,7 @@ class Refinement:
         for _ in range(_MOST_WIDENINGS):
             level, rates = self.rough.level, list_rates(self.rough, None)[: self.wanted.count]
             is_short = level.dimension == 1 and len(rates) < self.wanted.count
+            is_short &= not level.problem.geometry.extent.has_slow_tail  # whose box is vast
             if self._wall_error(self.rough, rates) < allowed and not is_short:
                 return
             if (change := level.problem.geometry.extent.widening()) is None:
