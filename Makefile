@@ -13,7 +13,7 @@ CROSSCHECK := 100000:102000
 LANDSCAPES := 102000:104000
 DIAGRAMS := 104000:106000
 BARRIERS := 1006000:1006100
-NONLOCAL := 2001000:2001200
+NONLOCAL := 2002000:2002200
 
 .PHONY: demo test test-slow test-exhaustive campaigns test-openmpi check-cluster lint docs gallery \
 	paper bench setup pins

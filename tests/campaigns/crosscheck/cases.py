@@ -465,6 +465,8 @@ def nonlocal_condensate(dice, where, **strengths):
     trap = dice.pick(0, dice.profile(0, dice(-8, 8), radial))
     if "reach" in where:
         trap = dice.pick("x^2/2", f"(x^2-{dice(1, 9)})^2/20")
+    if not (trap or interaction) and where.get("dirichlet") == "none":  # the energy is 0
+        raise Unfit
     terms, units = (Term(-2 * interaction, "plain", 4),), dice.units()
     equation = NonlocalEquation(f"2*({trap})", terms, **where, **strengths)
     energy = equation.least_with_mass(amount) * units.energy(equation)

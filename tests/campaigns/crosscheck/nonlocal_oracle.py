@@ -54,8 +54,9 @@ class NonlocalEquation(Equation):
             energy = self.energy(scale * v)
             return np.log(energy), scale * self.residual(scale * v) / energy
 
-        bumps = self.bumps((1, 2.5) if self.reach else (0.25, 0.7))
-        bumps = bumps if self.dimension else bumps[::3]
-        return np.exp(
-            self.least(objective, bumps + [-u for u in bumps[:: 1 if self.dimension else 2]])
-        )
+        if self.reach and not self.dimension:  # the wells lie near the middle, and F is even
+            nodes, centres = self.space.nodes, np.linspace(-9, 9, 13)
+            return np.exp(self.least(objective, [np.exp(-((nodes - c) ** 2)) for c in centres]))
+        bumps = self.bumps((1, 2.5) if self.reach else (0.25, 0.7))[:: 1 if self.dimension else 3]
+        negative = [-u for u in bumps[:: 1 if self.dimension else 2]]
+        return np.exp(self.least(objective, bumps + negative))
