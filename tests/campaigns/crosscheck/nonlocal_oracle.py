@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from oracle import Equation
+from oracle import Equation, Space
 from scipy import linalg, optimize
 
 
@@ -14,6 +14,13 @@ class NonlocalEquation(Equation):
 
     kirchhoff: float = 0
     coulomb: float = 0
+
+    @cached_property
+    def space(self):
+        """On the line the cells are smaller in the middle, for the narrow peaks of high powers."""
+        if self.dimension or not self.reach:
+            return super().space
+        return Space(self.reach * np.sinh(np.linspace(-2, 2, 51)) / np.sinh(2), None, (0, -1))
 
     @cached_property
     def stiffness_factor(self):
