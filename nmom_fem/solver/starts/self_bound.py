@@ -13,6 +13,7 @@ from nmom_fem.solver.starts.proposed import Starts
 
 _MOST_SITES = 4
 _SHOULDER = 0.99  # a smaller dip may be the mesh's doing
+_RESOLVED = 16  # nodes under a Gaussian; on fewer, its kinetic energy has dips of its own
 _MOST_WIDTHS = 80  # each narrower than the last by √2
 
 
@@ -33,8 +34,8 @@ class SelfBoundStarts(Starts):
         squares = np.maximum(squares - smallest(self.comm, squares[self.free]), 0)
         for width in diameter(self.mesh) / math.sqrt(2) ** np.arange(_MOST_WIDTHS):
             x = self.level.assembler.constrained(sign * np.exp(-squares / width**2))
-            is_a_spike = self.comm.allreduce(int((squares < width**2).sum())) <= self.components
-            if is_a_spike or (point := self.manifold.point(x)) is None:
+            nodes = self.comm.allreduce(int((squares < width**2).sum())) / self.components
+            if nodes <= 1 or (point := self.manifold.point(x)) is None:
                 return
             trials = [*trials[-3:], point]
             energies = np.array([trial.energy for trial in trials])
@@ -42,5 +43,6 @@ class SelfBoundStarts(Starts):
                 yield trials[-2].x
             # Each rise is taken over that of the kinetic energy, which doubles from step to step.
             rises = np.diff(energies) / 2.0 ** np.arange(len(trials) - 1)
-            if len(trials) == 4 and _SHOULDER * min(rises[0], rises[2]) > rises[1] > 0:
+            is_dip = len(trials) == 4 and _SHOULDER * min(rises[0], rises[2]) > rises[1] > 0
+            if is_dip and nodes >= _RESOLVED:
                 yield trials[2].x
