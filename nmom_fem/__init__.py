@@ -34,6 +34,7 @@ __all__ = [
     "gpe",
     "henon",
     "load",
+    "mixture",
     "nlse",
     "power",
     "read_mesh",
@@ -53,7 +54,8 @@ if TYPE_CHECKING:
     from nmom_fem.analysis.symmetry.asymmetry import asymmetry
     from nmom_fem.mesh.files import read_mesh
     from nmom_fem.mesh.refinement import refine
-    from nmom_fem.problem.named.equations import general, gpe, henon, nlse, power
+    from nmom_fem.problem.named.condensates import gpe, mixture
+    from nmom_fem.problem.named.equations import general, henon, nlse, power
     from nmom_fem.problem.problem import Problem
     from nmom_fem.solver.result import Result, load
     from nmom_fem.studies.barrier.study import barrier
@@ -73,9 +75,10 @@ _HOMES = {
     "critical": "studies.critical.curve",
     "domains": "domains",
     "general": "problem.named.equations",
-    "gpe": "problem.named.equations",
+    "gpe": "problem.named.condensates",
     "henon": "problem.named.equations",
     "load": "solver.result",
+    "mixture": "problem.named.condensates",
     "nlse": "problem.named.equations",
     "power": "problem.named.equations",
     "read_mesh": "mesh.files",

@@ -11,6 +11,7 @@ from nmom_fem import validation
 from nmom_fem.keywords import Keyword, refuse_unknown, takes
 from nmom_fem.mesh.domains.builtin import build, require_room_for
 from nmom_fem.mesh.domains.catalogue import Size, describe
+from nmom_fem.mesh.revolution import revolved
 from nmom_fem.mesh.tagged import TaggedMesh
 
 __all__ = [
@@ -23,6 +24,7 @@ __all__ = [
     "line",
     "lshape",
     "plane",
+    "revolved",
     "space",
     "square",
 ]
@@ -35,6 +37,9 @@ _SIZE = (
 _CELL_TYPE = 'The default "triangle" or "tetrahedron", or else "quadrilateral" or "hexahedron".'
 _WALL = "The degree of the curved wall. The named equations raise it to their own."
 _RADIAL = "N, for radial functions in N dimensions; `cells` then lie along the radius."
+
+
+_AXISYMMETRIC = "For functions of z and the distance from the z axis; the mesh is a half-plane."
 
 
 class _Options(TypedDict, total=False):
@@ -54,8 +59,13 @@ class _Round(_Curved, total=False):
     radial: Annotated[int | None, Keyword(_RADIAL)]
 
 
+class _Ball(_Round, total=False):
+    axisymmetric: Annotated[bool, Keyword(_AXISYMMETRIC, False)]
+
+
 class _Space(_Tiled, total=False):
     radial: Annotated[int | None, Keyword(_RADIAL)]
+    axisymmetric: Annotated[bool, Keyword(_AXISYMMETRIC, False)]
 
 
 @takes(_Options, cells=_CELLS)
@@ -88,10 +98,10 @@ def disk(cells: int | None = None, **options: Unpack[_Curved]) -> TaggedMesh:
     return _build("disk", cells, options, _Curved)
 
 
-@takes(_Round, cells=_CELLS)
-def ball(cells: int | None = None, **options: Unpack[_Round]) -> TaggedMesh:
+@takes(_Ball, cells=_CELLS)
+def ball(cells: int | None = None, **options: Unpack[_Ball]) -> TaggedMesh:
     """The unit ball, r < 1."""
-    return _build("ball", cells, options, _Round)
+    return _build("ball", cells, options, _Ball)
 
 
 @takes(_Round, cells=_CELLS)

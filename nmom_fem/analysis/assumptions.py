@@ -65,13 +65,20 @@ def measure_growth(level: Level) -> float:
     return max(_measure_growth_toward(level, sign) for sign in (1, -1))
 
 
-def _measure_growth_toward(level: Level, sign: int) -> float:
+def measure_repulsion(level: Level) -> float:
+    """Find the power with which the local force grows where it repels least; 1 if it attracts."""
+    level = level.cheapest.linear or level.cheapest
+    return min(_measure_growth_toward(level, sign, repels=True) for sign in (1, -1))
+
+
+def _measure_growth_toward(level: Level, sign: int, repels: bool = False) -> float:
     """Compare the force at the two greatest heights at which it does not overflow."""
     for heights in ((1e10, 1e12), (20, 40), (2, 4)):
         with np.errstate(all="ignore"):
             states = [sign * height * level.assembler.ones() for height in heights]
             forces = [-sign * level.functional.local_residual(x) for x in states]
         if not anywhere(level.comm, not np.isfinite(forces).all()):
-            low, high = (largest(level.comm, force) for force in forces)
+            is_free = level.assembler.ones() > 0
+            low, high = (largest(level.comm, force[is_free]) * (1 - 2 * repels) for force in forces)
             return math.log(high / low, heights[1] / heights[0]) if min(low, high) > 0 else 1.0
     return 1.0

@@ -10,7 +10,7 @@ from functools import cache, partial
 
 import numpy as np
 
-from nmom_fem.analysis.symmetry.orbits import find_orbit, find_slides
+from nmom_fem.analysis.symmetry.orbits import find_gram, find_orbit, find_slides
 from nmom_fem.analysis.symmetry.symmetries import Symmetries
 from nmom_fem.errors import InputError
 from nmom_fem.levels.eigen import (
@@ -25,7 +25,7 @@ from nmom_fem.levels.level import Level
 from nmom_fem.levels.transfer import Transfer
 from nmom_fem.manifolds.protocol import Manifold, Point
 from nmom_fem.optimize.preconditioner import Preconditioner
-from nmom_fem.runtime.parallel import Array, total
+from nmom_fem.runtime.parallel import Array
 
 NULL = 1e-5  # an eigenvalue nearer to 0 counts as null
 FLAT = 10 * NULL  # and one nearer than this is not told from 0 by an iteration's end
@@ -128,12 +128,13 @@ def residual_tolerance(level: Level, is_precise: bool = False) -> Tolerance:
 
 
 def classify_modes(
-    level: Level, pairs: Eigenpairs, orbit: list[Array], null_tolerance: float
+    level: Level, pairs: Eigenpairs, orbit: list[Array], null_tolerance: float, parts: int = 1
 ) -> list[Mode]:
     """Mark as symmetries the modes that lie along the orbit; those and the tiny ones are null."""
     sizes, is_symmetry = np.abs(pairs.values), np.zeros(len(pairs.values), bool)
     if orbit:
-        shares = _shares(level, np.array(orbit), np.array(pairs.vectors)) * (sizes < ORBIT_WINDOW)
+        shares = _shares(level, np.array(orbit), np.array(pairs.vectors), parts)
+        shares *= sizes < ORBIT_WINDOW
         likeliest = np.argsort(-shares)[: len(orbit)]
         is_symmetry[likeliest] = shares[likeliest] > 0.4
     is_null = is_symmetry | (sizes <= null_tolerance)
@@ -181,10 +182,9 @@ def _guess_from_below(manifold: Manifold, point: Point, count: int) -> list[Arra
     return []
 
 
-def _shares(level: Level, orbit: Array, vectors: Array) -> Array:
+def _shares(level: Level, orbit: Array, vectors: Array, parts: int) -> Array:
     """Measure how much of each vector lies along the orbit, in L², which ignores its kinks."""
-    rows = np.vstack([orbit, vectors])
-    gram = total(level.comm, rows @ np.array([*map(level.functional.l2.mass, rows)]).T)
+    gram = find_gram(level, np.vstack([orbit, vectors]), parts)
     lengths = np.sqrt(np.outer(np.diag(gram), np.diag(gram)))
     cosines = np.divide(gram, lengths, out=np.zeros_like(gram), where=lengths > 0)
     return (cosines[: len(orbit), len(orbit) :] ** 2).sum(axis=0)

@@ -20,8 +20,8 @@ from nmom_fem.solver.settings import (
     StatesOptions,
 )
 
-_NONLOCAL = ("kirchhoff", "coulomb")
-_SHARED = ("boundary_value", "mass", *_NONLOCAL)
+_ADDED_TERMS = ("kirchhoff", "coulomb", "vector_potential", "winding")
+_SHARED = ("boundary_value", "mass", *_ADDED_TERMS)
 EQUATIONS = {
     "henon": ("-Δu = |x|^l |u|^(p-1) u", ("p", "l", *_SHARED)),
     "nlse": ("-Δu + (ω|x|² + λ) u = u³", ("omega", "lambda", *_SHARED)),
@@ -29,12 +29,18 @@ EQUATIONS = {
     "general": ("-Δu + a u = f, with f = ∂F/∂u", ("a", "potential", "nonlinearity", *_SHARED)),
     "gpe": (
         "the least of ∫ ½|∇u|² + V|u|² + ½B|u|⁴ - W ū L_z u with ∫|u|² = M",
-        ("trap", "interaction", "rotation", "mass", "dipolar", *_NONLOCAL),
+        ("trap", "interaction", "rotation", "mass", "dipolar", "potential", *_ADDED_TERMS),
+    ),
+    "mixture": (
+        "the least of Σ ∫ ½|∇u_j|² + V|u_j|² + ½ Σ B_jk|u_j|²|u_k|² with each ∫|u_j|² = M_j",
+        ("masses", "interactions", "trap", "rotation", *_ADDED_TERMS),
     ),
 }
+CONDENSATES = ("gpe", "mixture")  # whose usual domain is the whole plane or space
+TABLES = ("masses", "interactions")
 FORMULAS_IN_U = ("potential", "nonlinearity", "measure")
-FORMULAS = ("a", "g", "trap", "boundary_value", *FORMULAS_IN_U)
-REQUIRED = ("p", "omega", "lambda")
+FORMULAS = ("a", "g", "trap", "boundary_value", "vector_potential", *TABLES, *FORMULAS_IN_U)
+REQUIRED = ("p", "omega", "lambda", *TABLES)
 _PARAMETERS = {  # help, and the default
     "p": ("the power: above 1, and at most 5 in 3D unless it is radial", None),
     "l": ("the weight's exponent, at least 0", 0.0),
@@ -42,7 +48,7 @@ _PARAMETERS = {  # help, and the default
     "lambda": ("λ, the shift", None),
     "a": ("a formula in x y z r", "0"),
     "g": ("a formula in x y z r", "1"),
-    "potential": ("F, a formula in x y z r u", None),
+    "potential": ("F, a formula in x y z r u, whose integral is taken off E", None),
     "nonlinearity": ("f, a formula in x y z r u, in place of F", None),
     "trap": ("V, a formula in x y z r", "r^2/2"),
     "interaction": ("B, positive for repulsion", 0.0),
@@ -54,6 +60,10 @@ _PARAMETERS = {  # help, and the default
         "C: add (C/4)∫φ|u|² to E, with -Δφ = |u|²; for gpe twice that. C < 0 attracts",
         None,
     ),
+    "masses": ("M1,M2,…: numbers, or formulas in those of --set", None),
+    "interactions": ('the symmetric matrix "B11,B12;B21,B22", with entries likewise', None),
+    "vector_potential": ("AX AY [AZ], formulas in x y z r: ∇ becomes ∇ - iA, and u complex", None),
+    "winding": ("M: seek u = f exp(iMθ), with --radial 2 or --axisymmetric", None),
     "dipolar": ("D: add (D/2)∫|u|²(U∗|u|²) for dipoles along z, with --domain space", None),
 }
 _STUDIES = {
@@ -64,7 +74,7 @@ _STUDIES = {
     "branch": "draw the bifurcation diagram along one parameter, given as START:STOP",
 }
 _SWITCHES = (
-    *("--no-line-search", "--no-verify", "--sign-changing", "--stable"),
+    *("--no-line-search", "--no-verify", "--sign-changing", "--stable", "--axisymmetric"),
     *("--force", "--json", "--quiet"),
 )
 _READERS: dict[str, Callable[[str], Any]] = {
@@ -95,11 +105,13 @@ def parse(arguments: Sequence[str]) -> argparse.Namespace:
 def _with_attached_values(arguments: Sequence[str]) -> list[str]:
     """Rewrite `--a -x^2` as `--a=-x^2`, or argparse would take the value for an option."""
     joined: list[str] = []
+    flag = ""
     for word in arguments:
+        flag = word if word.startswith("--") else flag
         last = joined[-1] if joined else ""
         wants_value = last.startswith("--") and "=" not in last and last not in _SWITCHES
         is_signed = word.startswith("-") and not word.startswith("--") and word != "-h"
-        if is_signed and "--between" in joined[-2:]:  # two values cannot be attached
+        if is_signed and flag in ("--between", "--vector-potential"):  # which take several
             joined.append(f" {word}")
         elif is_signed and wants_value:
             joined[-1] = f"{last}={word}"
@@ -149,18 +161,17 @@ def _add_equation(
     for name in EQUATIONS[equation][1]:
         purpose, default = _PARAMETERS[name]
         kind: Any = str if name in FORMULAS else number
-        if ranges and name in FORMULAS and name not in FORMULAS_IN_U:
+        if ranges and name in FORMULAS and name not in (*FORMULAS_IN_U, *TABLES):
             kind = partial(values.formula_or_range, ranges)
-        purpose += "" if default is None else " (default %(default)s)"
-        metavar = "FORMULA" if name in FORMULAS else "X"
-        group.add_argument(
-            _flag(name),
-            type=kind,
-            default=default,
-            required=name in REQUIRED and ranges is not values.span,  # --follow may give it
-            metavar=metavar,
-            help=purpose,
-        )
+        purpose += "" if default is None else f" (default {default})"
+        how = {"type": kind, "default": default, "metavar": "FORMULA" if name in FORMULAS else "X"}
+        if name == "vector_potential":
+            how |= {"type": str.lstrip, "nargs": "+", "action": values.Formulas}
+        elif (equation, name) == ("mixture", "trap"):
+            how |= {"type": str, "default": None, "action": values.Formulas}
+            purpose += "; once, or once for each component"
+        is_required = name in REQUIRED and ranges is not values.span  # --follow may give it
+        group.add_argument(_flag(name), required=is_required, help=purpose, **how)
     group.add_argument(
         "--set",
         dest="constants",
@@ -176,7 +187,7 @@ def _add_equation(
 def _add_discretisation(command: argparse.ArgumentParser, equation: str) -> None:
     group = command.add_argument_group("discretisation")
     where, add = group.add_mutually_exclusive_group(), group.add_argument
-    usual = "plane" if equation == "gpe" else "square"
+    usual = "plane" if equation in CONDENSATES else "square"
     where.add_argument("--domain", metavar="NAME", help=f"{', '.join(DOMAINS)} (default {usual})")
     where.add_argument("--mesh", metavar="FILE", help="a mesh, a CAD shape or a Gmsh script")
     add("--facet-tags", metavar="FILE", help="take the boundary tags from this second mesh file")
@@ -184,6 +195,12 @@ def _add_discretisation(command: argparse.ArgumentParser, equation: str) -> None
         "--size", type=values.lengths, metavar="L", help="the half-width, L1,L2[,L3], or the radius"
     )
     add("--radial", type=int, metavar="N", help="among radial functions in N dimensions")
+    add(
+        "--axisymmetric",
+        action="store_true",
+        default=None,
+        help="among functions of z and the distance from the z axis; a --mesh is the section x ≥ 0",
+    )
     add("--cells", type=int, metavar="N", help="cells across a built-in domain or a CAD shape")
     add("--cell-type", metavar="NAME", help="triangle, quadrilateral, tetrahedron or hexahedron")
     add("--degree", type=int, metavar="K", help="Lagrange degree, 1 to 8 (default 2)")

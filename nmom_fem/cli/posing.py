@@ -1,47 +1,59 @@
 """The mesh and the problem that the options describe."""
 
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from dolfinx.mesh import Mesh
 from mpi4py import MPI
 
 from nmom_fem import validation
-from nmom_fem.cli.parser import EQUATIONS, FORMULAS, FORMULAS_IN_U, REQUIRED
+from nmom_fem.cli.parser import CONDENSATES, EQUATIONS, FORMULAS, FORMULAS_IN_U, REQUIRED, TABLES
 from nmom_fem.discrete.spaces import HIGHEST_DEGREE, degree_of
 from nmom_fem.errors import InputError
 from nmom_fem.mesh.domains.builtin import build, require_room_for
 from nmom_fem.mesh.domains.catalogue import describe
 from nmom_fem.mesh.refinement import refine
+from nmom_fem.mesh.revolution import revolved
 from nmom_fem.mesh.tagged import global_cells
-from nmom_fem.problem.formula.translation import check_formula, names_in
-from nmom_fem.problem.named import equations
+from nmom_fem.problem.formula.translation import check_formula, names_in, split_list
+from nmom_fem.problem.named import condensates, equations
 from nmom_fem.problem.problem import Problem
 from nmom_fem.runtime.memory import require_room
 from nmom_fem.storage.folder import names_folder
 from nmom_fem.storage.state import Stored
 
 _BETWEEN = "between (no such folder exists)"
-_SHAPING = ("cells", "cell_type", "size", "radial")
+_SHAPING = ("cells", "cell_type", "size", "radial", "axisymmetric")
 
 
 def check_formulas(options: Namespace) -> None:
     """And that each named number is used: a misspelt one would change nothing."""
     names, used = [name for name, _ in options.constants], set()
-    texts = [(name, getattr(options, name, None)) for name in (*FORMULAS, "initial")]
+    texts = _list_formulas(options, (*FORMULAS, "initial"))
     ends = getattr(options, "between", None) or []
     texts += [(_BETWEEN, end) for end in ends if not names_folder(MPI.COMM_WORLD, end)]
     for name, text in texts:
-        if isinstance(text, str):
-            check_formula(text, name=name, allow_u=name in FORMULAS_IN_U, constants=names)
-            used |= names_in(text, name)
+        check_formula(text, name=name, allow_u=name in FORMULAS_IN_U, constants=names)
+        used |= names_in(text, name)
     for name in names:
         if names.count(name) > 1:
             raise InputError(f"--set gives {name} twice")
         if name not in used:
             hint = f"; give --{name} instead" * (name in EQUATIONS[options.equation][1])
             raise InputError(f"--set gives {name}, which no formula uses{hint}")
+
+
+def _list_formulas(options: Namespace, names: Iterable[str]) -> list[tuple[str, str]]:
+    """List each formula that these options hold, after its option's name."""
+    found = []
+    for name in names:
+        given = getattr(options, name, None)
+        if name in TABLES and isinstance(given, str):
+            given = tuple(entry for row in given.split(";") for entry in split_list(row))
+        texts = given if isinstance(given, tuple) else [given]
+        found += [(name, text) for text in texts if isinstance(text, str)]
+    return found
 
 
 def vary(options: Namespace, how: str) -> tuple[str, Any, Callable[..., Problem]]:
@@ -77,12 +89,12 @@ def begin_followed(options: Namespace) -> None:
     if not isinstance(span, list):
         raise InputError(f"--follow needs a range, as {name}=START:STOP")
     constants, own = dict(options.constants), name.replace("-", "_")
-    texts = filter(None, (getattr(options, each, None) for each in FORMULAS if each != "measure"))
-    is_named = any(isinstance(text, str) and name in names_in(text, name) for text in texts)
+    texts = _list_formulas(options, (each for each in FORMULAS if each != "measure"))
+    is_named = any(name in names_in(text, name) for _, text in texts)
     is_own = not is_named and name not in constants and own in EQUATIONS[options.equation][1]
     if isinstance(getattr(options, own) if is_own else constants.get(name), list):
         raise InputError(f"{name} is the branch's own parameter; --follow needs a second one")
-    if is_own and own not in FORMULAS_IN_U:
+    if is_own and own not in (*FORMULAS_IN_U, *TABLES, "vector_potential"):
         options.follow = own, span
         setattr(options, own, span[0])
     elif is_named:
@@ -105,7 +117,10 @@ def pose_problem(options: Namespace, stored: Stored | None = None) -> Callable[.
     validation.whole("refine", options.refine, 0, 40)
     if inherited is None:
         mesh = _mesh(options, degree)
-    elif all(getattr(options, name) is None for name in _SHAPING):
+    elif all(
+        getattr(options, name) is None
+        for name in _SHAPING[: -1 if "axisymmetric" in before else None]
+    ):
         mesh = _refine(inherited.mesh, options, degree)
     else:
         mesh = _mesh(_on_stored_domain(options, before), degree)
@@ -113,7 +128,9 @@ def pose_problem(options: Namespace, stored: Stored | None = None) -> Callable[.
     parameters = {name: getattr(options, name) for name in EQUATIONS[options.equation][1]}
     parameters = {name: value for name, value in parameters.items() if value is not None}
     parameters["constants"] = dict(options.constants)
-    equation = getattr(equations, options.equation)
+    equation = getattr(
+        condensates if options.equation in CONDENSATES else equations, options.equation
+    )
     return lambda **changes: equation(
         mesh, **(parameters | changes), degree=degree, dirichlet=dirichlet
     )
@@ -128,9 +145,8 @@ def _join(repeated: list[str] | None) -> str | None:
 def _on_stored_domain(options: Namespace, before: dict[str, Any]) -> Namespace:
     if "domain" not in before:
         raise InputError(
-            "--cells, --cell-type, --size and --radial shape a built-in domain, and the stored "
-            "mesh is none; "
-            "use --refine, or give --domain or --mesh"
+            "--cells, --cell-type, --size, --radial and --axisymmetric shape a built-in domain, "
+            "and the stored mesh is none; use --refine, or give --domain or --mesh"
         )
     given = {name: value for name, value in vars(options).items() if value is not None}
     stored = {name: before.get(name) for name in ("domain", *_SHAPING)}
@@ -141,17 +157,19 @@ def _mesh(options: Namespace, degree: int) -> Mesh:
     if options.mesh is not None:
         from nmom_fem.mesh.files import read_mesh
 
-        for name in _SHAPING[1:]:
+        for name in _SHAPING[1:-1]:
             if getattr(options, name) is not None:
                 flag = name.replace("_", "-")
                 raise InputError(f"--{flag} shapes a built-in domain, and --mesh has its own cells")
         mesh = read_mesh(options.mesh, facet_tags=options.facet_tags, cells=options.cells)
         options.mesh_notes = mesh.labels.notes  # they may explain a later refusal
-        return _refine(mesh, options, degree)
-    is_gpe, is_radial = options.equation == "gpe", options.radial is not None
-    usual = ("space" if is_gpe else "ball") if is_radial else ("plane" if is_gpe else "square")
+        return _refine(revolved(mesh) if options.axisymmetric else mesh, options, degree)
+    is_solid = options.radial is not None or options.axisymmetric
+    usual = "ball" if is_solid else "square"
+    if options.equation in CONDENSATES:
+        usual = "space" if is_solid else "plane"
     name = usual if options.domain is None else options.domain
-    source = describe(name, options.cells, options.cell_type, options.size, options.radial)
+    source = describe(name, **{each: getattr(options, each) for each in _SHAPING})
     source["cells"] *= 2**options.refine
     require_room_for(MPI.COMM_WORLD, source, degree, options.memory_limit)
     return build(MPI.COMM_WORLD, source, geometry_degree=max(2, degree))

@@ -28,6 +28,7 @@ def of_result(result: Result) -> str:
     problem = result.problem
     place = f"the {problem['domain']}" if "domain" in problem else problem.get("file", "a mesh")
     place += f", radial in {problem['radial']}D" if "radial" in problem else ""
+    place += ", axisymmetric" * ("axisymmetric" in problem)
     error = result.error_estimate
     size = f"{result.dofs:,} unknowns, {result.cells:,} cells of degree {problem['degree']}"
     held = problem.get("dirichlet", "all")
@@ -73,9 +74,17 @@ def _optional_lines(result: Result) -> dict[str, str]:
         lines["linear part"] = f"{result.negative_modes} negative mode(s)"
     if result.chemical_potential is not None:
         lines["mass"] = f"{result.mass:.10g}, chemical potential {result.chemical_potential:.10g}"
+    if result.masses and result.chemical_potentials:
+        masses, potentials = (
+            ", ".join(f"{value:.10g}" for value in values)
+            for values in (result.masses, result.chemical_potentials)
+        )
+        lines["masses"] = f"{masses}; chemical potentials {potentials}"
     if result.angular_momentum is not None:
         count = "" if result.vortices is None else f"{len(result.vortices)} vortices, "
         lines["rotation"] = f"{count}angular momentum {result.angular_momentum:.7g}"
+    elif result.vortices is not None:
+        lines["vortices"] = str(len(result.vortices))
     if "box" in result.problem:
         lines["box"] = "half-width " + ", ".join(f"{width:.3g}" for width in result.problem["box"])
     return lines
@@ -84,10 +93,12 @@ def _optional_lines(result: Result) -> dict[str, str]:
 def _index(result: Result) -> str:
     pairs = zip(result.eigenvalues or [], result.eigenvalue_errors or repeat(0.0), strict=False)
     values = ", ".join(f"{value:.{_decimals(error)}f}" for value, error in pairs)
-    radial = (
-        "" if result.radial_morse_index is None else f"radial index {result.radial_morse_index}, "
-    )
-    return f"{result.morse_index}, nullity {result.nullity}   ({radial}eigenvalues {values})"
+    text, reduced = f"{result.morse_index}, nullity {result.nullity}", ""
+    for name in ("radial", "axisymmetric"):
+        if (own := getattr(result, f"{name}_morse_index")) is not None:
+            reduced = f"{name} index {own}, "
+            text += ": a state with less symmetry lies lower" * (own < result.morse_index)
+    return f"{text}   ({reduced}eigenvalues {values})"
 
 
 def _dynamics(dynamics: dict[str, Any]) -> str:

@@ -1,12 +1,20 @@
 """Parsers for the numbers, ranges and lists in options."""
 
 import math
-from argparse import ArgumentTypeError
+from argparse import Action, ArgumentTypeError, Namespace
 from collections.abc import Callable
 from typing import Any
 
 _MOST_VALUES = 100_000  # in a range; more is taken for a typing error
 _MINUS_SIGNS = str.maketrans(dict.fromkeys("−–‐‑", "-"))
+
+
+class Formulas(Action):
+    """Gathers an option's formulas in a tuple, which no study takes for a range."""
+
+    def __call__(self, _: Any, options: Namespace, given: Any, flag: str | None = None) -> None:
+        earlier = getattr(options, self.dest) or ()
+        setattr(options, self.dest, tuple(given) if self.nargs else (*earlier, given))
 
 
 def number(text: str) -> float:

@@ -17,6 +17,7 @@ from nmom_fem.discrete.dense import DenseForm
 from nmom_fem.discrete.discretisation import Discretisation
 from nmom_fem.discrete.spaces import nodes, owned_size
 from nmom_fem.discrete.sparsity import empty_matrix
+from nmom_fem.mesh.cellwise import components
 from nmom_fem.mesh.tagged import global_cells
 from nmom_fem.runtime.forms.jit import compile_form
 from nmom_fem.runtime.parallel import Array, Indices, Linear, total
@@ -52,6 +53,31 @@ class Assembler:
     def nodes(self) -> tuple[Array, Indices]:
         """The place of each owned unknown, (n, 3), and the component that it belongs to."""
         return nodes(self.discretisation.space)
+
+    @cached_property
+    def by_node(self) -> Indices:
+        """The owned unknowns as (nodes, components), if all components share an element."""
+        parts = components(self.discretisation.space)
+        table = np.empty((self.size, len(parts)), np.int32)
+        is_owned = parts[0].dofs < self.size
+        for number, part in enumerate(parts):
+            table[parts[0].dofs[is_owned], number] = part.dofs[is_owned]
+        return table[self.nodes[1] == 0]
+
+    def as_complex(self, x: Array) -> np.ndarray:
+        """Read pairs of components as complex numbers: (nodes, fields)."""
+        return x[self.by_node[:, ::2]] + 1j * x[self.by_node[:, 1::2]]
+
+    def from_complex(self, values: np.ndarray) -> Array:
+        x = np.empty(self.size)
+        x[self.by_node[:, ::2]], x[self.by_node[:, 1::2]] = values.real, values.imag
+        return x
+
+    def times_i(self, x: Array) -> Array:
+        """Turn each pair of components by a right angle; x may be complex itself."""
+        turned, real, imaginary = np.empty_like(x), self.by_node[:, ::2], self.by_node[:, 1::2]
+        turned[real], turned[imaginary] = -x[imaginary], x[real]
+        return turned
 
     def ones(self) -> Array:
         return self.constrained(np.ones(self.size))

@@ -12,7 +12,15 @@ from nmom_fem.discrete.spaces import local_size, scalar_spaces
 from nmom_fem.errors import InputError
 from nmom_fem.mesh.cellwise import components
 from nmom_fem.mesh.change import NotPortableError, SameCells
-from nmom_fem.mesh.tagged import TaggedMesh, boundary_facets, cell_facets, tagged, wall_facets
+from nmom_fem.mesh.tagged import (
+    TaggedMesh,
+    axis_facets,
+    boundary_facets,
+    cell_facets,
+    facets_at_zero,
+    tagged,
+    wall_facets,
+)
 from nmom_fem.runtime import internals
 from nmom_fem.runtime.parallel import Array, Indices, anywhere
 
@@ -24,7 +32,7 @@ def dirichlet_facets(mesh: TaggedMesh, where: Where) -> Indices:
     if isinstance(where, str) and where.strip().lower() in ("all", "none"):
         return wall_facets(mesh) if where.strip().lower() == "all" else np.empty(0, np.int32)
     groups = [mesh.facet_groups[_group_number(mesh, item)] for item in _items(mesh, where)]
-    return np.unique(np.concatenate([np.empty(0, np.int32), *groups]))
+    return np.setdiff1d(np.concatenate([np.empty(0, np.int32), *groups]), axis_facets(mesh))
 
 
 def _items(mesh: TaggedMesh, where: Where) -> list[str | int]:
@@ -68,6 +76,11 @@ def dofs_on(space: fem.FunctionSpace, facets: Sequence[Indices]) -> Indices:
         for leaf, held in zip(scalar_spaces(space), facets, strict=True)
     ]
     return np.unique(np.concatenate(found)).astype(np.int32)
+
+
+def dofs_on_axis(space: fem.FunctionSpace) -> Indices:
+    """List the local unknowns at x = 0, ghosts too."""
+    return dofs_on(space, [facets_at_zero(space.mesh)] * len(scalar_spaces(space)))
 
 
 def read_conditions(

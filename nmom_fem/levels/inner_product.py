@@ -12,6 +12,7 @@ from nmom_fem.discrete.assembly import Assembler, Bilinear
 from nmom_fem.discrete.riesz import RieszMap
 from nmom_fem.levels.functional import Functional
 from nmom_fem.mesh.measures import diameter
+from nmom_fem.problem.constraints import Multipliers
 from nmom_fem.problem.metrics import Metric
 from nmom_fem.runtime.parallel import Array, Linear, dot, dots
 
@@ -26,7 +27,7 @@ class Followed:
     """The state at which a metric is taken, with its typical stiffness and squared wavenumber."""
 
     x: Array
-    multiplier: float
+    multipliers: Multipliers
     stiffness: float
     rate: float
     added: float  # to the stiffness, by nonlocal terms
@@ -85,7 +86,7 @@ class InnerProduct:
         moved, size = dots(self._assembler.comm, (change, self.riesz.inner(change)), (x, image))
         return moved > _STALE**2 * size
 
-    def follow(self, x: Array, multiplier: float, functional: Functional) -> bool:
+    def follow(self, x: Array, multipliers: Multipliers, functional: Functional) -> bool:
         """Take the metric at this state; False if it stays as it was."""
         if self._borrowed or not self.metric.can_follow:  # the energy may hold such a matrix too
             return False
@@ -95,16 +96,16 @@ class InnerProduct:
         if not squares > 0 or (is_constant and self.metric.problem.is_quasilinear):
             return False
         # The domain's own wavenumber keeps the metric positive for a state that is nearly constant.
-        rate = max(slopes / squares if multiplier else 0, self._diameter**-2)
+        rate = max(slopes / squares if any(multipliers) else 0, self._diameter**-2)
         u = self._assembler.function(whole)
         stiffness = self.first_stiffness if is_constant else 1.0
         if not (self.metric.is_laplacian or is_constant):
-            self.metric.follow(u, multiplier, stiffness, rate)
+            self.metric.follow(u, multipliers, stiffness, rate)
             stiffness = dot(comm, whole, self._principal(whole)) / slopes
         added = 0.0 if is_constant else functional.added_stiffness(x) / slopes
         self.metric.stiffen(added := max(added, (_SOFTEST - 1) * stiffness))
-        self.metric.follow(u, multiplier, stiffness, rate)
-        self.followed = Followed(x, multiplier, stiffness, rate, added)
+        self.metric.follow(u, multipliers, stiffness, rate)
+        self.followed = Followed(x, multipliers, stiffness, rate, added)
         self.close()
         return True
 

@@ -1,6 +1,7 @@
 """One discretisation of a problem, assembled, with the coarser ones below it."""
 
 import weakref
+from collections.abc import Sequence
 from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from functools import cached_property, partial
@@ -19,6 +20,7 @@ from nmom_fem.levels.inner_product import InnerProduct
 from nmom_fem.mesh.change import MeshChange, NotPortableError, Remeshing, SameCells
 from nmom_fem.mesh.domains.builtin import build
 from nmom_fem.mesh.refinement import is_lattice
+from nmom_fem.problem.constraints import Multipliers
 from nmom_fem.problem.metrics import Metric, UserMetric
 from nmom_fem.problem.problem import Problem
 from nmom_fem.runtime.parallel import Array, Linear, anywhere, dots, may_be_alone
@@ -91,21 +93,37 @@ class Level:
     def operator(self, form: ufl.Form) -> Operator:
         return self._keep(Operator(self.assembler.matrix(form, diagonal=0.0)))
 
+    def spread(self, by_group: Sequence[float] | Array) -> Array | float:
+        """Give each unknown the value of its constraint's group."""
+        return self.problem.constraints.spread(self.assembler, by_group)
+
+    def subtract_multipliers(
+        self, hessian: PETSc.Mat, multipliers: Multipliers, structure: PETSc.Mat.Structure
+    ) -> None:
+        """Turn the energy's Hessian into the Lagrangian's, in place."""
+        if any(multipliers):
+            weighted, factors = self.mass.matrix.copy(), hessian.createVecLeft()
+            factors.array_w[:] = self.spread(multipliers)
+            weighted.diagonalScale(factors)
+            hessian.axpy(-1, weighted, structure)
+            weighted.destroy()
+            factors.destroy()
+
     def borrow(self, other: "Level") -> None:
         """Use the metric of an open level with the same unknowns, and its -Δ + a if it is ours."""
         self.inner_product.borrow(other.riesz)
-        if self.problem.is_semilinear and self.problem.vorticity == other.problem.vorticity == 0:
+        if self.problem.is_semilinear and not (self.problem.flow or other.problem.flow):
             is_same = np.array_equal(self.linear_coefficient, other.linear_coefficient)
             if not anywhere(self.comm, not is_same):
                 self._quadratic = other._quadratic
 
-    def follow(self, x: Array, multiplier: float) -> None:
+    def follow(self, x: Array, multipliers: Multipliers) -> None:
         """Take the metric at this state, on the level that multigrid goes down to as well."""
-        has_moved = self.inner_product.follow(x, multiplier, self.functional)
+        has_moved = self.inner_product.follow(x, multipliers, self.functional)
         if has_moved and self.factor is None and self.linear is not None:
             u = self.assembler.function(self.assembler.lifted(x))
             u = SameCells(self.problem.mesh).function(u, self.linear.problem.space)
-            self.linear.follow(self.linear.assembler.values(u), multiplier)
+            self.linear.follow(self.linear.assembler.values(u), multipliers)
 
     # Other levels
 

@@ -16,6 +16,7 @@ from nmom_fem.discrete.riesz import RieszMap
 from nmom_fem.levels.functional import Functional
 from nmom_fem.levels.level import Level
 from nmom_fem.levels.transfer import Transfer
+from nmom_fem.problem.constraints import Multipliers
 from nmom_fem.runtime.parallel import Array, Linear, dot
 
 ENERGY_NOISE = 1e-11  # of ‖u‖²: energies that agree this well may differ by rounding alone
@@ -33,7 +34,7 @@ class Point:
     image: Array  # A (u - origin)
     norm: float  # ‖u - origin‖_H
     stretch: float = 1.0  # by how much the retraction scaled its argument
-    multiplier: float = 0.0  # μ, where E′(u) = μu
+    multipliers: Multipliers = (0.0,)  # μ, where E′(u) = μu in each group of components
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,14 @@ from dolfinx.mesh import Mesh
 
 from nmom_fem.mesh.cellwise import geometry, is_affine, physical_points, tangents_at
 from nmom_fem.mesh.reference import batches
-from nmom_fem.mesh.tagged import TaggedMesh, cell_sides, owned_cells, radial_dimension, wall_facets
+from nmom_fem.mesh.tagged import (
+    TaggedMesh,
+    cell_sides,
+    is_reduced,
+    owned_cells,
+    true_dimension,
+    wall_facets,
+)
 from nmom_fem.runtime.parallel import Array, total
 
 
@@ -50,10 +57,15 @@ def volume_elements(mesh: Mesh, points: Array) -> Iterator[tuple[slice, Array]]:
     jacobians = Jacobians(mesh, points)
     for cells in batches(owned_cells(mesh), jacobians.width):
         elements = jacobians.volumes(cells).T
-        if dimension := radial_dimension(mesh):
-            radii = physical_points(mesh, points, cells)[..., 0]
-            elements = elements * sphere_area(dimension) * radii ** (dimension - 1)
+        if is_reduced(mesh):
+            elements = elements * orbit_sizes(mesh, physical_points(mesh, points, cells)[..., 0])
         yield cells, elements
+
+
+def orbit_sizes(mesh: Mesh, radii: Array) -> Array:
+    """The measure of the circles or spheres that points of a reduced mesh stand for."""
+    hidden = true_dimension(mesh) - mesh.topology.dim
+    return sphere_area(hidden + 1) * radii**hidden
 
 
 def sphere_area(dimension: int) -> float:
@@ -64,7 +76,7 @@ def sphere_area(dimension: int) -> float:
 def cell_measures(mesh: Mesh) -> Array:
     """The length, area or volume of each owned cell."""
     degree = 0 if is_affine(mesh) else mesh.topology.dim * geometry(mesh).element.degree
-    degree += (radial_dimension(mesh) or 1) - 1
+    degree += true_dimension(mesh) - mesh.topology.dim
     points, weights = basix.make_quadrature(mesh.basix_cell(), degree)
     blocks = [elements @ weights for _, elements in volume_elements(mesh, points)]
     return np.concatenate([np.empty(0), *blocks])
@@ -135,6 +147,6 @@ def find_wall(mesh: TaggedMesh) -> Wall:
         normals[rows] = normal / np.linalg.norm(normal, axis=1, keepdims=True)
         edges = (corners[1:dimension] - corners[0]) @ tangents
         areas[rows] = np.sqrt(np.linalg.det(edges @ edges.mT)) / (2 if len(vertices) == 3 else 1)
-    if radial := radial_dimension(mesh):
-        areas *= sphere_area(radial) * centres[:, 0] ** (radial - 1)
+    if is_reduced(mesh):
+        areas *= orbit_sizes(mesh, centres[:, 0])
     return Wall(cells, sides, centres, normals, areas)

@@ -45,9 +45,9 @@ class Subcells:
 
 
 @cache
-def subcells(cell: basix.CellType, degree: int) -> Subcells:
+def subcells(cell: basix.CellType, degree: int, is_linear: bool = False) -> Subcells:
     """The output cells: one up to degree 2; beyond, where ParaView has no type, linear pieces."""
-    if degree == 2:
+    if degree == 2 and not is_linear:
         name, additions = _QUADRATIC_ADDITIONS[cell.name]
         positions = _positions(f"{_LINEAR[cell.name][1]} {additions}")[None]
     else:

@@ -13,9 +13,11 @@ from dolfinx.mesh import Mesh, MeshTags, exterior_facet_indices, meshtags
 
 from nmom_fem.errors import InputError
 from nmom_fem.runtime import internals
-from nmom_fem.runtime.parallel import Array, Indices, Integers, anywhere
+from nmom_fem.runtime.parallel import Array, Indices, Integers, anywhere, largest
 
-_OUTLIVES_A_MOVE = ("file", "facet_tags", "radial", "refinements")  # of a mesh's `source`
+# Of a mesh's `source`.
+_OUTLIVES_A_MOVE = ("file", "facet_tags", "radial", "axisymmetric", "refinements")
+ON_AXIS = 1e-9  # of a cell's size: what rounding may leave of x = 0
 
 
 @dataclass(frozen=True)
@@ -70,8 +72,10 @@ class TaggedMesh(Mesh):
                 "the nodes of a whole space were moved, but its box follows the solution; "
                 "give it a size, or move a bounded domain"
             )
-        if radial_dimension(self) and anywhere(self.comm, (self.geometry.x < 0).any()):
-            raise InputError("the nodes of a radial mesh were moved to negative radii")
+        if is_reduced(self) and has_negative_radii(self):
+            raise InputError(
+                "the nodes of a radial or axisymmetric mesh were moved to negative radii"
+            )
         source = {k: v for k, v in self.labels.source.items() if k in _OUTLIVES_A_MOVE}
         self.labels = replace(self.labels, source=source | {"moved": True})
         self.curving, self._checksum = None, node_checksum(self)
@@ -109,21 +113,50 @@ def radial_dimension(mesh: Mesh) -> int | None:
     return tagged(mesh).labels.source.get("radial")
 
 
+def is_axisymmetric(mesh: Mesh) -> bool:
+    """Whether the mesh is a half-plane that turns about its y axis, which is the solid's z."""
+    return "axisymmetric" in tagged(mesh).labels.source
+
+
+def is_reduced(mesh: Mesh) -> bool:
+    """Whether the mesh's x is a distance from a centre or an axis."""
+    return is_axisymmetric(mesh) or radial_dimension(mesh) is not None
+
+
+def has_negative_radii(mesh: Mesh) -> bool:
+    """Whether a node has x < 0, beyond rounding. Collective."""
+    radii = mesh.geometry.x[:, 0]
+    return anywhere(mesh.comm, (radii < -1e-3 * ON_AXIS * largest(mesh.comm, radii)).any())
+
+
 def is_whole_space(mesh: Mesh) -> bool:
     """Whether the mesh is a box that stands for all of ℝᴺ."""
     return "box" in tagged(mesh).labels.source
 
 
 def true_dimension(mesh: Mesh) -> int:
-    """The dimension of the domain that the mesh stands for, which a radial mesh lacks itself."""
-    return radial_dimension(mesh) or mesh.topology.dim
+    """The dimension of the domain that the mesh stands for, which a reduced one lacks itself."""
+    return radial_dimension(mesh) or mesh.topology.dim + is_axisymmetric(mesh)
 
 
 def wall_facets(mesh: TaggedMesh) -> Indices:
-    """The facets on the domain's boundary, which excludes a radial mesh's origin."""
+    """The facets on the domain's boundary, which excludes a reduced mesh's origin or axis."""
     if radial_dimension(mesh) is None:
-        return boundary_facets(mesh)
+        return np.setdiff1d(boundary_facets(mesh), axis_facets(mesh))
     return np.concatenate(list(mesh.facet_groups.values()))
+
+
+def axis_facets(mesh: Mesh) -> Indices:
+    """The facets on a reduced mesh's axis; none on any other mesh."""
+    return facets_at_zero(mesh) if is_reduced(mesh) else np.empty(0, np.int32)
+
+
+def facets_at_zero(mesh: Mesh) -> Indices:
+    """The facets at x = 0, ghosts included."""
+    sides = np.array(basix.topology(mesh.basix_cell())[-2])
+    radii = np.abs(mesh.geometry.x[mesh.geometry.dofmaps[0][:, : sides.max() + 1], 0])
+    is_on_axis = radii[:, sides].max(axis=2) <= ON_AXIS * radii.max(axis=1, keepdims=True)
+    return np.unique(cell_facets(mesh)[is_on_axis])
 
 
 def boundary_facets(mesh: Mesh) -> Indices:

@@ -45,7 +45,7 @@ class Preconditioner:
         # Beside a factor of the Hessian the metric is only a norm, and need not be near.
         may_follow = self._follows and not (self._is_soft and inner_product.followed)
         if has_followed := may_follow and inner_product.is_stale(point.x, point.image):
-            self._level.follow(point.x, point.multiplier)
+            self._level.follow(point.x, point.multipliers)
             self.close()
         is_due = steps % _REFACTOR_EVERY == 0 and (self._can_factor if steps else self._is_soft)
         if is_due:
@@ -55,7 +55,7 @@ class Preconditioner:
     def focus(self, point: Point) -> None:
         """Suit it and the metric to this very point, for its eigenvalues."""
         if self._follows:
-            self._level.follow(point.x, point.multiplier)
+            self._level.follow(point.x, point.multipliers)
         if self._is_soft:
             self._factor_hessian(point, _LEAST_SHIFT)
 
@@ -67,7 +67,7 @@ class Preconditioner:
     def _factor_hessian(self, point: Point, shift: float) -> None:
         """Add ever more of the metric, until the factor is positive or would gain nothing."""
         level, hessian = self._level, self._manifold.functional.sparse_hessian(point.x)
-        hessian.axpy(-point.multiplier, level.mass.matrix, PETSc.Mat.Structure.SUBSET)
+        level.subtract_multipliers(hessian, point.multipliers, PETSc.Mat.Structure.SUBSET)
         self.close()
         while shift < 1 and self.factor is None:
             shifted = hessian.copy()

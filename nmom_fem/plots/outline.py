@@ -13,6 +13,7 @@ from nmom_fem.mesh.tagged import boundary_facets, cell_facets
 from nmom_fem.runtime.parallel import Array
 
 _RESOLUTION = 8191.37  # steps across the picture; off any mesh's own grid, so ranks round alike
+_CIRCLE_POINTS = 241
 _TARGET_PIECES = {1: 1500, 2: 30_000}  # boundary segments, and boundary triangles
 
 
@@ -67,6 +68,18 @@ def loops(mesh: Mesh, segments: Array, box: Array) -> list[Array]:
         if len(line) > 1:
             lines.append(box[0] + step * np.array(line))
     return lines
+
+
+def circles(lines: list[Array], level: float) -> list[Array]:
+    """The outline of a cut across the axis of a solid, from the closed lines of one along it."""
+    angles, found = np.linspace(0, 2 * np.pi, _CIRCLE_POINTS), []
+    for line in lines:
+        above = line[:, 1] > level
+        for start, end in zip(line[:-1][np.diff(above)], line[1:][np.diff(above)], strict=True):
+            radius = start[0] + (level - start[1]) / (end[1] - start[1]) * (end[0] - start[0])
+            turn = np.sign(end[1] - start[1]) * angles  # a hole's goes the other way round
+            found += [radius * np.column_stack([np.cos(turn), np.sin(turn)])] * bool(radius > 0)
+    return found
 
 
 def _may_be_curved(mesh: Mesh) -> bool:

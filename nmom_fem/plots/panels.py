@@ -116,7 +116,7 @@ def projection_for(view: View) -> str | None:
 
 def fill_panels(panels: list[Axes], views: list[View], name: str, with_scale: bool = True) -> None:
     scale = Scale.fitting([v.samples if isinstance(v, Section) else v.values for v in views])
-    if name == "phase":
+    if name.startswith("phase"):
         scale = Scale(np.linspace(-np.pi, np.pi, 25), colormaps["twilight_shifted"], is_cyclic=True)
     for axes, view in zip(panels, views, strict=True):
         match view:

@@ -14,7 +14,14 @@ from nmom_fem.mesh.measures import bounds
 from nmom_fem.mesh.points.locate import Locator
 from nmom_fem.mesh.reference import batches
 from nmom_fem.mesh.subcells import triangle_pieces
-from nmom_fem.mesh.tagged import global_cells, is_whole_space, owned_cells, radial_dimension
+from nmom_fem.mesh.tagged import (
+    ON_AXIS,
+    global_cells,
+    is_axisymmetric,
+    is_whole_space,
+    owned_cells,
+    radial_dimension,
+)
 from nmom_fem.plots import outline
 from nmom_fem.problem.fields import Field
 from nmom_fem.problem.vortices import find_density
@@ -72,6 +79,10 @@ def sample_views(
         found = [[_shell(field, box)] for field in fields]
     elif mesh.topology.dim == 1:
         found = [[_curve(field, box)] for field in fields]
+    elif is_axisymmetric(mesh):
+        found = [
+            _cut_solid(field, box, _focus(guide or field, box))[: 1 + every_cut] for field in fields
+        ]
     else:
         normals = (2, 1, 0) if every_cut and mesh.topology.dim == 3 else (2,)
         found = [[*_sections(field, box, normals, _focus(guide or field, box))] for field in fields]
@@ -186,6 +197,39 @@ def _sections(u: fem.Function, box: Array, normals: tuple[int, ...], focus: Arra
         sections.append(
             Section(names, caption, (first, second), _continue_outward(values), lines, inside)
         )
+    return sections
+
+
+def _cut_solid(u: fem.Function, box: Array, focus: Array) -> list[View]:
+    """Cut the solid that a half-plane sweeps: along its axis, and across it through the focus."""
+    mesh, radius, is_root = u.function_space.mesh, box[1, 0], u.function_space.mesh.comm.rank == 0
+    half = outline.boundary_simplices(mesh)[..., :2]
+    half[..., 0] *= np.abs(half[..., 0]) > ON_AXIS * radius
+    half, frame = half[half[..., 0].any(axis=1)], np.column_stack([[-radius, radius], box[:, 1]])
+    lines = outline.loops(mesh, np.concatenate([half, half[:, ::-1] * [-1, 1]]), frame)
+    level, caption = _cutting_level(box[:, [0, 2, 1]], focus[[0, 2, 1]], 2)
+    across = _ticks(0, radius, focus[0], _TICKS[2] // 2)
+    across, up = np.union1d(-across, across), _ticks(box[0, 1], box[1, 1], focus[1], _TICKS[2])
+    cuts = {
+        "xz": ("y = 0", up, np.broadcast_arrays(np.abs(across)[:, None], up, 0.0), lines),
+        "xy": (
+            caption,
+            across,
+            np.broadcast_arrays(np.hypot.outer(across, across), level, 0.0),
+            outline.circles(lines, level),
+        ),
+    }
+    locator, sections = Locator(mesh), list[View]()
+    for names, (title, ticks, points, edge) in cuts.items():
+        values = locator.evaluate_inside(
+            u, np.stack(points, -1).reshape(-1, 3)[: None if is_root else 0]
+        )
+        if is_root:
+            values = values.reshape(len(across), len(ticks))
+            inside = values[np.isfinite(values)]
+            sections.append(
+                Section(names, title, (across, ticks), _continue_outward(values), edge, inside)
+            )
     return sections
 
 

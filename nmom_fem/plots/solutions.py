@@ -22,7 +22,7 @@ _MOST_MARKERS = 60  # on a line; more would run together
 def solution_figure(fields: dict[str, list[View]], record: dict[str, Any]) -> Figure:
     """Draw a row of views for each component; or, with one view, the components side by side."""
     views, names = next(iter(fields.values())), list(fields)
-    across = 1 if len(views) > 1 else _columns(len(names))
+    across = 1 if len(views) > 1 else 2 if "phase0" in names else _columns(len(names))
     down = math.ceil(len(names) / across)
     widths, heights = np.array([panels.panel_size(view) for view in views]).T
     shrink = 1.0 if len(views) * len(names) == 1 else 0.8

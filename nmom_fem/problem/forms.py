@@ -149,3 +149,24 @@ def summed(parts: Iterable[Any]) -> Any:
     """Add up the forms or expressions that are not None; None if there are none."""
     present = [part for part in parts if part is not None]
     return sum(present[1:], present[0]) if present else None
+
+
+def entries(value: Expr) -> list[Expr]:
+    """List the components of a scalar, a vector or a tensor."""
+    return [value[index] for index in np.ndindex(value.ufl_shape)] if value.ufl_shape else [value]
+
+
+def inner_within(group: range, first: Expr, second: Expr) -> Expr:
+    """Write the inner product of some components alone."""
+    pairs = list(zip(entries(first), entries(second), strict=True))
+    if len(group) == len(pairs):
+        return ufl.inner(first, second)
+    return sum(pairs[k][0] * pairs[k][1] for k in group)
+
+
+def squared_modulus(u: Expr) -> Expr:
+    return sum(part * part for part in entries(u))
+
+
+def modulus(u: Expr) -> Expr:
+    return ufl.sqrt(squared_modulus(u)) if u.ufl_shape else abs(u)

@@ -15,7 +15,8 @@ from nmom_fem.discrete.pointwise import Pointwise
 from nmom_fem.discrete.sampling import fill, quadrature_points, quadrature_space
 from nmom_fem.mesh.cellwise import components
 from nmom_fem.mesh.measures import diameter
-from nmom_fem.problem.forms import scaled, summed
+from nmom_fem.problem.constraints import Multipliers
+from nmom_fem.problem.forms import inner_within, scaled, summed
 from nmom_fem.problem.problem import Problem
 from nmom_fem.problem.terms.hessian_parts import positive_reaction, principal_part
 from nmom_fem.runtime.parallel import Array, smallest
@@ -51,7 +52,9 @@ class Metric:
     def begin(self, stiffness: float) -> None:
         """Take the metric at no state, given its typical stiffness. It must do this, or follow."""
 
-    def follow(self, u: fem.Function, multiplier: float, stiffness: float, rate: float) -> None:
+    def follow(
+        self, u: fem.Function, multipliers: Multipliers, stiffness: float, rate: float
+    ) -> None:
         """Take the metric at u, whose typical stiffness and squared wavenumber are given."""
 
     def stiffen(self, added: float) -> None:
@@ -88,8 +91,8 @@ class ConvexMetric(Metric):
         super().__init__(problem)
         # Until there is a state to follow, the Laplacian stands in for a stiffness that needs one.
         numbers = (0.0, float(problem.is_quasilinear), 0.0)
-        self._has_state, self._floor, self._shift = (fem.Constant(problem.mesh, v) for v in numbers)
-        self._added = fem.Constant(problem.mesh, 0.0)
+        self._has_state, self._floor, self._added = (fem.Constant(problem.mesh, v) for v in numbers)
+        self._shifts = [fem.Constant(problem.mesh, 0.0) for _ in problem.groups]
 
     @cached_property
     def form(self) -> ufl.Form:
@@ -98,9 +101,12 @@ class ConvexMetric(Metric):
             form = self._at_state(term.convex_form(problem))
             is_degenerate = term.has_stiffness and problem.is_quasilinear
             forms.append(self._if_followed(form) if is_degenerate else form)
-        forms.append(self._reaction * ufl.inner(problem.trial, problem.test) * problem.dx)
+        shifts = []
+        for group, own, shift in zip(problem.groups, self._reactions, self._shifts, strict=True):
+            forms.append(own * inner_within(group, problem.trial, problem.test) * problem.dx)
+            shifts += [shift] * len(group)
         if stiff := summed(term.form(problem) for term in problem.terms if term.has_stiffness):
-            reaction = positive_reaction(problem.second_derivative(stiff), problem.dx, self._shift)
+            reaction = positive_reaction(problem.second_derivative(stiff), problem.dx, shifts)
             forms.append(self._if_followed(self._at_state(reaction)))
         floor = scaled(problem.laplace_form(), self._floor) if problem.is_quasilinear else None
         added = scaled(problem.laplace_form(), self._added)
@@ -112,39 +118,44 @@ class ConvexMetric(Metric):
         self._added.value = added
 
     def begin(self, stiffness: float) -> None:
-        problem, a = self.problem, self.problem.linear_coefficient()
-        at_zero, beside = (self._bend(np.full(len(problem.u.x.array), h)) for h in _NEAR_ZERO)
-        a = a + np.where(np.isclose(at_zero, beside, 1e-3, 0), at_zero, 0)  # F's quadratic part
-        if problem.constraints.count:  # the multiplier takes up any constant
-            a = a - smallest(problem.mesh.comm, a)
-        fill(self._reaction, np.maximum(a, 0) + stiffness * diameter(problem.mesh) ** -2)
+        problem, floor = self.problem, stiffness * diameter(self.problem.mesh) ** -2
+        near_zero = [np.full(len(problem.u.x.array), height) for height in _NEAR_ZERO]
+        linear = problem.linear_coefficient()
+        for group, own, a in zip(problem.groups, self._reactions, linear, strict=True):
+            at_zero, beside = (self._bend(u, group) for u in near_zero)
+            a = a + np.where(np.isclose(at_zero, beside, 1e-3, 0), at_zero, 0)  # F's quadratic part
+            if problem.constraints.count:  # the multiplier takes up any constant
+                a = a - smallest(problem.mesh.comm, a)
+            fill(own, np.maximum(a, 0) + floor)
 
-    def follow(self, u: fem.Function, multiplier: float, stiffness: float, rate: float) -> None:
-        problem = self.problem
-        # The multiplier offsets the reaction that holds the trap, wherever that is stated.
-        self._shift.value = 0.0 if problem.is_semilinear else -multiplier
-        reaction = problem.linear_coefficient() - multiplier - self._shift.value
-        reaction = reaction + self._bend(u.x.array)
-        fill(
-            self._reaction,
-            np.minimum(np.fmax(reaction, 0), 1e30) + (stiffness + self._added.value) * rate,
-        )
+    def follow(
+        self, u: fem.Function, multipliers: Multipliers, stiffness: float, rate: float
+    ) -> None:
+        problem, floor = self.problem, (stiffness + self._added.value) * rate
+        linear = problem.linear_coefficient()
+        for number, (shift, multiplier) in enumerate(zip(self._shifts, multipliers, strict=True)):
+            # The multiplier offsets the reaction that holds the trap, wherever that is stated.
+            shift.value = 0.0 if problem.is_semilinear else -multiplier
+            reaction = linear[number] - multiplier - shift.value
+            reaction = reaction + self._bend(u.x.array, problem.groups[number])
+            fill(self._reactions[number], np.minimum(np.fmax(reaction, 0), 1e30) + floor)
         self._state.x.array[:] = np.where(u.x.array == 0, self._state.x.array, u.x.array)
         self._has_state.value = 1.0
         self._floor.value = _STIFFNESS_FLOOR * stiffness
 
-    def _bend(self, u: Array) -> Array:
+    def _bend(self, u: Array, group: range) -> Array:
         """Sample the reaction of the terms that are not quadratic."""
         problem = self.problem
-        if (bend := summed(term.reaction(problem) for term in problem.other_terms)) is None:
+        if (bend := summed(term.reaction(problem, group) for term in problem.other_terms)) is None:
             return np.zeros(1)
         points = quadrature_points(problem.mesh, problem.quadrature_degree)
         values = [part.at(u, points) + NEARLY_ZERO for part in components(problem.space)]
         return Pointwise([bend], problem.mesh, points, problem.u)(slice(None), values)[0]
 
     @cached_property
-    def _reaction(self) -> fem.Function:
-        return fem.Function(quadrature_space(self.problem.mesh, self.problem.quadrature_degree))
+    def _reactions(self) -> list[fem.Function]:
+        space = quadrature_space(self.problem.mesh, self.problem.quadrature_degree)
+        return [fem.Function(space) for _ in self.problem.groups]
 
     def _if_followed(self, form: ufl.Form) -> ufl.Form:
         """Switch a form off until there is a state: at 0 it may not be finite."""

@@ -6,38 +6,43 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
+import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
-from nmom_fem import validation
 from nmom_fem.discrete import boundary, spaces
 from nmom_fem.discrete.discretisation import Discretisation
 from nmom_fem.discrete.sampling import sample
 from nmom_fem.errors import InputError
-from nmom_fem.mesh.change import MeshChange
+from nmom_fem.mesh.cellwise import components
+from nmom_fem.mesh.change import MeshChange, SameCells
 from nmom_fem.mesh.distribution.junctions import require_whole
 from nmom_fem.mesh.quality import check_cells, check_moved_cells
-from nmom_fem.mesh.tagged import TaggedMesh, radial_dimension, tagged
-from nmom_fem.problem.coefficients import Sampled
-from nmom_fem.problem.constraints import Constraints, Mass
-from nmom_fem.problem.fields import Field
+from nmom_fem.mesh.tagged import TaggedMesh, tagged
+from nmom_fem.problem.coefficients import Sampled, read_formula
+from nmom_fem.problem.constraints import Constraints, read_masses
+from nmom_fem.problem.fields import Amplitude, ComplexField, Field
 from nmom_fem.problem.forms import (
     FormOrIntegrand,
     check_form,
+    entries,
     guard_powers,
+    modulus,
     scaled,
     summed,
     trace_energy,
 )
-from nmom_fem.problem.formula.translation import formula_to_ufl
+from nmom_fem.problem.gauge import Gauge
 from nmom_fem.problem.geometry import geometry_of
+from nmom_fem.problem.geometry.axial import require_symmetric
 from nmom_fem.problem.moving import Mover
+from nmom_fem.problem.terms.flow import Flow, VectorPotential, Winding
 from nmom_fem.problem.terms.form import GivenEnergy
 from nmom_fem.problem.terms.hessian_parts import is_quasilinear
 from nmom_fem.problem.terms.nonlocal_term import NonlocalTerm
-from nmom_fem.problem.terms.quadratic import QuadraticTerm
+from nmom_fem.problem.terms.quadratic import LinearPotential, QuadraticTerm
 from nmom_fem.problem.terms.term import Term
 from nmom_fem.runtime.parallel import Array
 
@@ -58,8 +63,10 @@ class Problem(Discretisation):
         Left out, it is derived from the energy, as the evidence's always is.
     bcs: DOLFINx Dirichlet conditions, with any values.
     dirichlet: Instead of `bcs`, where u = 0: "all", "none", or boundary names or numbers.
-    mass: Seek the least energy with ∫u² equal to this.
+    mass: Seek the least energy with ∫u² equal to this; a list has one for each component.
     terms: Nonlocal terms that the energy has too, from `nm.terms`.
+    complex: Take pairs of components as the real and imaginary parts of complex fields, which
+        then have one mass each.
     """
 
     terms: tuple[Term, ...] = ()
@@ -76,11 +83,15 @@ class Problem(Discretisation):
         inner: Callable[[Expr, Expr], FormOrIntegrand] | None = None,
         bcs: Sequence[fem.DirichletBC] = (),
         dirichlet: boundary.Where | None = None,
-        mass: float | None = None,
+        mass: float | Sequence[float] | None = None,
         terms: Sequence[TermMaker] = (),
+        complex: bool = False,
     ) -> None:
         spaces.require_continuous_lagrange(V)
-        self._define(V, mass, {"equation": "functional", "title": "UFL functional"})
+        description: dict[str, Any] = {"equation": "functional", "title": "UFL functional"}
+        if complex:
+            self.field, description["complex"] = _pair_components(V), True
+        self._define(V, mass, description)
         self._conditions = list(bcs) if isinstance(bcs, Iterable) else [bcs]
         if dirichlet is not None and self._conditions:
             raise InputError("bcs and dirichlet each say where u is held; give only one")
@@ -95,7 +106,7 @@ class Problem(Discretisation):
         if inner is not None:
             self.user_metric = check_form("inner(u, v)", inner(self.trial, self.test), 2, self.mesh)
 
-    def _define(self, space: fem.FunctionSpace, mass: float | None, title: dict[str, Any]) -> None:
+    def _define(self, space: fem.FunctionSpace, mass: Any, title: dict[str, Any]) -> None:
         if isinstance(space.mesh, TaggedMesh):
             check_moved_cells(space.mesh)
         else:
@@ -104,8 +115,10 @@ class Problem(Discretisation):
         self.use_space(space, 0)
         self.description, self.constants = dict(title), dict[str, float]()
         if mass is not None:
-            self.description["mass"] = validation.positive("mass", mass)
-            self.constraints = Mass(self.description["mass"])
+            self.constraints = masses = read_masses(
+                mass, self.components // (1 + self.field.is_complex)
+            )
+            self.description["mass"] = list(masses.values) if masses.is_listed else masses.values[0]
 
     def use_space(self, space: fem.FunctionSpace, extra_quadrature: int) -> None:
         self.geometry, self.extra_quadrature = geometry_of(tagged(space.mesh)), extra_quadrature
@@ -149,8 +162,9 @@ class Problem(Discretisation):
 
     @property
     def metric_needs_state(self) -> bool:
-        """Whether a good metric depends on u, through a stiffness or a multiplier."""
-        return self.constraints.count > 0 or not self.is_semilinear or self.has_nonlocal_stiffness
+        """Whether a good metric depends on more than a: on a stiffness, a flow or a multiplier."""
+        is_plain = self.is_semilinear and not (self.has_nonlocal_stiffness or self.flow)
+        return self.constraints.count > 0 or not is_plain
 
     @property
     def has_nonlinear_tail(self) -> bool:
@@ -162,8 +176,25 @@ class Problem(Discretisation):
         return all(term.is_convex_in_density for term in self.terms)
 
     @property
-    def vorticity(self) -> float:
-        return sum(term.vorticity for term in self.terms)
+    def groups(self) -> list[range]:
+        """The components that each constraint binds."""
+        return self.constraints.groups(self.components)
+
+    @property
+    def flow(self) -> Flow | None:
+        """The term of a magnetic field, a rotation or a winding."""
+        return next((term for term in self.terms if isinstance(term, Flow)), None)
+
+    @property
+    def winding(self) -> Winding | None:
+        """The flow, if it goes round an axis that the mesh hides."""
+        return flow if isinstance(flow := self.flow, Winding) else None
+
+    @property
+    def gauge(self) -> Gauge | None:
+        """The vector potential of a complex field's flow."""
+        flow = self.flow
+        return Gauge(self.mesh, flow.whole(self)) if isinstance(flow, VectorPotential) else None
 
     def find_power(self) -> float | None:
         """Find the p > 1 if the energy is a quadratic part and one that scales as |u|^(p+1)."""
@@ -176,10 +207,13 @@ class Problem(Discretisation):
         return max([usual, *(term.critical_power(self, usual) for term in self.nonlocal_terms)])
 
     def linear_coefficient(self) -> Array:
-        """Sample the a of -Δ + a at the quadrature points; with a vorticity, ∇ is covariant."""
-        a = summed(term.reaction(self) for term in self.quadratic_terms)
-        a = fem.Constant(self.mesh, 0.0) if a is None else a
-        return sample(a, self.mesh, self.quadrature_degree, "a")
+        """Sample the a of -Δ + a, as (groups, cells, points). With a flow, ∇ is covariant."""
+        rows = []
+        for group in self.groups:
+            a = summed(term.reaction(self, group) for term in self.quadratic_terms)
+            a = fem.Constant(self.mesh, 0.0) if a is None else a
+            rows.append(sample(a, self.mesh, self.quadrature_degree, "a"))
+        return rows[0][None] if len(rows) == 1 else np.array(rows)
 
     def densities(self) -> list[Expr]:
         """List the integrands over cells in which a coefficient may jump."""
@@ -252,13 +286,11 @@ class Problem(Discretisation):
     def laplace_form(self) -> ufl.Form:
         return self.weighted(ufl.inner(ufl.grad(self.trial), ufl.grad(self.test)) * self.dx)
 
-    def read_formula(self, name: str, text: str) -> Expr:
+    def read_formula(self, name: str, text: str, u: Expr | None = None) -> Expr:
         """Turn a formula in x and u into UFL. With several components, its u is their modulus."""
-        u, radial = self.u, radial_dimension(self.mesh) is not None
-        u = ufl.sqrt(sum(part * part for part in u)) if u.ufl_shape else u
-        return formula_to_ufl(
-            text, self.mesh, name=name, u=u, constants=self.constants, radial=radial
-        )
+        usual = modulus(self.u) if self.u.ufl_shape else self.u
+        require_symmetric(self, name, text, has_u=True)
+        return read_formula(text, self.mesh, name, self.constants, usual if u is None else u)
 
     # Variants
 
@@ -291,15 +323,36 @@ class Problem(Discretisation):
         """Give the problem as it is solved."""
         return self.with_present_data()
 
-    def averaged(self) -> Self:
-        """Give a problem without vortices whose solution has the same extent."""
-        if not self.vorticity:
+    def without_flow(self) -> Self:
+        """Give the real problem that is left where u follows the flow at no cost.
+
+        A rotation leaves its centrifugal potential: over many vortices a cloud turns like a solid.
+        """
+        if (flow := self.flow) is None:
             return self
-        cloud = copy.copy(self)
-        cloud.field, cloud.terms = Field(), tuple(term.averaged(self) for term in self.terms)
-        cloud.use_space(fem.functionspace(self.mesh, ("Lagrange", self.degree)), 0)
-        cloud.hold(self.held_facets[:1])
-        return cloud
+        still, terms = copy.copy(self), [term for term in self.terms if term is not flow]
+        terms += [LinearPotential(a) for a in [flow.reaction(self)] if a is not None]
+        if self.field.is_complex:
+            still.field = Amplitude(self.field.count)
+            still.use_space(spaces.lagrange_space(self.mesh, self.degree, still.field.shape), 0)
+            still.hold(self.held_facets[::2])
+            real = ufl.as_vector([each for part in entries(still.u) for each in (part, 0)])
+            move = Mover(SameCells(self.mesh), still.space, still.quadrature_degree, {self.u: real})
+            terms = [term.on(move) for term in terms]
+        still.terms = tuple(terms)
+        return still
+
+    def averaged(self) -> Self:
+        """Give a real problem whose solution has about the same extent, in any gauge.
+
+        A magnetic field B leaves its lowest Landau level, |B|.
+        """
+        if (flow := self.flow) is None or (gauge := self.gauge) is None:
+            return self
+        cloud = self.without_flow()
+        if flow.applied is None or self.mesh.geometry.dim == 1:
+            return cloud
+        return cloud.plus(LinearPotential(gauge.strength(cloud.quadrature_degree)))
 
     def on(self, change: MeshChange, degree: int, extra_quadrature: int = 0) -> Self:
         """Discretise the problem anew. Raises NotPortableError where that cannot be done."""
@@ -312,3 +365,10 @@ class Problem(Discretisation):
             None if each is None else move(each) for each in (self.user_metric, self.boundary_value)
         )
         return moved
+
+
+def _pair_components(space: fem.FunctionSpace) -> ComplexField:
+    first, *others = (part.element for part in components(space))
+    if len(others) % 2 == 0 or any(element != first for element in others):
+        raise InputError("complex needs an even number of components, all with the same element")
+    return ComplexField((len(others) + 1) // 2)

@@ -1,6 +1,13 @@
 """From what a problem's parts answer, choose its metric, its manifold and its starts."""
 
-from nmom_fem.analysis.assumptions import find_landscape, find_way_down, measure_growth
+from typing import Any
+
+from nmom_fem.analysis.assumptions import (
+    find_landscape,
+    find_way_down,
+    measure_growth,
+    measure_repulsion,
+)
 from nmom_fem.analysis.definiteness import (
     Modes,
     count_modes,
@@ -28,11 +35,13 @@ from nmom_fem.problem.problem import Problem
 from nmom_fem.solver.descent import Descent
 from nmom_fem.solver.run import Run
 from nmom_fem.solver.search import Search
+from nmom_fem.solver.starts.arranged import ArrangedStarts
 from nmom_fem.solver.starts.imprinted import ImprintedStarts
 from nmom_fem.solver.starts.minima import MinimumStarts
 from nmom_fem.solver.starts.proposed import NodalStarts, Starts
 from nmom_fem.solver.starts.self_bound import SelfBoundStarts
 from nmom_fem.solver.starts.stable import StableStart, find_stable
+from nmom_fem.solver.starts.vortices import VortexStarts
 
 _ZERO_MODE = (
     "the linear part has an eigenvalue of zero, as far as this mesh can tell, and it was counted "
@@ -105,22 +114,26 @@ def _search_saddles(run: Run, level: Level, modes: Modes) -> Search:
     _note_obstacles(run, level, seeks_summit=True)
     manifold, starts = _choose_manifold(run, level, modes)
     _judge_growth(run, manifold)
-    return Search(run, manifold, starts)
+    return Search(run, manifold, ImprintedStarts if level.problem.gauge else starts)
 
 
 def _search_minima(run: Run, feasible: Manifold, has_wells: bool) -> Search:
     _note_obstacles(run, level := feasible.level, seeks_summit=False)
+    has_flow = level.problem.gauge is not None
     if not feasible.is_bounded:
+        starts = VortexStarts if has_flow else MinimumStarts
         if has_wells:
-            return Search(run, feasible, MinimumStarts)
-        listed = MinimumStarts if level.functional.power is None else None
+            return Search(run, feasible, starts)
+        listed = starts if level.functional.power is None else None
         return Search(run, feasible, StableStart, listed_starts=listed)
     has_lift, is_nodal = level.assembler.lift is not None, run.settings.sign_changing
     _refuse_with("a prescribed mass", sign_changing=is_nodal, boundary_value=has_lift)
     _judge_growth(run, feasible)
-    if level.problem.vorticity:
-        return Search(run, feasible, ImprintedStarts)
-    return Search(run, feasible, Starts, SelfBoundStarts if level.functional.may_focus() else None)
+    if has_flow:
+        return Search(run, feasible, VortexStarts)
+    may_part = len(level.problem.groups) > 1 and not level.problem.has_one_minimum
+    further = SelfBoundStarts if level.functional.may_focus() else None
+    return Search(run, feasible, ArrangedStarts if may_part else Starts, further)
 
 
 def _open_level(run: Run, problem: Problem, metric: type[Metric]) -> Level:
@@ -228,10 +241,17 @@ def _refuse_with(kind: str, **options: bool) -> None:
 def _note_obstacles(run: Run, level: Level, seeks_summit: bool) -> None:
     """Let each nonlocal term say why there may be no ground state."""
     if terms := level.problem.nonlocal_terms:
-        growth = measure_growth(level)
+        growth, terms = measure_growth(level), _list_unchecked(level, terms)
         run.note_obstacles(
             filter(None, (t.obstacle(level.problem, growth, seeks_summit) for t in terms))
         )
+
+
+def _list_unchecked[T: Any](level: Level, terms: list[T]) -> list[T]:
+    """Drop the attractions that a local repulsion outgrows as a state of given mass shrinks."""
+    problem, critical = level.problem, level.problem.critical_power()
+    repulsion = measure_repulsion(level) if terms and problem.constraints.count else 1.0
+    return [t for t in terms if not 1 < t.focusing_power(problem, critical) < repulsion - 1e-6]
 
 
 def _judge_growth(run: Run, manifold: Manifold) -> None:
@@ -239,7 +259,8 @@ def _judge_growth(run: Run, manifold: Manifold) -> None:
     problem, coordinates = manifold.level.problem, manifold.level.problem.geometry.coordinates
     if (critical := problem.critical_power()) == float("inf"):
         return
-    powers = [term.focusing_power(problem, critical) for term in problem.nonlocal_terms]
+    terms = _list_unchecked(manifold.level, problem.nonlocal_terms)
+    powers = [term.focusing_power(problem, critical) for term in terms]
     growth = max([measure_growth(manifold.level), *powers])
     run.may_collapse = growth > critical - 1e-6
     if growth > critical + 1e-6 and (manifold.is_bounded or coordinates.may_concentrate_anywhere):

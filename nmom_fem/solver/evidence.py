@@ -104,7 +104,7 @@ def _restore_metric(descent: Descent) -> None:
     """Take the metric at the solution, as for its spectrum, if it has followed another since."""
     followed, point = descent.level.inner_product.followed, descent.point
     if metric_follows(descent.manifold) and followed and followed.x is not point.x:
-        descent.level.follow(point.x, point.multiplier)
+        descent.level.follow(point.x, point.multipliers)
 
 
 def judge_status(solution: VerifiedSolution) -> Status:
@@ -124,12 +124,12 @@ def _describe(run: Run, descent: Descent, point: Point) -> dict[str, Any]:
     facts = describe_sizes(level, point, extremes) | {
         "h_norm": outer.inner_product.norm(point.x),
         "gradient_norm": descent.outcome.gradient_norm,
-        "peak": extremes.peak,
+        "peak": problem.geometry.coordinates.describe_place(extremes.peak),
         "asymmetry": None if run.is_start else measure_asymmetry(profile, extremes),
         "measure": measure(problem.mesh),
         "potentials": level.functional.potentials(point.x),
         "vortices": problem.field.vortices(point.u),
-        **problem.constraints.describe_multiplier(point.multiplier),
+        **problem.constraints.describe(point.multipliers),
     }
     if outer is not level:
         gradient = outer.riesz.solve(point.residual, 0.1)

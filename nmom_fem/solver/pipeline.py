@@ -86,7 +86,8 @@ def _sketch(descent: Descent, may_collapse: bool) -> RoughMinimum:
     work = estimate_work_beyond(descent.level, point) / point.norm**2
     far, square = descent.level.functional.far_error(point.x), point.norm**2
     is_collapsing = may_collapse and descent.manifold.is_bounded and not descent.is_resolved
-    facts = point.energy, descent.is_resolved, is_near_rest, point.multiplier, is_collapsing, work
+    multiplier = max(point.multipliers)
+    facts = point.energy, descent.is_resolved, is_near_rest, multiplier, is_collapsing, work
     return RoughMinimum(point.u, *facts, lambda radius: far(radius) / square)
 
 
@@ -98,7 +99,9 @@ def require_problem(problem: Problem, settings: Settings) -> Problem:
     cell, limit = mesh.topology.cell_name(), settings.memory_limit
     require_room(mesh.comm, cell, cells, problem.degree, limit, verified=settings.verify)
     if settings.sign_changing and problem.components > 1:
-        raise InputError("sign_changing needs a scalar problem; for a system use states")
+        raise InputError(
+            "sign_changing needs a real scalar problem; for a system or a complex field use states"
+        )
     if settings.dynamics == "schrodinger":
         require_slepc()
     return problem

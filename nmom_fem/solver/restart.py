@@ -17,6 +17,17 @@ _DESCENDS = (
 )
 
 
+_EASILY_LEFT_OUT = (
+    "boundary_value",
+    "mass",
+    "kirchhoff",
+    "coulomb",
+    "dipolar",
+    "vector_potential",
+    "winding",
+)
+
+
 def list_changes(record: dict[str, Any], problem: Problem, settings: Settings) -> list[str]:
     """Warn of what is easily changed by leaving an option out."""
     found = [_DESCENDS] if _leaves_excited_state(record, settings) else []
@@ -27,7 +38,7 @@ def list_changes(record: dict[str, Any], problem: Problem, settings: Settings) -
         found.append(
             "the stored solution is the stable one, and this run seeks the saddle above it"
         )
-    for name in ("boundary_value", "mass", "kirchhoff", "coulomb", "dipolar"):
+    for name in _EASILY_LEFT_OUT:
         old, new = record["problem"].get(name), problem.description.get(name)
         if old is not None and new is None:
             found.append(f"the stored solution has the {name} {old}, and this run has none")
@@ -58,7 +69,7 @@ def _leaves_excited_state(record: dict[str, Any], settings: Settings) -> bool:
     before = record["settings"]
     least = (
         0
-        if record.get("chemical_potential") is not None
+        if record.get("chemical_potential") is not None or record.get("chemical_potentials")
         else 1 + (record.get("negative_modes") or 0)
     )
     from_states = "count" in before and (record["morse_index"] or 0) > least

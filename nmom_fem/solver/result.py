@@ -59,8 +59,11 @@ class Result:
     error_estimate: float | None = None
     asymmetry: float | None = None
     radial_morse_index: int | None = None
+    axisymmetric_morse_index: int | None = None
     mass: float | None = None
+    masses: list[float] | None = None
     chemical_potential: float | None = None
+    chemical_potentials: list[float] | None = None
     angular_momentum: float | None = None
     vortices: list[dict[str, Any]] | None = None
     base: dict[str, float] | None = None
@@ -106,10 +109,14 @@ class Result:
     def __call__(self, points: ArrayLike) -> Array:
         """Evaluate u at points shaped (n, d); NaN outside the domain. Collective.
 
-        The values are (n,), or (n, components) for a system; a rotating state's are complex.
-        A radial solution takes radii, or points in its N dimensions.
+        The values are (n,), or (n, components) for a system; those of a complex field are complex.
+        A reduced solution takes points of its mesh, or of the domain that this stands for.
         """
-        return field_of(self.record()).values(evaluate_at(self.u, points))
+        own, (columns, angles) = field_of(self.record()), evaluate_at(self.u, points)
+        if angles is not None:
+            own, parts = own.turned(list(columns.T), angles)
+            columns = np.column_stack(parts)
+        return own.values(columns)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes | None":
         """Draw the solution. Collective; returns the Axes on rank 0, and None elsewhere.
@@ -128,7 +135,7 @@ class Result:
 
 _SHOWN = (
     *("status", "energy", "error_estimate", "morse_index", "nullity", "max_value", "peak"),
-    *("barrier", "mass", "chemical_potential", "angular_momentum", "dofs"),
+    *("barrier", "mass", "chemical_potential", "chemical_potentials", "angular_momentum", "dofs"),
 )
 _IN_OTHER_FILES = ("u", "history", "frames", "potentials", "mode_shapes")
 _RECORDED = [entry.name for entry in fields(Result) if entry.name not in _IN_OTHER_FILES]

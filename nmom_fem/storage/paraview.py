@@ -6,19 +6,15 @@ from pathlib import Path
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
 
-import numpy as np
 from dolfinx import fem
 
-from nmom_fem.discrete.spaces import scalar_space
 from nmom_fem.errors import OutputError
-from nmom_fem.mesh.cellwise import basis, components, geometry_element, physical_points
-from nmom_fem.mesh.reference import batches
-from nmom_fem.mesh.subcells import Subcells, Table, inverted, subcells
-from nmom_fem.mesh.tagged import owned_cells
+from nmom_fem.mesh.subcells import Table
 from nmom_fem.problem.fields import Field
 from nmom_fem.runtime.atomic import PathLike, write_bytes
 from nmom_fem.runtime.parallel import Array, on_root
 from nmom_fem.storage.hdf5 import Layout, write_arrays
+from nmom_fem.storage.output_grids import OutputGrid, choose_grid
 
 _MESH_ARRAYS = {name: name for name in ("topology", "geometry")}
 
@@ -42,11 +38,11 @@ def write_xdmf(
 
     Collective; not atomic by itself.
     """
-    space = _output_space(u.function_space)
-    points, parts = _nodal_data(u, space)
-    arrays = (field or Field()).written(parts)
-    arrays |= {name: _nodal_data(other, space)[1][0] for name, other in (others or {}).items()}
-    _write_grid(path, space, {"geometry": points, **arrays})
+    grid = choose_grid(u.function_space, field := field or Field())
+    arrays = grid.arrays(u, field)
+    for name, other in (others or {}).items():
+        (arrays[name],) = grid.arrays(other, Field()).values()
+    _write_grid(path, grid, arrays)
 
 
 def write_frames(path: Path, frames: Sequence[Frame], field: Field) -> None:
@@ -58,21 +54,20 @@ def write_frames(path: Path, frames: Sequence[Frame], field: Field) -> None:
 
 
 def write_named(path: Path, functions: Mapping[str, fem.Function], field: Field) -> None:
-    """Write functions of one space as the arrays of one grid, as `write_xdmf` does one of them."""
-    space, arrays = _output_space(next(iter(functions.values())).function_space), {}
+    """Write functions of one space as the arrays of one grid, which is their own mesh."""
+    grid, arrays = OutputGrid(next(iter(functions.values())).function_space), dict[str, Array]()
     for key, u in functions.items():
-        arrays["geometry"], parts = _nodal_data(u, space)
+        parts = grid.at_nodes(u)
         names = [f"{key}_{name}" for name in field.written(parts)] if len(parts) > 1 else [key]
         arrays |= dict(zip(names, parts, strict=False))
-    _write_grid(path, space, arrays)
+    _write_grid(path, grid, arrays)
 
 
-def _write_grid(path: Path, space: fem.FunctionSpace, at_nodes: dict[str, Array]) -> None:
-    pieces = subcells(space.mesh.basix_cell(), space.element.basix_element.degree)
-    arrays: dict[str, Array | Table] = {"topology": _topology(space, pieces), **at_nodes}
-    layouts = write_arrays(space.mesh.comm, heavy := path.with_suffix(".h5"), arrays)
-    grid = _grid(heavy.name, pieces.xdmf_type, layouts, {name: name for name in arrays})
-    on_root(space.mesh.comm, lambda: _write_xml(path, grid))
+def _write_grid(path: Path, grid: OutputGrid, at_nodes: dict[str, Array]) -> None:
+    arrays: dict[str, Array | Table] = {"topology": grid.topology(), "geometry": grid.points()}
+    layouts = write_arrays(grid.comm, heavy := path.with_suffix(".h5"), arrays | at_nodes)
+    described = _grid(heavy.name, grid.xdmf_type, layouts, _MESH_ARRAYS | {n: n for n in at_nodes})
+    on_root(grid.comm, lambda: _write_xml(path, described))
 
 
 def write_series(path: PathLike, entries: Iterable[tuple[float, PathLike]]) -> None:
@@ -94,52 +89,15 @@ def _series(grids: Iterable[tuple[float, Element]]) -> Element:
 
 def _write_grids(heavy: Path, functions: dict[str, fem.Function], field: Field) -> list[Element]:
     """Write the mesh once, and each function's arrays with its key after their names."""
-    space = _output_space(next(iter(functions.values())).function_space)
-    pieces = subcells(space.mesh.basix_cell(), space.element.basix_element.degree)
-    arrays: dict[str, Array | Table] = {"topology": _topology(space, pieces)}
+    grid = choose_grid(next(iter(functions.values())).function_space, field)
+    arrays: dict[str, Array | Table] = {"topology": grid.topology(), "geometry": grid.points()}
     members = []
     for key, u in functions.items():
-        arrays["geometry"], parts = _nodal_data(u, space)
-        fields = field.written(parts)
+        fields = grid.arrays(u, field)
         arrays |= {name + key: values for name, values in fields.items()}
         members.append(_MESH_ARRAYS | {name: name + key for name in fields})
-    layouts = write_arrays(space.mesh.comm, heavy, arrays)
-    return [_grid(heavy.name, pieces.xdmf_type, layouts, stored) for stored in members]
-
-
-def _output_space(space: fem.FunctionSpace) -> fem.FunctionSpace:
-    """Make the scalar space whose nodes are the output's points."""
-    element = max((part.element for part in components(space)), key=lambda e: e.degree)
-    degree = max(element.degree, min(geometry_element(space.mesh).degree, 2))
-    if space.num_sub_spaces == 0 and degree == element.degree:
-        return space
-    return scalar_space(space.mesh, degree, element.lagrange_variant)
-
-
-def _nodal_data(u: fem.Function, space: fem.FunctionSpace) -> tuple[Array, list[Array]]:
-    """Find the coordinates and each component's values at this rank's nodes of `space`."""
-    element, dofs, nodes = space.element.basix_element, space.dofmap.list, space.dofmap.index_map
-    parts, at = components(u.function_space), np.asarray(element.points)
-    points = np.zeros((nodes.size_local + nodes.num_ghosts, 3))
-    for cells in batches(len(dofs), 3 * element.dim):
-        points[dofs[cells]] = physical_points(space.mesh, at, cells)
-    fields = []
-    for part in parts:
-        values, weights = np.zeros(len(points)), u.x.array[part.dofs]
-        # At its own nodes a field keeps its values to the last bit.
-        values[dofs] = weights if part.element == element else weights @ basis(part.element, at).T
-        fields.append(values[: nodes.size_local])
-    return points[: nodes.size_local], fields
-
-
-def _topology(space: fem.FunctionSpace, pieces: Subcells) -> Table:
-    """List the output cells' global nodes, each cell the right way round for ParaView's sums."""
-    nodes, owned = space.dofmap.index_map, slice(owned_cells(space.mesh))
-    numbers = np.concatenate([np.arange(*nodes.local_range), nodes.ghosts]).astype(np.int64)
-    dofs, flipped = space.dofmap.list[owned], inverted(space.mesh, owned)
-    cells = dofs[:, pieces.nodes]
-    cells[flipped] = dofs[flipped][:, pieces.mirrored]
-    return numbers[cells].reshape(-1, pieces.nodes.shape[1])
+    layouts = write_arrays(grid.comm, heavy, arrays)
+    return [_grid(heavy.name, grid.xdmf_type, layouts, stored) for stored in members]
 
 
 def _grid(

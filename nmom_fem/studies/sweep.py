@@ -38,7 +38,13 @@ _COLUMNS = (
     *("converged", "status", "energy", "h_norm", "max_value", "min_value", "asymmetry"),
     *("morse_index", "nullity", "error_estimate", "iterations", "dofs"),
 )
-_LATER_COLUMNS = ("mass", "chemical_potential", "angular_momentum", "radial_morse_index")
+_LATER_COLUMNS = (
+    "mass",
+    "chemical_potential",
+    "angular_momentum",
+    "radial_morse_index",
+    "axisymmetric_morse_index",
+)
 
 
 @dataclass(frozen=True)
@@ -248,7 +254,9 @@ def _write_tables(out: Path, records: list[Record]) -> None:
 def _row(record: Record) -> Record:
     peak = {f"peak_{axis}": x for axis, x in zip("xyz", record["peak"] or [], strict=False)}
     columns = {name: record[name] for name in _COLUMNS}
-    later = {name: record[name] for name in _LATER_COLUMNS if record[name] is not None}
+    later = {name: record[name] for name in _LATER_COLUMNS if record.get(name) is not None}
+    potentials = enumerate(record.get("chemical_potentials") or [])
+    later |= {f"chemical_potential{number}": value for number, value in potentials}
     later |= {} if record["vortices"] is None else {"vortices": len(record["vortices"])}
     return {
         record["parameter"]: record["value"],

@@ -31,7 +31,25 @@ def system():
 PROBLEMS = {
     "Kinetic": lambda: nm.power(domains.ball(8, radial=3), 3, boundary_value=0.5),
     "LinearPotential": lambda: nm.power(domains.disk(4), 3, a="sin(3*x)", boundary_value="y"),
-    "RotatingFrame": lambda: nm.gpe(domains.square(4), rotation=0.5),
+    "VectorPotential": lambda: nm.power(domains.square(4), 3, vector_potential=["y^2", "sin(x)"]),
+    "VectorPotential, rotation": lambda: nm.gpe(domains.square(4), rotation=0.5),
+    "Winding": lambda: nm.gpe(
+        domains.ball(4, axisymmetric=True),
+        rotation=0.3,
+        winding=2,
+        vector_potential=["-y*z", "x*z"],
+    ),
+    "PurePower, complex": lambda: nm.henon(domains.square(4), 2.5, vector_potential=["y", 0]),
+    "ForceAlongField": lambda: nm.general(
+        domains.square(3), nonlinearity="u^3/(2 + u^2)", vector_potential=["y", 0]
+    ),
+    "ContactInteraction, mixture": lambda: nm.mixture(
+        domains.square(4), [1, 2], [[3, -1], [-1, 2]], rotation=0.5
+    ),
+    "Kirchhoff, covariant": lambda: nm.power(
+        domains.square(4), 5, kirchhoff=0.3, vector_potential=["y", 0]
+    ),
+    "Dipolar, axisymmetric": lambda: nm.gpe(domains.space(4, size=1, axisymmetric=True), dipolar=3),
     "PurePower": lambda: nm.henon(domains.square(4), p=2.5, l=1.5),
     "GivenPotential": lambda: nm.general(domains.interval(8), "x*exp(u)", boundary_value=1),
     "GivenForce": lambda: nm.general(domains.interval(8), nonlinearity="x*exp(u)/(2 + u^2)"),

@@ -3,7 +3,7 @@
 import numpy as np
 
 from nmom_fem.analysis.dynamics.modes import NoModes
-from nmom_fem.analysis.dynamics.operators import Sector
+from nmom_fem.analysis.sectors.sector import Sector
 from nmom_fem.errors import InputError
 from nmom_fem.runtime.parallel import Array, anywhere, largest
 

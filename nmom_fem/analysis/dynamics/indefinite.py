@@ -12,9 +12,9 @@ import numpy as np
 import scipy
 
 from nmom_fem.analysis.dynamics.modes import Eigenmode, NoModes
-from nmom_fem.analysis.dynamics.operators import Complement, orthonormalise
 from nmom_fem.analysis.dynamics.shift_invert import can_factor, find_nearby
 from nmom_fem.analysis.dynamics.zero_modes import EXACT
+from nmom_fem.analysis.sectors.operators import Complement, orthonormalise
 from nmom_fem.runtime.heartbeat import beat
 from nmom_fem.runtime.parallel import Array, on_root, total
 

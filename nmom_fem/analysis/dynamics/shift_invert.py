@@ -12,7 +12,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from nmom_fem.analysis.dynamics.modes import Eigenmode
-from nmom_fem.analysis.dynamics.operators import Complement, Operators
+from nmom_fem.analysis.sectors.operators import Complement, Operators
 from nmom_fem.discrete.assembly import Bridge
 from nmom_fem.discrete.riesz import choose_factor
 from nmom_fem.levels.level import Level
@@ -142,10 +142,13 @@ def _iterate(resolvent: _Resolvent, like: PETSc.Mat, start: Array) -> list[Array
 def _assemble(whole: Operators, keep: ExitStack) -> tuple[PETSc.Mat, PETSc.Mat]:
     """Make the sparse H and Ω."""
     parts = range(whole.parts)
-    hessian, mass = (
-        _join([[blocks[j] if j == k else None for k in parts] for j in parts], keep)
+    tables = [
+        [[blocks[j] if j == k else None for k in parts] for j in parts]
         for blocks in zip(*whole.matrices, strict=True)
-    )
+    ]
+    for j, k, factor, coupling in whole.couplings:
+        tables[0][j][k] = tables[0][k][j] = _kept(float(factor) * coupling, keep)
+    hessian, mass = (_join(table, keep) for table in tables)
     first, last = mass.getOwnershipRange()
     signed = whole.times_i(np.arange(1.0, last - first + 1))
     starts, columns = np.arange(len(signed) + 1), np.abs(signed) - 1 + first

@@ -7,9 +7,9 @@ from itertools import chain
 
 import numpy as np
 
+from nmom_fem.analysis.angular import are_higher_stiffer
 from nmom_fem.analysis.dynamics.indefinite import find_indefinite_modes
 from nmom_fem.analysis.dynamics.modes import Eigenmode, SectorModes, Walls, Wanted
-from nmom_fem.analysis.dynamics.operators import Complement, Sector
 from nmom_fem.analysis.dynamics.symmetric import (
     Oscillation,
     Relaxation,
@@ -26,6 +26,9 @@ from nmom_fem.analysis.dynamics.zero_modes import (
     to_the_sign,
 )
 from nmom_fem.analysis.morse import ORBIT_WINDOW
+from nmom_fem.analysis.sectors.operators import Complement
+from nmom_fem.analysis.sectors.sector import Sector
+from nmom_fem.analysis.sectors.wound import open_sector
 from nmom_fem.analysis.symmetry.symmetries import Symmetries, has_dilation
 from nmom_fem.levels.eigen import Eigenpairs, eigenpairs_until, lowest_eigenpairs
 from nmom_fem.levels.level import Level
@@ -49,16 +52,19 @@ def find_modes(
     found: ModesBySector = {}
     lowest = math.inf
     for angular in chain([None], level.problem.geometry.coordinates.angular_modes()):
-        with Sector(level, point, angular) as sector:
+        if (
+            angular and level.problem.winding and kind == "schrodinger"
+        ):  # its sector has both copies
+            angular = replace(angular, multiplicity=1)
+        with open_sector(level, point, angular) as sector:
             own = _FINDERS[kind](symmetries, sector, wanted, guesses.get(angular, {}))
         found[angular] = own
         is_wanted = any(m.is_bound and m.order <= wanted.bound for m in own.modes)
         # Every higher one is stiffer, unless this one's lowest mode was a translation.
         is_last = angular and not (is_wanted or angular.holds_translations)
-        # And a repulsion fades with the order, so that it may soften a few first.
         before, lowest = lowest, min((mode.order for mode in own.modes), default=math.inf)
-        is_rising = lowest >= before or not level.problem.nonlocal_terms
-        if is_last and is_rising and not own.guesses.get("indefinite"):
+        is_last = is_last and not own.guesses.get("indefinite")
+        if angular and is_last and are_higher_stiffer(level, point, angular, lowest >= before):
             break
         wanted = replace(wanted, bound=_find_bound(found, wanted))
     return found
@@ -78,7 +84,7 @@ def _find_symmetric(
         symmetries: Symmetries, sector: Sector, wanted: Wanted, guesses: Guesses
     ) -> SectorModes:
         kernel = find_orbit_modes(symmetries, sector)
-        within = Complement(sector.real, [*map(sector.real.mass, kernel)])
+        within = Complement(sector.own, [*map(sector.own.mass, kernel)])
         starts, most = guesses.get("first", []), None
         if _is_gapless(sector):  # only a growing mode is bound
             most = len(_list_negative(_find_softest(within, [], 0.0)))
@@ -91,10 +97,9 @@ def _find_symmetric(
 def _find_hamiltonian(
     symmetries: Symmetries, sector: Sector, wanted: Wanted, guesses: Guesses
 ) -> SectorModes:
-    whole, kernel = sector.real, find_orbit_modes(symmetries, sector)
-    if not sector.is_complex:
-        whole = whole.beside(sector.imaginary)
-        kernel = [np.concatenate([each, 0 * each]) for each in kernel]
+    whole = sector.hamiltonian
+    kernel = [z for w in find_orbit_modes(symmetries, sector) for z in sector.as_hamiltonian(w)]
+    if sector.is_split and sector.own.parts == 1:
         kernel += [np.concatenate([0 * each, each]) for each in find_phase_modes(sector)]
     within = reduce_by(Complement(whole), kernel)
     if within.dimension < 2:
@@ -118,7 +123,7 @@ def _find_hamiltonian(
         indefinite, spanning = find_indefinite_modes(within, negative, starts, wanted.error)
     lift, walls = Lift(whole, kernel), Walls(sector.level)
     within = within.less([*map(whole.symplectic, spanning)]) if spanning else within
-    oscillation = Oscillation.on(within, lift, is_split=not (sector.is_complex or spanning))
+    oscillation = Oscillation.on(within, lift, is_split=sector.is_split and not spanning)
     starts, most = guesses.get("first", []), 0 if is_gapless else None
     first = find_first_modes(oscillation, within, wanted, starts, most)
     for mode in indefinite:

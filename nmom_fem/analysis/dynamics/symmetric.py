@@ -9,8 +9,8 @@ from typing import ClassVar
 import numpy as np
 
 from nmom_fem.analysis.dynamics.modes import Eigenmode, NoModes, SectorModes, Walls, Wanted
-from nmom_fem.analysis.dynamics.operators import Complement
 from nmom_fem.analysis.dynamics.zero_modes import Lift, require
+from nmom_fem.analysis.sectors.operators import Complement
 from nmom_fem.levels.eigen import Eigenpairs, Pencil, lowest_eigenpairs
 from nmom_fem.runtime.parallel import Array, total
 
@@ -49,7 +49,8 @@ class Relaxation(Pencil):
         return complex(-value)
 
     def mode(self, value: float, vector: np.ndarray, residual: float) -> Eigenmode:
-        return Eigenmode(self.rate(value), vector[None], float(self.error(value, residual)), 1.0)
+        rows = np.array(np.split(vector, self.parts))
+        return Eigenmode(self.rate(value), rows, float(self.error(value, residual)), 1.0)
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,8 @@ class Vibration(Relaxation):
     def mode(self, value: float, vector: np.ndarray, residual: float) -> Eigenmode:
         error = float(self.error(value, residual))
         sensitivity = 1 / (math.sqrt(abs(value) + error) + math.sqrt(abs(value)) or 1)
-        return Eigenmode(self.rate(value), vector[None], error * sensitivity, sensitivity)
+        rows = np.array(np.split(vector, self.parts))
+        return Eigenmode(self.rate(value), rows, error * sensitivity, sensitivity)
 
 
 @dataclass(frozen=True)

@@ -9,12 +9,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from nmom_fem.analysis.dynamics.modes import NoModes
-from nmom_fem.analysis.dynamics.operators import Complement, Operators, Sector, orthonormalise
 from nmom_fem.analysis.morse import ORBIT_WINDOW, classify_modes
-from nmom_fem.analysis.symmetry.orbits import find_orbit, find_slides, nodal_gradients
+from nmom_fem.analysis.sectors.operators import Complement, Operators, orthonormalise
+from nmom_fem.analysis.sectors.sector import Sector
+from nmom_fem.analysis.symmetry.orbits import (
+    find_hidden_orbit,
+    find_orbit,
+    find_slides,
+)
 from nmom_fem.analysis.symmetry.symmetries import Symmetries, list_alike_pairs, move_component
 from nmom_fem.levels.eigen import Eigenpairs, Tolerance, eigenpairs_until, lowest_eigenpairs
-from nmom_fem.manifolds.sphere import feasible_set
+from nmom_fem.manifolds.free import Free
 from nmom_fem.runtime.parallel import Array, Linear, total
 
 EXACT = 1e-7  # a null vector's residual, which the other rates feel in proportion
@@ -25,23 +30,25 @@ def find_orbit_modes(symmetries: Symmetries, sector: Sector) -> list[Array]:
     """Find the eigenvectors of the Hessian that lie along the solution's orbit."""
     level, point = sector.level, sector.point
     if sector.angular is None:
-        manifold = feasible_set(level)
+        manifold = Free(level)  # the equation of motion fixes no mass
         slides = symmetries.translations or find_slides(symmetries, manifold, point, only_free=True)
         orbit = find_orbit(symmetries, manifold, point, slides)
-    elif sector.angular.holds_translations and symmetries.has_hidden_translations:
-        orbit = [sector.constrained(nodal_gradients(level, point.x)[:, 0])]
+        if sector.own.parts == 2:
+            orbit = [np.append(w, 0 * w) for w in orbit]
+            orbit += [np.append(0 * w, w) for w in find_phase_modes(sector)]
     else:
-        orbit = []
+        orbit = find_hidden_orbit(symmetries, level, point.x, sector.angular)
     if not orbit:
         return []
 
     def pick(pairs: Eigenpairs) -> list[int]:
-        return [k for k, m in enumerate(classify_modes(level, pairs, orbit, 0.0)) if m.is_symmetry]
+        modes = classify_modes(level, pairs, orbit, 0.0, sector.own.parts)
+        return [number for number, mode in enumerate(modes) if mode.is_symmetry]
 
     def is_enough(pairs: Eigenpairs) -> bool:
         return len(pick(pairs)) == len(orbit) or pairs.values[-1] > ORBIT_WINDOW
 
-    pencil = Complement(sector.real).pencil()
+    pencil = Complement(sector.own).pencil()
     rough = require(eigenpairs_until(pencil, is_enough, len(orbit) + 1, to_the_sign, orbit))
     if not (picked := pick(rough)):
         return []
@@ -68,7 +75,7 @@ def find_phase_modes(sector: Sector) -> list[Array]:
         return total(level.comm, first @ second.T)
 
     changes, residual = apply(point.x), level.functional.residual(point.x)
-    residual -= point.multiplier * level.mass(point.x)
+    residual -= level.spread(point.multipliers) * level.mass(point.x)
     defects = np.array([*map(operators.hessian, changes)]) - apply(residual)
     lengths = gram(changes, np.array([*map(operators.metric, changes)]))
     # A component that has all but vanished has no phase.

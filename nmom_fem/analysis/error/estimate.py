@@ -85,7 +85,7 @@ class Estimator:
         u = self._change.function(point.u, self._rich.space)
         if (followed := self.level.inner_product.followed) is not None:
             self._metric.stiffen(followed.added)
-            self._metric.follow(u, point.multiplier, followed.stiffness, followed.rate)
+            self._metric.follow(u, point.multipliers, followed.stiffness, followed.rate)
             self._inverse_diagonal = None
         elif self._metric.can_follow and self._inverse_diagonal is None:
             self._metric.begin(self.level.inner_product.first_stiffness)

@@ -28,6 +28,7 @@ class Signature:
     signed: np.ndarray  # for each component, whether the energy tells it from its negative
     vortices: Array  # their distances from the centre
     centre: Array
+    spreads: Array  # of the constraints' groups about the centre, in ascending order
 
     @property
     def width(self) -> float:
@@ -37,9 +38,8 @@ class Signature:
 def take_signature(level: Level, x: Array, energy: float = 0.0, scale: float = 1.0) -> Signature:
     l2, (mass, centre, widths) = level.functional.l2, measure_moments(level, x)
     if not mass > 0:
-        return Signature(
-            energy, scale, np.zeros(2), widths, np.zeros(1), np.zeros(1, bool), np.zeros(0), centre
-        )
+        shape = np.zeros(2), widths, np.zeros(1), np.zeros(1, bool), np.zeros(0)
+        return Signature(energy, scale, *shape, centre, np.zeros(len(level.problem.groups)))
     unit = x / math.sqrt(mass)
     cubic = l2.load(lambda _, parts: [sum(v * v for v in parts) * part for part in parts], unit)
     labels, count = level.assembler.nodes[1], level.problem.components
@@ -47,6 +47,10 @@ def take_signature(level: Level, x: Array, energy: float = 0.0, scale: float = 1
     vortices = level.problem.field.vortices(level.assembler.function(x)) or []
     is_system = count > 1 and not level.problem.field.has_phase
     is_signed = [not is_even(level, x, k) for k in range(count)] if is_system else [True]
+    image, arms = l2.mass(x), ((level.assembler.nodes[0] - centre) ** 2).sum(axis=1)
+    masses, moments = (
+        level.problem.constraints.sum_by_group(level.assembler, w, image) for w in (x, arms * x)
+    )
     return Signature(
         energy,
         scale,
@@ -56,6 +60,7 @@ def take_signature(level: Level, x: Array, energy: float = 0.0, scale: float = 1
         np.array(is_signed) & (not is_even(level, x)),
         np.sort([math.dist(vortex["at"], centre[:2]) for vortex in vortices]),
         centre,
+        np.sort(np.sqrt(np.abs(moments / np.where(masses > 0, masses, 1)))),
     )
 
 
@@ -68,6 +73,7 @@ def look_alike(first: Signature, second: Signature, error: float) -> bool:
     return (
         np.allclose(first.sizes, second.sizes, blur, 0)
         and np.allclose(first.widths, second.widths, 0, blur * first.width)
+        and np.allclose(first.spreads, second.spreads, 0, 2 * blur * first.width)
         and np.allclose(skews[0], skews[1], 0, blur)
         and len(first.vortices) == len(second.vortices)
         # Their modes are the softest.

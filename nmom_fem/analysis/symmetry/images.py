@@ -7,6 +7,7 @@ from itertools import combinations
 
 import numpy as np
 
+from nmom_fem.analysis.symmetry.orbits import measure_moments
 from nmom_fem.analysis.symmetry.symmetries import Symmetries, have_same_energy
 from nmom_fem.levels.level import Level
 from nmom_fem.mesh.cellwise import components
@@ -40,7 +41,20 @@ class Images:
         """Give the state that has at each node the value at the node's image."""
         points, labels = self.assembler.nodes
         found, _ = self._locator.evaluate(self.assembler.function(values), motion(points))
-        return self.assembler.constrained(found[np.arange(len(points)), labels])
+        image = self.assembler.constrained(found[np.arange(len(points)), labels])
+        if (gauge := self.level.problem.gauge) is None:
+            return image
+        # Its phase is kept relative to the flow's; a motion that reverses the field reverses it.
+        places, centre = (
+            points[self.assembler.by_node[:, 0]],
+            measure_moments(self.level, image)[1][None],
+        )
+        own = self.assembler.as_complex(image)
+        own = own * np.exp(-1j * gauge.transport(motion(centre), motion(places)))[:, None]
+        own = own.conj() if gauge.sign_under(motion) < 0 else own
+        return self.assembler.from_complex(
+            own * np.exp(1j * gauge.transport(centre, places))[:, None]
+        )
 
     def _swaps(self, x: Array) -> Iterator[Array]:
         whole = self.assembler.function(x).x.array

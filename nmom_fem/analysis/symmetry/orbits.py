@@ -1,15 +1,20 @@
 """How a solution changes under the problem's continuous symmetries."""
 
+from functools import partial
+
 import numpy as np
 from dolfinx import fem
 
 from nmom_fem.analysis.symmetry.symmetries import Symmetries, list_mixings
+from nmom_fem.discrete.boundary import dofs_on_axis
 from nmom_fem.levels.level import Level
 from nmom_fem.manifolds.protocol import ENERGY_NOISE, Manifold, Point
 from nmom_fem.mesh.cellwise import components, squared_slopes
 from nmom_fem.mesh.measures import Wall, diameter
 from nmom_fem.mesh.reference import batches
 from nmom_fem.mesh.tagged import cell_facets, owned_cells
+from nmom_fem.problem.geometry.harmonics import AngularMode
+from nmom_fem.problem.geometry.motions import Motion
 from nmom_fem.runtime.parallel import Array, anywhere, largest, total
 
 _LOPSIDED = 0.02  # the relative change for each radian, below which a state counts as symmetric
@@ -43,7 +48,7 @@ def find_slides(
     """
     mesh, geometry = manifold.level.problem.mesh, manifold.level.problem.geometry
     axes = np.array(geometry.coordinates.translations())
-    if len(axes) != mesh.topology.dim:
+    if not len(axes) or mesh.geometry.dim > mesh.topology.dim:
         return []
     wall, u = geometry.extent.wall(), manifold.level.assembler.function(manifold.offset(point))
     felt, steepest = _feel_wall(manifold.level, u, wall)
@@ -88,18 +93,72 @@ def find_orbit(
 ) -> list[Array]:
     """Find independent changes of the solution, for about a radian each, orthogonal in L²."""
     level, offset = manifold.level, manifold.offset(point)
-    changes = level.problem.field.phase_changes(offset) or list_mixings(level, point.x)
-    if not (symmetries.rotations or slides or changes):
+    changes = list_mixings(level, point.x)
+    if symmetries.rotations or slides:
+        _, centre, widths = measure_moments(level, offset)
+        velocities: list[Motion] = [turn.velocity for turn in symmetries.rotations]
+        velocities += [partial(_shift, np.linalg.norm(widths) * direction) for direction in slides]
+        points, gradients = level.assembler.nodes[0], nodal_gradients(level, offset)
+        for velocity in velocities:
+            changes.append((velocity(points) * gradients).sum(axis=1))
+            if gauge := level.problem.gauge:
+                changes[-1] -= gauge.drift(centre, points, velocity) * level.assembler.times_i(
+                    offset
+                )
+    # Turning one field into another may only change their masses.
+    within = manifold.perturbations(point).vector if changes else np.asarray
+    return _keep_independent(
+        level, [within(level.assembler.constrained(w)) for w in changes], offset
+    )
+
+
+def find_hidden_orbit(
+    symmetries: Symmetries, level: Level, x: Array, angular: AngularMode
+) -> list[Array]:
+    """Likewise for the shifts and tilts of a hidden axis. With a winding, each is (p, q)."""
+    if not angular.holds_translations:
         return []
-    points, gradients = level.assembler.nodes[0], nodal_gradients(level, offset)
-    changes += [(turn.velocity(points) * gradients).sum(axis=1) for turn in symmetries.rotations]
-    if slides:
-        width = np.linalg.norm(measure_moments(level, offset)[2])
-        changes += [width * gradients @ direction for direction in slides]
-    rows = np.array([*map(level.assembler.constrained, changes), offset])
-    gram = total(level.comm, rows @ np.array([*map(manifold.functional.l2.mass, rows)]).T)
+    problem, points = level.problem, level.assembler.nodes[0]
+    velocities = [turn.velocity(points) for turn in symmetries.tilts]
+    if symmetries.has_hidden_translations:
+        _, centre, widths = measure_moments(level, x)
+        velocities.append(_shift(np.hypot(centre[0], widths[-1]) * np.eye(3)[0], points))
+    if not velocities:
+        return []
+    gradients, is_free = nodal_gradients(level, x), level.assembler.ones()
+    changes = [is_free * (velocity * gradients).sum(axis=1) for velocity in velocities]
+    is_on_axis = np.isin(np.arange(len(x)), dofs_on_axis(problem.space))
+    if (winding := problem.winding) is None:
+        return _keep_independent(level, [w * ~is_on_axis for w in changes], x)
+    radii, rate = points[:, 0], winding.find_uniform_rate(problem) or 0.0
+    over_radius = np.divide(x, radii, out=gradients[:, 0].copy(), where=~is_on_axis)
+    twist = -is_free * (float(winding.number.value) * over_radius + rate * radii * x)
+    both = [np.append(p, v[:, 0] * twist) for p, v in zip(changes, velocities, strict=True)]
+    return _keep_independent(level, both, np.append(x, 0 * x), parts=2)
+
+
+def list_phase_turns(level: Level, x: Array) -> list[Array]:
+    """List the imaginary changes of real amplitudes as each one's phase turns, if it is free to."""
+    labels, count = level.assembler.nodes[1], level.problem.components
+    return [np.where(labels == k, x, 0) for k in range(count)] * (level.assembler.lift is None)
+
+
+def find_gram(level: Level, rows: Array, parts: int = 1) -> Array:
+    """Find the products in L² of rows, in each of which so many vectors stand end to end."""
+    images = [np.concatenate([*map(level.functional.l2.mass, np.split(w, parts))]) for w in rows]
+    return total(level.comm, rows @ np.array(images).T)
+
+
+def _shift(step: Array, points: Array) -> Array:
+    return np.broadcast_to(step, points.shape)
+
+
+def _keep_independent(level: Level, changes: list[Array], x: Array, parts: int = 1) -> list[Array]:
+    if not changes:
+        return []
+    gram = find_gram(level, np.array([*changes, x]), parts)
     sizes, axes = level.comm.bcast(np.linalg.eigh(gram[:-1, :-1]))
-    return list(axes.T[sizes > _LOPSIDED**2 * gram[-1, -1]] @ rows[:-1])
+    return list(axes.T[sizes > _LOPSIDED**2 * gram[-1, -1]] @ np.array(changes))
 
 
 def nodal_gradients(level: Level, x: Array) -> Array:

@@ -28,6 +28,7 @@ from nmom_fem.mesh.tagged import (
     cell_facets,
     owned_cells,
 )
+from nmom_fem.problem.gauge import Gauge
 from nmom_fem.problem.geometry.motions import (
     TEST_ANGLE,
     Motion,
@@ -52,15 +53,23 @@ def is_even(level: Level, x: Array, component: int | None = None) -> bool:
 
 
 def list_mixings(level: Level, x: Array) -> list[Array]:
-    """List how x changes as two components turn into each other, where the energy lets them."""
-    changes = []
-    for first, second in list_alike_pairs(level) if level.assembler.lift is None else []:
-        change = move_component(level, x, first, second) - move_component(level, x, second, first)
-        pair = np.where(np.isin(level.assembler.nodes[1], (first, second)), x, 0)
-        turned = x + (math.cos(TEST_ANGLE) - 1) * pair + math.sin(TEST_ANGLE) * change
-        if have_same_energy(level, x, level.assembler.constrained(turned)):
-            changes.append(change)
+    """List how x changes as its phases or its components turn, where the energy lets them."""
+    problem, changes = level.problem, []
+    alike = set(list_alike_pairs(level)) if level.assembler.lift is None else set()
+    for generator in problem.field.generators(problem.components):
+        if {(j, k) for j, k in np.argwhere(np.triu(generator)).tolist()} <= alike:
+            change = _mix(level, x, generator)
+            turned = x + math.sin(TEST_ANGLE) * change
+            turned += (1 - math.cos(TEST_ANGLE)) * _mix(level, change, generator)
+            if have_same_energy(level, x, level.assembler.constrained(turned)):
+                changes.append(change)
     return changes
+
+
+def _mix(level: Level, x: Array, matrix: Array) -> Array:
+    """Apply a matrix to the components at each node."""
+    moves = (matrix[j, k] * move_component(level, x, k, j) for j, k in np.argwhere(matrix))
+    return sum(moves, 0 * x)
 
 
 def list_alike_pairs(level: Level) -> list[tuple[int, int]]:
@@ -137,20 +146,30 @@ class Symmetries:
         return list(filter(self.allows_shift, axes))
 
     @cached_property
+    def is_uniform(self) -> bool:
+        """Whether the coefficients are the same everywhere, and the mesh can show a shift."""
+        coordinates = self._geometry.coordinates
+        is_level = 0 < len(self.uniform_axes) == len(coordinates.translations())
+        return is_level and (not coordinates.has_radius or self._allows_hidden_shift)
+
+    @cached_property
     def has_hidden_translations(self) -> bool:
         """Whether shifts keep the problem, in the space that a reduced mesh stands for."""
-        problem, axes = self._problem, self._geometry.extent.translations([np.eye(3)[0]])
-        with suppress(NotPortableError):
-            for axis in axes:  # a mesh without its labels has no weight
-                with Level(
-                    problem.on(SameCells(TaggedMesh(problem.mesh)), problem.degree)
-                ) as plain:
-                    return Symmetries(plain).allows_shift(axis)
-        return False
+        return (
+            bool(self._geometry.extent.translations([np.eye(3)[0]])) and self._allows_hidden_shift
+        )
+
+    @cached_property
+    def tilts(self) -> list[Rotation]:
+        """The rotations that keep the problem and move the axis of a reduced mesh."""
+        turns = [(turn, turn.by(TEST_ANGLE)) for turn in self._geometry.coordinates.tilts()]
+        if self._uniform_rate != 0:  # a field along the axis holds it
+            return []
+        return [turn for turn, by in turns if self._keeps_walls(by) and self._keeps_hidden(by)]
 
     def find_now(self) -> None:
         """Test the continuous symmetries now, before the problem's Constants change."""
-        _ = self.rotations, self.uniform_axes, self.has_hidden_translations
+        _ = self.rotations, self.is_uniform, self.has_hidden_translations, self.tilts
 
     def motions_between(self, start: Array, end: Array, reach: float) -> Iterator[Motion]:
         """Yield the symmetries that take one point to within `reach` of another."""
@@ -174,7 +193,30 @@ class Symmetries:
 
     @cached_property
     def _problem(self) -> Problem:
-        return self._full.cheapest.problem
+        """The problem that is moved. A vector potential is left out, as only its field counts."""
+        problem = self._full.cheapest.problem
+        return problem.without_flow() if self._gauge else problem
+
+    @cached_property
+    def _gauge(self) -> Gauge | None:
+        return self._full.cheapest.problem.gauge
+
+    @cached_property
+    def _uniform_rate(self) -> float | None:
+        winding = self._problem.winding
+        return winding.find_uniform_rate(self._problem) if winding else 0.0
+
+    @cached_property
+    def _allows_hidden_shift(self) -> bool:
+        shift = _TEST_SHIFT * diameter(self._problem.mesh) * np.eye(3)[0]
+        return self._uniform_rate is not None and self._keeps_hidden(lambda x: x + shift)
+
+    def _keeps_hidden(self, motion: Motion) -> bool:
+        """Test a motion of a reduced mesh's plane. Without its labels the mesh has no weight."""
+        problem, plain = self._problem.without_flow(), SameCells(TaggedMesh(self._problem.mesh))
+        with suppress(NotPortableError), Level(problem.on(plain, problem.degree)) as level:
+            return Symmetries(level)._keeps_physics(motion, with_walls=False)
+        return False
 
     @cached_property
     def _outline(self) -> Outline:
@@ -184,7 +226,8 @@ class Symmetries:
         key = np.round(motion(np.eye(4, 3)), 12).tobytes()
         if key not in self._known:
             self._known[key] = (
-                self._keeps_formulas(motion)
+                (self._gauge is None or self._gauge.sign_under(motion) != 0)
+                and self._keeps_formulas(motion)
                 and self._keeps_functions(motion)
                 and (not with_walls or self._keeps_walls(motion))
             )

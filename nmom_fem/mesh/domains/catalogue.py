@@ -29,7 +29,7 @@ DOMAINS = {
 }
 ROUND_DOMAINS = ("disk", "ball", "annulus")
 WHOLE_SPACES = {"line": 1, "plane": 2, "space": 3}
-RADIAL_DOMAINS = ("ball", "annulus", "space")
+RADIAL_DOMAINS, AXISYMMETRIC_DOMAINS = ("ball", "annulus", "space"), ("ball", "space")
 _BOXES = {"interval": 1, "square": 2, "lshape": 2, "cube": 3, **WHOLE_SPACES}
 _MOST_DIMENSIONS = 100  # beyond which r^(N-1) leaves the range of a double
 _FIRST_BOX, _FIRST_CORE = 16.0, 2.0  # a whole space's half-widths, until the solver fits them
@@ -43,12 +43,18 @@ def describe(
     cell_type: str | None = None,
     size: Size = None,
     radial: int | None = None,
+    axisymmetric: bool | None = None,
 ) -> dict[str, Any]:
     """Check the arguments, and return the plain JSON from which the mesh is built."""
     entry, axes = DOMAINS[validation.one_of("domain", name, DOMAINS)], _BOXES.get(name, 1)
     if radial is not None:
         validation.one_of("the domain of a radial problem", name, RADIAL_DOMAINS)
         entry, axes = DOMAINS["interval"], 1
+    if axisymmetric:
+        if radial is not None:
+            raise InputError("radial and axisymmetric each say which symmetry; give only one")
+        validation.one_of("the domain of an axisymmetric problem", name, AXISYMMETRIC_DOMAINS)
+        entry, axes = DOMAINS["plane" if name == "space" else "disk"], 1 + (name == "space")
     cell_type = entry.cell_types[0] if cell_type is None else cell_type
     source: dict[str, Any] = {
         "domain": name,
@@ -59,12 +65,20 @@ def describe(
         source["graded"] = cells is None
     if radial is not None:
         source["radial"] = validation.whole("radial", radial, 1, _MOST_DIMENSIONS)
+    if axisymmetric:
+        source["axisymmetric"] = True
     if size is not None:
         source["size"] = _check_size(size, axes, name)
     if name in WHOLE_SPACES:
         box = source.get("size", [_FIRST_BOX] * axes)
         source |= {"box": box, "core": [width * _FIRST_CORE / _FIRST_BOX for width in box]}
     return source
+
+
+def default_cells(source: dict[str, Any]) -> int:
+    """Give the number of cells that a described mesh has unless it is told."""
+    reduction = {name: source.get(name) for name in ("radial", "axisymmetric")}
+    return int(describe(source["domain"], **reduction)["cells"])
 
 
 def _check_size(size: Any, axes: int, name: str) -> list[float]:

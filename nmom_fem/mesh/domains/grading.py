@@ -28,7 +28,11 @@ class GradedAxis:
         """Read a mesh's description. One without foci has a single one, at the origin."""
         plain = [{"centre": 0.0, "foci": [(0.0, core)]} for core in source["core"]]
         axes = zip(source["box"], source.get("grading", plain), strict=True)
-        return [cls(size=size, is_radius="radial" in source, **axis) for size, axis in axes]
+        has_radius = "radial" in source or "axisymmetric" in source
+        return [
+            cls(size=size, is_radius=has_radius and number == 0, **axis)
+            for number, (size, axis) in enumerate(axes)
+        ]
 
     @staticmethod
     def describe(axes: "list[GradedAxis]") -> dict[str, Any]:

@@ -7,7 +7,7 @@ every cell, so cells of any degree, refined any number of times, follow the wall
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -50,6 +50,8 @@ def _unit_shape(source: dict[str, Any]) -> Shape:
     match source["domain"]:
         case name if "radial" in source:
             return _radial_interval(cells, 0.5 if name == "annulus" else 0.0)
+        case _ if "axisymmetric" in source:
+            return _half_disk(cells)
         case "lshape":
             return _lshape(cells, source["graded"])
         case "interval" | "square" | "cube" as name:
@@ -100,16 +102,21 @@ def _radial_interval(cells: int, inner: float) -> Shape:
 
 
 def _graded_box(source: dict[str, Any]) -> Shape:
-    axes, is_radial = GradedAxis.all_of(source), "radial" in source
-    middle = 0 if is_radial else math.ceil(source["cells"] / 2)
-    cells = 2 * middle or source["cells"]
-    ticks = cache(lambda: np.column_stack([axis.nodes(cells) for axis in axes]))
+    axes, half = GradedAxis.all_of(source), math.ceil(source["cells"] / 2)
+    radius = source["cells"] if len(axes) == 1 else half  # beside a whole axis it has half of them
+    counts = tuple(radius if axis.is_radius else 2 * half for axis in axes)
+    ticks = cache(lambda: [axis.nodes(count) for axis, count in zip(axes, counts, strict=True)])
     lattice = Lattice(
-        (cells,) * len(axes),
-        lambda node: np.take_along_axis(ticks(), node, axis=0),
-        mirror=lambda cell: cell < middle,
+        counts,
+        lambda node: np.column_stack([own[k] for own, k in zip(ticks(), node.T, strict=True)]),
+        mirror=lambda cell: cell < [0 if axis.is_radius else half for axis in axes],
     )
-    return Shape(lattice, ("outer",), lambda x: (is_radial & (x[:, 0] == 0)).astype(np.int64))
+    return Shape(lattice, ("outer",), _off_axis if axes[0].is_radius else _one_boundary)
+
+
+def _off_axis(x: Array) -> Integers:
+    """Give the wall one name, and x = 0 none."""
+    return (x[:, 0] == 0).astype(np.int64)
 
 
 def _lshape(cells: int, graded: bool) -> Shape:
@@ -166,10 +173,21 @@ def _ball(cells: int) -> Shape:
         (2 * shells,) * 3, lambda node: (node - shells) / shells, mirror=lambda box: box < shells
     )
 
-    def mapping(x: Array) -> Array:
-        return _to_sphere(x, np.abs(x).max(axis=1), shells // 3 / shells, core_scale=0.7)
+    return Shape(cube, ("outer",), _one_boundary, wall_map=partial(_round_box, shells))
 
-    return Shape(cube, ("outer",), _one_boundary, wall_map=mapping)
+
+def _round_box(shells: int, x: Array) -> Array:
+    return _to_sphere(x, np.abs(x).max(axis=1), shells // 3 / shells, core_scale=0.7)
+
+
+def _half_disk(cells: int) -> Shape:
+    """The section of a ball on one side of its axis."""
+    rings = math.ceil(cells / 2)
+    middle = np.array([0, rings])
+    rectangle = Lattice(
+        (rings, 2 * rings), lambda node: (node - middle) / rings, mirror=lambda box: box < middle
+    )
+    return Shape(rectangle, ("outer",), _off_axis, wall_map=partial(_round_box, rings))
 
 
 def _annulus(cells: int) -> Shape:

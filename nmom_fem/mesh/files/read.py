@@ -23,6 +23,7 @@ from nmom_fem.mesh.files.mesh_file import OPEN_END, MeshFile
 from nmom_fem.mesh.files.repairs.uniform import make_uniform
 from nmom_fem.mesh.files.seams import note_seams
 from nmom_fem.mesh.quality import check_cells
+from nmom_fem.mesh.revolution import revolved
 from nmom_fem.mesh.tagged import Labels, TaggedMesh, boundary_facets
 from nmom_fem.runtime.parallel import anywhere, on_root, shared_failure
 
@@ -33,6 +34,7 @@ def read_mesh(
     *,
     facet_tags: str | os.PathLike[str] | None = None,
     cells: int | None = None,
+    axisymmetric: bool = False,
 ) -> TaggedMesh:
     """Read a mesh with its regions and boundaries. Collective.
 
@@ -43,6 +45,7 @@ def read_mesh(
     comm: The ranks that share the mesh.
     facet_tags: A second mesh file, whose tagged facets replace the boundaries of the first.
     cells: How many cells lie across a CAD shape. Other files take none.
+    axisymmetric: Take it as the section x ≥ 0 of a solid, as `domains.revolved` does.
     """
     source: dict[str, str | int] = {"file": os.fspath(path)}
     if cells is not None:
@@ -64,7 +67,8 @@ def read_mesh(
     if contents.note_if_closed and _could_be_a_wall(mesh):
         contents.notes.append(contents.note_if_closed)
     labels = Labels(source, boundaries, regions, (*contents.notes, *note_seams(mesh)))
-    return TaggedMesh(mesh, labels, facet_groups, cell_tags)
+    mesh = TaggedMesh(mesh, labels, facet_groups, cell_tags)
+    return revolved(mesh) if axisymmetric else mesh
 
 
 def _could_be_a_wall(mesh: Mesh) -> bool:

@@ -2,8 +2,9 @@
 
 import math
 import operator
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
+from itertools import accumulate, pairwise
 from typing import TYPE_CHECKING, Any
 
 import basix.ufl
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
 
 def formula_to_ufl(
     text: str,
-    mesh: "Mesh | ufl.Mesh",
+    where: "Mesh | ufl.Mesh | Sequence[Expr | float]",
     *,
     name: str,
     u: Expr | None = None,
@@ -31,10 +32,10 @@ def formula_to_ufl(
 ) -> Expr:
     """The formula as a scalar UFL expression; a constant one has no domain.
 
-    `name` is what messages call the formula. It may use `u` only where that is given, and on a
-    `radial` mesh no coordinate but r.
+    It is written on a mesh, or in some coordinates. `name` is what messages call it. It may use
+    `u` only where that is given, and on a `radial` mesh no coordinate but r.
     """
-    source, variables = Source(text, name), _variables(mesh, u) | check_constants(constants)
+    source, variables = Source(text, name), _variables(where, u) | check_constants(constants)
     if radial:
         variables["r"] = variables.pop("x")
     return ufl.as_ufl(_Translator(source, variables).value(parse(source)))
@@ -44,12 +45,36 @@ def check_formula(
     text: str, *, name: str, allow_u: bool = False, constants: Iterable[str] = ()
 ) -> None:
     """Raise InputError for the mistakes that show without a mesh."""
-    # A fixed id leaves alone the count by which UFL numbers real meshes.
-    space = ufl.Mesh(basix.ufl.element("Lagrange", "tetrahedron", 1, shape=(3,)), ufl_id=0)
+    space = abstract_space()
     u = ufl.CellVolume(space) if allow_u else None
     unknowns = dict.fromkeys(check_constants(dict.fromkeys(constants, 0.0)), ufl.CellVolume(space))
     source = Source(text, name)
     _Translator(source, _variables(space, u) | unknowns).value(parse(source))
+
+
+def read_number_formula(text: str, name: str, constants: Mapping[str, float]) -> float:
+    """The value of a formula that may use named numbers, and no coordinate."""
+    value = formula_to_ufl(text, abstract_space(), name=name, constants=constants)
+    if not isinstance(value, ScalarValue | Zero):
+        raise InputError(f"{name} may use named numbers, but no coordinate as in {text.strip()!r}")
+    return float(value)
+
+
+def split_list(text: str) -> list[str]:
+    """Split formulas at the commas that lie outside their brackets."""
+    depths = accumulate((letter == "(") - (letter == ")") for letter in text)
+    cuts = [
+        k
+        for k, (letter, depth) in enumerate(zip(text, depths, strict=True))
+        if letter == "," and not depth
+    ]
+    return [text[start + 1 : end] for start, end in pairwise([-1, *cuts, len(text)])]
+
+
+def abstract_space() -> ufl.Mesh:
+    """Make a domain in 3D with no cells, for expressions that are never assembled."""
+    # A fixed id leaves alone the count by which UFL numbers real meshes.
+    return ufl.Mesh(basix.ufl.element("Lagrange", "tetrahedron", 1, shape=(3,)), ufl_id=0)
 
 
 def names_in(text: str, name: str) -> set[str]:
@@ -67,9 +92,10 @@ def check_constants(constants: Mapping[str, float] | None) -> dict[str, float]:
     return {name: validation.finite(name, value) for name, value in (constants or {}).items()}
 
 
-def _variables(mesh: "Mesh | ufl.Mesh", u: Expr | None) -> dict[str, Value]:
-    position = ufl.SpatialCoordinate(mesh)
-    coordinates = [position[axis] for axis in range(position.ufl_shape[0])]
+def _variables(
+    where: "Mesh | ufl.Mesh | Sequence[Expr | float]", u: Expr | None
+) -> dict[str, Value]:
+    coordinates = list(where if isinstance(where, Sequence) else ufl.SpatialCoordinate(where))
     variables: dict[str, Value] = dict(zip("xyz", coordinates, strict=False))
     variables["r"] = ufl.sqrt(balanced(operator.add, [x * x for x in coordinates]))
     if u is not None:

@@ -6,8 +6,8 @@ says whether the boundary is a true wall, or only where the whole space was cut 
 
 from dataclasses import dataclass
 
-from nmom_fem.mesh.tagged import TaggedMesh, is_whole_space, radial_dimension
-from nmom_fem.problem.geometry.coordinates import Cartesian, Radial
+from nmom_fem.mesh.tagged import TaggedMesh, is_whole_space
+from nmom_fem.problem.geometry.coordinates import Cartesian, coordinates_of
 from nmom_fem.problem.geometry.extent import Bounded, WholeSpace
 
 
@@ -18,5 +18,4 @@ class Geometry:
 
 
 def geometry_of(mesh: TaggedMesh) -> Geometry:
-    coordinates = Radial if radial_dimension(mesh) else Cartesian
-    return Geometry(coordinates(mesh), (WholeSpace if is_whole_space(mesh) else Bounded)(mesh))
+    return Geometry(coordinates_of(mesh), (WholeSpace if is_whole_space(mesh) else Bounded)(mesh))

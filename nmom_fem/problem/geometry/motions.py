@@ -15,13 +15,14 @@ from nmom_fem.mesh.domains.catalogue import ROUND_DOMAINS, WHOLE_SPACES
 from nmom_fem.mesh.measures import Wall, bounds, cell_measures, find_wall, measure
 from nmom_fem.mesh.points.locate import Locator
 from nmom_fem.mesh.reference import ROUNDING, midpoint
-from nmom_fem.mesh.tagged import boundary_facets, owned_cells, tagged
+from nmom_fem.mesh.tagged import TaggedMesh, boundary_facets, owned_cells, tagged, wall_facets
 from nmom_fem.runtime.parallel import Array, largest, smallest, total
 
 type Motion = Callable[[Array], Array]  # of points, (n, 3)
 
 TEST_ANGLE = 1.0  # no polygon turns into itself by one radian
 _MOST_TEST_POINTS = 2000
+_ON_CIRCLE = 1e-6  # of a radius: what the digits of a mesh file may leave
 # The samples of orbits: across a box, and the radii and directions in a round domain.
 _BOX_SAMPLES, _RADII, _DIRECTIONS = {1: 500, 2: 30, 3: 10}, 40, {2: 120, 3: 300}
 
@@ -135,11 +136,32 @@ def sample_group(mesh: Mesh, peak: Array) -> tuple[Array, list[Motion]] | None:
         return np.vstack([points, peak]), _box_group(origin, dimension)
     if not _is_round(mesh):
         return None
+    pole = peak / np.linalg.norm(peak) if peak.any() else np.eye(3)[0]
+    return np.vstack([_sample_radii(mesh)[:, None] * pole, peak]), _turns_from(pole, dimension)
+
+
+def sample_meridians(mesh: Mesh, peak: Array) -> tuple[Array, list[Motion]]:
+    """Likewise for the half-plane of a round solid: the orbits are half circles."""
+
+    def along_meridian(angle: float, points: Array) -> Array:
+        return np.outer(np.linalg.norm(points, axis=1), [math.sin(angle), math.cos(angle), 0])
+
+    angles = np.linspace(0, math.pi, _DIRECTIONS[2] // 2 + 1)
+    points = np.vstack([_sample_radii(mesh)[:, None] * np.eye(3)[1], peak])
+    return points, [partial(along_meridian, angle) for angle in angles]
+
+
+def _sample_radii(mesh: Mesh) -> Array:
     distances = np.linalg.norm(mesh.geometry.x, axis=1)
     inner, outer = smallest(mesh.comm, distances), largest(mesh.comm, distances)
-    radii = inner + (outer - inner) * (np.arange(_RADII) + 0.5) / _RADII
-    pole = peak / np.linalg.norm(peak) if peak.any() else np.eye(3)[0]
-    return np.vstack([radii[:, None] * pole, peak]), _turns_from(pole, dimension)
+    return inner + (outer - inner) * (np.arange(_RADII) + 0.5) / _RADII
+
+
+def is_wall_round(mesh: TaggedMesh, centre: Array) -> bool:
+    """Tell whether each facet of a plane mesh's wall has both its ends equally far from a point."""
+    ends = entities_to_geometry(mesh, 1, wall_facets(mesh))[:, :2]
+    distances = np.linalg.norm(mesh.geometry.x[ends] - centre, axis=2)
+    return largest(mesh.comm, np.abs(distances[:, 0] / distances[:, 1] - 1)) < _ON_CIRCLE
 
 
 def _turns_from(pole: Array, dimension: int) -> list[Motion]:

@@ -1,6 +1,6 @@
 """The keywords that the named equations share. Light enough for `--help`."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Annotated, Any, TypedDict
 
 from nmom_fem.keywords import Keyword
@@ -26,6 +26,16 @@ class SharedOptions(TypedDict, total=False):
             "C, which adds (C/4)∫φ|u|² to E, with -Δφ = |u|²; for gpe twice that. C < 0 attracts.",
             None,
             "C",
+        ),
+    ]
+    vector_potential: Annotated[
+        Sequence[Any] | None,
+        Keyword("A, as a coefficient for each axis: ∇ becomes ∇ - iA, and u complex.", None, "A"),
+    ]
+    winding: Annotated[
+        int | None,
+        Keyword(
+            "M, for u = f exp(iMθ) on a mesh that is axisymmetric, or radial in 2D.", None, "M"
         ),
     ]
 

@@ -36,7 +36,8 @@ class Dipolar(SelfInteraction):
         return [ufl.inner(problem.u, problem.u) * problem.dx]
 
     def coupling(self, problem: "Problem", potential: Expr) -> ufl.Form:
-        return -ufl.inner(problem.u, problem.u) * potential.dx(2) * problem.dx
+        along_z = potential.dx(problem.mesh.geometry.dim - 1)
+        return -ufl.inner(problem.u, problem.u) * along_z * problem.dx
 
     def local_form(self, problem: "Problem") -> ufl.Form:
         return -self.strength / 2 * ufl.inner(problem.u, problem.u) ** 2 * problem.dx

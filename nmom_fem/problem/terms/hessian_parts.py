@@ -22,14 +22,14 @@ def is_quasilinear(hessian: ufl.Form, u: fem.Function) -> bool:
     return u in principal_part(hessian).coefficients()
 
 
-def positive_reaction(hessian: ufl.Form, everywhere: ufl.Measure, shift: Expr) -> ufl.Form:
+def positive_reaction(hessian: ufl.Form, everywhere: ufl.Measure, shifts: list[Expr]) -> ufl.Form:
     """Keep the terms without derivatives, on the diagonal and where they are positive.
 
-    Those over the whole domain are summed first, and `shift` is added to them.
+    Those over the whole domain are summed first, and each component's shift is added to them.
     """
     test, trial = hessian.arguments()
     integrals = []
-    for index in np.ndindex(test.ufl_shape):
+    for index, shift in zip(np.ndindex(test.ufl_shape), shifts, strict=True):
         entry, square, whole = unit(test.ufl_shape, index), trial[index] * test[index], shift
         for part in replace_arguments(hessian, partial(always, entry), vanish).integrals():
             if (part.integral_type(), part.subdomain_id()) == ("cell", "everywhere"):
@@ -41,17 +41,22 @@ def positive_reaction(hessian: ufl.Form, everywhere: ufl.Measure, shift: Expr) -
 
 
 def transverse_part(residual: ufl.Form, hessian: ufl.Form, u: fem.Function) -> ufl.Form:
-    """Write the stiffness across the rays of a radial u, as a form without derivatives."""
-    test, trial = hessian.arguments()
+    """Write the stiffness around the axis, which is that along x, as a form without derivatives."""
+    (test, trial), axes = hessian.arguments(), u.function_space.mesh.geometry.dim
+    along_x = unit((axes,), (0,))
+
+    def as_slope(value: Expr) -> Expr:
+        return ufl.outer(value, along_x) if value.ufl_shape else value * along_x
+
     if not is_quasilinear(hessian, u):
-        return replace_arguments(hessian, vanish, lambda slope: _as_slope(slope.ufl_operands[0]))
+        return replace_arguments(hessian, vanish, lambda slope: as_slope(slope.ufl_operands[0]))
     # It is the flux over the slope, which differs from the flux's derivative.
     entries = np.empty(u.ufl_shape, object)
     for index in np.ndindex(u.ufl_shape):
         slope = u[index].dx(0)
         entries[index] = trial[index] * test[index] / ufl.conditional(ufl.eq(slope, 0), 1, slope)
     across = ufl.as_tensor(entries.tolist()) if u.ufl_shape else entries.item()
-    return replace_arguments(residual, vanish, partial(always, _as_slope(across)))
+    return replace_arguments(residual, vanish, partial(always, as_slope(across)))
 
 
 def unit(shape: tuple[int, ...], index: tuple[int, ...]) -> Expr:
@@ -59,10 +64,6 @@ def unit(shape: tuple[int, ...], index: tuple[int, ...]) -> Expr:
     entries = np.zeros(shape)
     entries[index] = 1
     return ufl.as_tensor(entries.tolist()) if shape else ufl.as_ufl(1.0)
-
-
-def _as_slope(value: Expr) -> Expr:
-    return ufl.outer(value, ufl.as_vector([1.0])) if value.ufl_shape else ufl.as_vector([value])
 
 
 def vanish(node: Expr) -> Expr:

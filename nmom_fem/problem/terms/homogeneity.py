@@ -36,6 +36,10 @@ def _combine(node: Expr, known: list[tuple[float, int]], u: fem.Function) -> Sca
             return degree, parity
         case kinds.Abs():
             return degree, 0
+        case kinds.Indexed():
+            return degree, parity
+        case kinds.Sqrt() if not parity:
+            return degree / 2, 0
         case kinds.Sum() if (
             math.isclose(degree, last_degree, rel_tol=1e-15) and parity == last_parity
         ):

@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem
 
 from nmom_fem.problem.constraints import Constraints
+from nmom_fem.problem.forms import summed
 from nmom_fem.problem.terms.integrals import FunctionOfIntegrals
 from nmom_fem.problem.terms.quadratic import Kinetic
 
@@ -29,7 +30,8 @@ class Kirchhoff(FunctionOfIntegrals):
         return bool(self.strength.value >= 0)
 
     def integrals(self, problem: "Problem") -> list[ufl.Form]:
-        return [Kinetic().bilinear(problem, problem.u, problem.u)]
+        terms = Kinetic(), problem.flow and problem.flow.at_rest()
+        return [summed(term.bilinear(problem, problem.u, problem.u) for term in terms if term)]
 
     def outer(self, values: Sequence[Any]) -> tuple[Any, Any, Any]:
         (square,), half = values, float(self.strength.value) / 2

@@ -17,6 +17,7 @@ from ufl.core.expr import Expr
 
 from nmom_fem.discrete.assembly import NEARLY_ZERO
 from nmom_fem.discrete.quadrature import CellQuadrature, Integrand
+from nmom_fem.problem.forms import entries, modulus, squared_modulus
 from nmom_fem.problem.terms.complex_extension import extend_to_complex
 from nmom_fem.problem.terms.homogeneity import find_homogeneity
 from nmom_fem.problem.terms.term import AssembledTerm, Term
@@ -30,6 +31,7 @@ class LocalPotential(Term):
     """A term that depends on the values of u alone."""
 
     g: Expr | None = None
+    is_repulsive: bool | None = None  # whether -F is never negative, if it can tell
     is_finite_at_zero = False  # whether its derivatives are written so that u = 0 is no 0 × ∞
 
     @abstractmethod
@@ -56,17 +58,17 @@ class LocalPotential(Term):
     def densities(self, problem: "Problem") -> list[Expr]:
         return [-self._times_g(self.potential(problem.u))]
 
-    def reaction(self, problem: "Problem") -> Expr:
+    def reaction(self, problem: "Problem", group: range) -> Expr:
         diagonal = self.force_derivatives(problem.u)[:: problem.components + 1]
-        return -self._times_g(sum(diagonal) / problem.components)
+        return -self._times_g(sum(diagonal[k] for k in group) / len(group))
 
     def force(self, problem: "Problem") -> Expr:
         return self._times_g(self.forces(problem.u)[0])
 
     def hessian_form(self, problem: "Problem") -> ufl.Form:
-        pairs = product(_entries(problem.test), _entries(problem.trial))
-        entries = zip(self.force_derivatives(problem.u), pairs, strict=True)
-        return -self._times_g(sum(entry * v * w for entry, (v, w) in entries)) * problem.dx
+        pairs = product(entries(problem.test), entries(problem.trial))
+        bends = zip(self.force_derivatives(problem.u), pairs, strict=True)
+        return -self._times_g(sum(bend * v * w for bend, (v, w) in bends)) * problem.dx
 
     def imaginary_form(self, problem: "Problem", tiny: Expr) -> ufl.Form:
         u = problem.u
@@ -95,49 +97,28 @@ class GivenPotential(LocalPotential):
 
 @dataclass(eq=False)
 class PurePower(LocalPotential):
-    """F = |u|^(p+1) / (p+1)."""
+    """F = |u|^(p+1) / (p+1), for a real or a complex field."""
 
     p: fem.Constant
     g: Expr
     is_finite_at_zero = True
 
     def potential(self, u: fem.Function) -> Expr:
-        return absolute_power(u, self.p + 1) / (self.p + 1)
+        return absolute_power(_size(u), self.p + 1) / (self.p + 1)
 
     def forces(self, u: fem.Function) -> list[Expr]:
-        return [absolute_power(u, self.p - 1) * u]
+        return [absolute_power(_size(u), self.p - 1) * part for part in entries(u)]
 
     def force_derivatives(self, u: fem.Function) -> list[Expr]:
-        return [self.p * absolute_power(u, self.p - 1)]
+        secant = absolute_power(_size(u), self.p - 1)
+        if not u.ufl_shape:
+            return [self.p * secant]
+        along = (self.p - 1) / ufl.max_value(squared_modulus(u), 1e-300)
+        pairs = product(enumerate(entries(u)), repeat=2)
+        return [secant * (a * b * along + int(i == j)) for (i, a), (j, b) in pairs]
 
     def homogeneity(self, problem: "Problem") -> float:
         return float(self.p.value) + 1
-
-
-@dataclass(eq=False)
-class ContactInteraction(LocalPotential):
-    """F = -½ B |u|⁴, for a real or a complex field."""
-
-    strength: fem.Constant
-    is_finite_at_zero = True
-
-    @property
-    def is_convex_in_density(self) -> bool:  # type: ignore[override]
-        return bool(self.strength.value >= 0)
-
-    def potential(self, u: fem.Function) -> Expr:
-        return -self.strength / 2 * _squared_modulus(u) ** 2
-
-    def forces(self, u: fem.Function) -> list[Expr]:
-        return [-2 * self.strength * _squared_modulus(u) * part for part in _entries(u)]
-
-    def force_derivatives(self, u: fem.Function) -> list[Expr]:
-        pairs = product(enumerate(_entries(u)), repeat=2)
-        entries = [2 * a * b + int(i == j) * _squared_modulus(u) for (i, a), (j, b) in pairs]
-        return [-2 * self.strength * entry for entry in entries]
-
-    def homogeneity(self, problem: "Problem") -> float:
-        return 4.0
 
 
 class _AssembledPotential(AssembledTerm):
@@ -172,7 +153,9 @@ class _AssembledPotential(AssembledTerm):
     def may_focus(self) -> bool:
         if self._homogeneity is None:
             return True
-        ones = [np.ones(1)] * len(_entries(self._u))
+        if (is_repulsive := self._term.is_repulsive) is not None:
+            return not is_repulsive
+        ones = [np.ones(1)] * len(entries(self._u))
         (at_one,) = self._potential(slice(len(self._cells.weights)), ones)
         return largest(self._comm, -at_one * self._cells.weights) > 0
 
@@ -189,16 +172,13 @@ class _AssembledPotential(AssembledTerm):
         return self._cells.integrand(self._term.force_derivatives(self._u))
 
 
-def _entries(value: Expr) -> list[Expr]:
-    return [value[index] for index in np.ndindex(value.ufl_shape)] if value.ufl_shape else [value]
-
-
-def _squared_modulus(u: fem.Function) -> Expr:
-    return sum(part * part for part in _entries(u))
+def _size(u: fem.Function) -> Expr:
+    """Write |u|, up to its sign."""
+    return modulus(u) if u.ufl_shape else u
 
 
 def _gradient(expression: Expr, u: fem.Function) -> list[Expr]:
-    return _entries(expand_derivatives(ufl.diff(expression, u)))
+    return entries(expand_derivatives(ufl.diff(expression, u)))
 
 
 def absolute_power(base: Expr, exponent: Expr) -> Expr:

@@ -12,7 +12,7 @@ from ufl.core.expr import Expr
 from nmom_fem.discrete.quadrature import CellQuadrature
 from nmom_fem.discrete.sampling import as_quadrature_function, sample
 from nmom_fem.mesh.cellwise import is_affine
-from nmom_fem.problem.forms import summed
+from nmom_fem.problem.forms import inner_within, summed
 from nmom_fem.problem.terms.form import CompiledForm
 from nmom_fem.problem.terms.term import AssembledTerm, Term
 from nmom_fem.runtime.parallel import Array, Linear, dot
@@ -68,26 +68,31 @@ class Kinetic(QuadraticTerm):
 
 @dataclass(eq=False)
 class LinearPotential(QuadraticTerm):
-    """½ ∫ a |u|²."""
+    """½ ∫ a |u|², for all components or for one constraint's group."""
 
     a: Expr
+    group: int | None = None
     is_convex_in_density = True
 
     def bilinear(self, problem: "Problem", u: Expr, v: Expr) -> ufl.Form:
-        return self.a * ufl.inner(u, v) * problem.dx
+        return self.a * self._inner(problem, u, v) * problem.dx
 
     def matrix_form(self, problem: "Problem") -> ufl.Form:
         """Take `a` as values at quadrature points, so that one kernel serves every formula."""
         a, mesh, degree = self.a, problem.mesh, problem.quadrature_degree
         if not isinstance(a, fem.Constant):
             a = as_quadrature_function(sample(a, mesh, degree, "a"), mesh, degree)
-        return a * ufl.inner(problem.trial, problem.test) * problem.dx
+        return a * self._inner(problem, problem.trial, problem.test) * problem.dx
 
     def densities(self, problem: "Problem") -> list[Expr]:
-        return [self.a * ufl.inner(problem.u, problem.u) / 2]
+        return [self.a * self._inner(problem, problem.u, problem.u) / 2]
 
-    def reaction(self, problem: "Problem") -> Expr:
-        return self.a
+    def reaction(self, problem: "Problem", group: range) -> Expr | None:
+        return self.a if self.group is None or problem.groups[self.group] == group else None
+
+    def _inner(self, problem: "Problem", u: Expr, v: Expr) -> Expr:
+        is_shared = self.group is None
+        return ufl.inner(u, v) if is_shared else inner_within(problem.groups[self.group or 0], u, v)
 
 
 class QuadraticPart(AssembledTerm):

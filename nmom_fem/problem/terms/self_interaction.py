@@ -14,6 +14,7 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
+from nmom_fem.discrete.boundary import dofs_on_axis
 from nmom_fem.discrete.discretisation import Discretisation
 from nmom_fem.discrete.poisson import Poisson
 from nmom_fem.discrete.quadrature import CellQuadrature
@@ -77,8 +78,7 @@ def find_poisson(
 
     _LIVING[key] = poisson = Poisson(mesh, problem.degree, extra, held, forms)
     if stiffness is not None:
-        centre = np.flatnonzero(poisson.space.tabulate_dof_coordinates()[:, 0] < 1e-300)
-        poisson.held = np.union1d(poisson.held, centre).astype(np.int32)
+        poisson.held = np.union1d(poisson.held, dofs_on_axis(poisson.space)).astype(np.int32)
     return poisson
 
 

@@ -26,7 +26,6 @@ class Term(ABC):
 
     has_stiffness = False  # whether it has gradient terms of an unknown shape
     is_convex_in_density = False  # as a function of |u|²
-    vorticity = 0.0  # of the flow that it imposes on a complex field
 
     def form(self, problem: "Problem") -> ufl.Form | None:
         """State the term in UFL and in `problem.u`, if it is local."""
@@ -53,8 +52,11 @@ class Term(ABC):
         """List the integrands over cells in which a coefficient may jump."""
         return []
 
-    def reaction(self, problem: "Problem") -> Expr | None:
-        """Give the c(x, u) of the Hessian's part ∫ c w·w, which the convex metric clips at 0."""
+    def reaction(self, problem: "Problem", group: range) -> Expr | None:
+        """Give the c(x, u) of the Hessian's part ∫ c w·w in a group of components.
+
+        The convex metric clips it at 0.
+        """
         return None
 
     def force(self, problem: "Problem") -> Expr | None:
@@ -84,10 +86,6 @@ class Term(ABC):
     def observables(self, problem: "Problem") -> dict[str, ufl.Form]:
         """Name the integrals that a result reports."""
         return {}
-
-    def averaged(self, problem: "Problem") -> "Term":
-        """Give a term of a real field whose solution has the same extent."""
-        return self
 
 
 class AssembledTerm(ABC):

@@ -11,7 +11,7 @@ from nmom_fem.analysis.error.jumps import has_comparisons
 from nmom_fem.errors import TooLargeError
 from nmom_fem.mesh.change import NotPortableError, Remeshing
 from nmom_fem.mesh.domains.builtin import build, require_room_for
-from nmom_fem.mesh.domains.catalogue import DOMAINS
+from nmom_fem.mesh.domains.catalogue import default_cells
 from nmom_fem.mesh.refinement import is_lattice
 from nmom_fem.problem.problem import Problem
 from nmom_fem.solver.accuracy.refinement import Finer
@@ -46,7 +46,7 @@ def _may_remesh(problem: Problem) -> bool:
     mesh, source = problem.mesh, problem.mesh.labels.source
     if not is_lattice(mesh) or mesh.topology.dim == 1 or problem.degree > 2:
         return False
-    default = DOMAINS[source["domain"]].default_cells + source.get("added_cells", 0)
+    default = default_cells(source) + source.get("added_cells", 0)
     is_default = source["cells"] == default
     return is_default and not (problem.functions() or has_comparisons(problem))
 

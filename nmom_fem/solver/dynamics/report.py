@@ -11,12 +11,12 @@ from dolfinx import fem
 
 from nmom_fem.analysis.dynamics.complex_field import check_complex_field
 from nmom_fem.analysis.dynamics.modes import Eigenmode, NoModes
-from nmom_fem.analysis.dynamics.operators import Sector
+from nmom_fem.analysis.sectors.sector import Sector
 from nmom_fem.errors import TooLargeError
 from nmom_fem.levels.level import Level
 from nmom_fem.manifolds.sphere import feasible_set
 from nmom_fem.optimize.loop import Status
-from nmom_fem.runtime.parallel import Array, best_row
+from nmom_fem.runtime.parallel import Array, best_row, largest
 from nmom_fem.solver.dynamics.comparison import Rate
 from nmom_fem.solver.dynamics.refinement import Outcome, Refinement
 from nmom_fem.solver.run import Run
@@ -29,6 +29,8 @@ _DOUBTFUL = (
     "the sign of a mode's growth is within its error, as near a change of stability, so the "
     "solution may be stable or unstable in that mode"
 )
+# With a winding, the last have the factors cos kθ and sin kθ.
+_PARTS = {1: [""], 2: ["_real", "_imag"], 4: ["_real", "_real_across", "_imag", "_imag_across"]}
 _ROUGH = 0.1  # a relative error
 _UNRESOLVED = (
     "the mesh or the box does not resolve every mode, so some rates and their error estimates are "
@@ -135,13 +137,15 @@ def _shapes(kind: str, outcome: Outcome, rates: list[Rate]) -> dict[str, fem.Fun
             for phase, rows in (
                 {"_cos": z.real, "_sin": -z.imag} if turns else {"": z.real}
             ).items():
-                parts = ["_real", "_imag"] if len(rows) == 2 else [""]
+                parts = _PARTS[len(rows)]
                 vectors |= {name + phase + part: w for part, w in zip(parts, rows, strict=True)}
     return {name: assembler.function(w) for name, w in vectors.items()}
 
 
 def _normalise(level: Level, vector: np.ndarray) -> np.ndarray:
-    """Scale a mode so that the largest value of its first part is 1."""
-    first = vector[0]
+    """Scale a mode so that the largest value of its real half is 1, or else of the other."""
+    first = vector[: (len(vector) + 1) // 2].ravel()
+    if largest(level.comm, np.abs(first)) < 1e-3 * largest(level.comm, np.abs(vector)):
+        first = vector.ravel()
     _, peak = best_row(level.comm, np.abs(first), np.column_stack([first.real, first.imag]))
     return vector / complex(*peak)

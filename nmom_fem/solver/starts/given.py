@@ -17,7 +17,7 @@ from nmom_fem.manifolds.protocol import Manifold
 from nmom_fem.mesh.cellwise import components
 from nmom_fem.mesh.change import SameCells
 from nmom_fem.mesh.points.transfer import interpolate_onto
-from nmom_fem.problem.coefficients import as_ufl, call_at, symbolic
+from nmom_fem.problem.coefficients import as_ufl, call_at, in_domain, symbolic
 from nmom_fem.problem.moving import Mover
 from nmom_fem.problem.problem import Problem
 from nmom_fem.runtime import internals
@@ -82,11 +82,11 @@ def _interpolate(level: Level, u: fem.Function) -> Array:
 
 def _by_component(initial: Any, problem: Problem) -> Sequence[Any]:
     count = problem.components
-    if isinstance(initial, list | tuple) or (isinstance(initial, Expr) and initial.ufl_shape):
-        if len(initial) != count:
-            raise InputError(f"the initial guess has {len(initial)} components, not {count}")
-        return [initial[index] for index in range(count)]
-    return problem.field.by_component(initial, count)
+    if not (isinstance(initial, list | tuple) or (isinstance(initial, Expr) and initial.ufl_shape)):
+        return problem.field.by_component([initial], count)
+    if len(initial) not in (count, count // (1 + problem.field.is_complex)):
+        raise InputError(f"the initial guess has {len(initial)} components, not {count}")
+    return problem.field.by_component([initial[index] for index in range(len(initial))], count)
 
 
 def _evaluate(level: Level, values: Sequence[Any]) -> Array:
@@ -98,7 +98,7 @@ def _evaluate(level: Level, values: Sequence[Any]) -> Array:
         elif callable(value) and symbolic(value, mesh) is None:
             points, labels = level.assembler.nodes
             mine = np.unique(part.dofs[part.dofs < len(labels)])
-            array[mine] = call_at(mesh, value, points[mine], "initial")
+            array[mine] = call_at(mesh, in_domain(value, mesh), points[mine], "initial")
             continue
         expression = as_ufl(value, mesh, "initial", problem.quadrature_degree, problem.constants)
         array[part.dofs] = values_at(expression, mesh, part.element.points)

@@ -1,4 +1,4 @@
-"""Directions within a multiple eigenvalue: each symmetry class may have its own solution."""
+"""Linear modes as starts. Within a multiple one, each symmetry class may have its own solution."""
 
 import math
 from collections.abc import Iterator
@@ -6,10 +6,21 @@ from itertools import combinations
 
 import numpy as np
 
+from nmom_fem.analysis.assumptions import find_landscape
+from nmom_fem.levels.eigen import Pencil, lowest_eigenpairs
 from nmom_fem.levels.level import Level
 from nmom_fem.mesh.domains.shapes import MIRROR_AXIS
 from nmom_fem.mesh.measures import bounds, diameter
-from nmom_fem.runtime.parallel import Array, total
+from nmom_fem.runtime.parallel import Array, Linear, dots, total
+
+
+def find_lowest_modes(level: Level, mass: Linear, count: int) -> tuple[Array, list[Array]]:
+    """Find the metric's lowest eigenfunctions against a mass, and their values up to a factor."""
+    metric, x = level.riesz.inner, find_landscape(level)
+    stiff, heavy = dots(level.comm, (x, metric(x)), (x, mass(x)))
+    pencil = Pencil.of(level, lambda w: metric(w) - stiff / heavy * count * mass(w))
+    pairs = lowest_eigenpairs(pencil, min(count, level.free_dofs), lambda _: 1e-4, spare=4)
+    return 1 / np.maximum(1 - np.array(pairs.values), 1e-12), pairs.vectors
 
 
 def align_modes(level: Level, group: Array) -> Array:

@@ -57,8 +57,9 @@ class Starts:
         is_tiny = self.level.free_dofs < 500 and self.level.dimension > 1
         usual = _STARTS_ON_TINY_MESHES if is_tiny else _USUAL_STARTS
         self._recall = (run.schedule if run.schedule and count is None else StartSchedule()).recall
-        self.is_uniform = self._recall("is uniform", self._has_uniform_coefficients)
-        is_homogeneous = len(run.symmetries.translations) == self.mesh.geometry.dim
+        self.is_uniform = self._recall("is uniform", lambda: run.symmetries.is_uniform)
+        is_homogeneous = self.is_uniform and bool(run.symmetries.translations)
+        is_homogeneous &= len(self.level.problem.groups) == 1
         if self.level.problem.has_one_minimum or is_homogeneous:
             count = 1
         self.is_limited, self.count = count is not None, count or usual
@@ -133,9 +134,6 @@ class Starts:
         rays = {sign: find_turns(self.level, sign * x, manifold.base) for sign in signs}
         return {sign: len(select(turns, Kind.SUMMIT)) for sign, turns in rays.items()}
 
-    def _has_uniform_coefficients(self) -> bool:
-        return len(self.run.symmetries.uniform_axes) == self.mesh.geometry.dim
-
     def choose_wells(self) -> list[Well]:
         chosen: list[Well] = []
         linear = manifold_on(self.manifold, self.level.linear) if self.level.dofs > 200 else None
@@ -185,9 +183,10 @@ class Starts:
 
     def _first_weights(self) -> list[Array]:
         """Weigh the components at the best site: together, each nearly alone, and negated."""
+        may_vanish = self.components > len(self.level.problem.groups)
         weights = [
             np.ones(self.components),
-            *(np.eye(self.components) + 0.05 if self.components > 1 else []),
+            *(np.eye(self.components) + 0.05 if may_vanish else []),
         ]
         return [self.signs[0] * each for each in weights] + [s * weights[0] for s in self.signs[1:]]
 

@@ -33,7 +33,7 @@ _SETTLED = 2e-3  # of the barrier: the change of the top in a sweep, and between
 def find_passes(run: Run, passes: Manifold, first: Point, second: Point) -> list[Descent]:
     """List the rough saddles above the tops of the strings between two minima, lowest first."""
     larger = max(first, second, key=lambda point: point.norm)
-    passes.level.follow(larger.x, larger.multiplier)
+    passes.level.follow(larger.x, larger.multipliers)
     found: list[Descent] = []
     for number, top in enumerate(_find_tops(run, passes, first, second)):
         descent = replace(_climb(run, passes, top), number=number)

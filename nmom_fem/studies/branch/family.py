@@ -110,7 +110,7 @@ class Family:
         self._anchored.close()
         self.anchor = level = self._anchored.enter_context(Level(problem, self.choice, self.metric))
         if x is not None and (point := feasible_set(level).point(x)):
-            level.follow(point.x, point.multiplier)
+            level.follow(point.x, point.multipliers)
         # Now, before `problem_at` may reuse its Constants for another value.
         _ = level.riesz, level.functional, level.linear_coefficient
 

@@ -9,22 +9,22 @@ import numpy as np
 
 from nmom_fem.analysis.assumptions import find_landscape, normalise_height
 from nmom_fem.analysis.symmetry.images import Images
-from nmom_fem.levels.eigen import Pencil, lowest_eigenpairs
 from nmom_fem.manifolds.nehari import nehari_manifold
 from nmom_fem.manifolds.protocol import Manifold, Point
 from nmom_fem.manifolds.turns import HEIGHTS, find_turns
 from nmom_fem.problem.geometry.motions import Motion, Rotation
-from nmom_fem.runtime.parallel import Array, Linear, anywhere, dots, largest, total
+from nmom_fem.runtime.parallel import Array, Linear, anywhere, largest, total
 from nmom_fem.solver.descent import Descent
 from nmom_fem.solver.run import Run
 from nmom_fem.solver.starts.fronts import blend
-from nmom_fem.solver.starts.multiple_modes import align_modes, combine_modes
+from nmom_fem.solver.starts.multiple_modes import align_modes, combine_modes, find_lowest_modes
 from nmom_fem.solver.starts.proposed import list_signs
 
 _CLUSTER = 0.02  # the gap of eigenvalues that a mesh has split, over their rise from the first
 _ALIKE = 0.8  # the cosine from which two modes lead to the same solution
 _UNEVEN = 1.2  # the ratio of the two signs' summits from which each gets its own
 _MOST_IMAGES = 8
+_LACKING = 1e-4  # of the largest group's squared norm
 _STEEPNESS = 3  # of an imprint: the factor on a mode that is cut off
 _WINDOW = 1e3  # the factor about the known heights, within which a ray is scanned
 
@@ -64,6 +64,7 @@ class Guesses:
         """List the starts on the rays of a direction and of its negative."""
         manifold, x = self.manifold, normalise_height(self.level, direction)
         if not manifold.holds_zero:
+            x = self._complete(x)
             directions = [sign * x for sign in list_signs(manifold, x)]
             directions += [y for each in directions for y in self._balance(each)]
             return list(filter(None, map(manifold.toward, directions)))
@@ -81,7 +82,7 @@ class Guesses:
             normalise_height(self.level, w * size / (size**2 + 0.01)) for w in self._own_modes
         ]
         fronts = [blend(first, second, 0.5 + s * _STEEPNESS * p) for p in patterns for s in (1, -1)]
-        return list(filter(None, map(self.manifold.point, fronts)))
+        return list(filter(None, map(self.manifold.point, map(self._complete, fronts))))
 
     def from_modes(self) -> Iterator[list[Point]]:
         """Yield batches of starts: from the linear modes, the lowest solution's, and their sums."""
@@ -120,6 +121,13 @@ class Guesses:
         weight = self.level.assembler.values(self.known[0].u) / largest(self.comm, np.abs(u))
         return self._combine(self._group_modes(lambda w: weight * l2.mass(weight * w), self.count))
 
+    def _complete(self, x: Array) -> Array:
+        """Give each group of components that a state lacks its part of the lowest solution."""
+        if not self.known or len(self.level.problem.groups) == 1:
+            return x
+        squares = self.level.problem.constraints.sum_by_group(self.level.assembler, x, x)
+        return np.where(self.level.spread(squares) < _LACKING * squares.max(), self.known[0].x, x)
+
     def _balance(self, x: Array) -> list[Array]:
         """Scale each sign of a direction to its own summit, where the energy tells them apart."""
         if self.manifold.functional.power is not None or self.manifold.morse_index == 0:
@@ -145,13 +153,9 @@ class Guesses:
 
     def _group_modes(self, mass: Linear, count: int) -> list[Array]:
         """Find the metric's lowest eigenfunctions against a mass, in groups of equal values."""
-        level, metric, x = self.level, self.level.riesz.inner, find_landscape(self.level)
-        stiff, heavy = dots(level.comm, (x, metric(x)), (x, mass(x)))
-        pencil = Pencil.of(level, lambda w: metric(w) - stiff / heavy * count * mass(w))
-        pairs = lowest_eigenpairs(pencil, min(count, level.free_dofs), lambda _: 1e-4, spare=4)
-        values = 1 / np.maximum(1 - np.array(pairs.values), 1e-12)
+        values, vectors = find_lowest_modes(self.level, mass, count)
         breaks = np.flatnonzero(np.diff(values) > _CLUSTER * (values[1:] - values[:1])) + 1
-        groups = np.split(np.array(pairs.vectors), breaks)
+        groups = np.split(np.array(vectors), breaks)
         return [align_modes(self.level, group) for group in groups if len(group)]
 
     def _motions(self, descent: Descent) -> list[Motion]:

@@ -63,20 +63,20 @@ class Chart:
 
 def draw_chart(problem: "Problem", density: Density) -> Chart:
     """Find the features. It is not collective, but ranks may round differently."""
-    is_radial = len(problem.geometry.coordinates.rays()) < 2 * density.axes
-    seeds = _intersect_planes(density)
-    seeds = np.unique(np.append(np.abs(seeds), 0))[:, None] if is_radial else seeds
-    size = find_natural_size(problem, density, seeds[: 1 if is_radial else _MOST_TRIALS])
+    has_radius = problem.geometry.coordinates.has_radius
+    fold = _fold_onto_radii if has_radius else np.asarray
+    seeds = fold(intersect_planes(density))
+    size = find_natural_size(problem, density, _list_centres(problem, seeds))
     if density.has_callables and density.axes > 1:
-        seeds = np.vstack([seeds, *_grid_extrema(density, size.length)])
+        seeds = fold(np.vstack([seeds, *_grid_extrema(density, size.length)]))
     unseen = [_TOO_MANY] * (len(seeds) > _MOST_SEEDS)
     scans = [
         found
         for coefficient in density.coefficients
-        for found in _scan(density, coefficient, seeds[:_MOST_SEEDS], size.length, is_radial)
+        for found in _scan(density, coefficient, seeds[:_MOST_SEEDS], size.length, has_radius)
     ]
     nearest = [feature for scan in scans for feature in scan[:3]]
-    size = _resize(problem, density, size, nearest, None if is_radial else seeds)
+    size = _resize(problem, density, size, nearest, seeds)
     features, lattice_widths = list[Feature](), [math.inf] * density.axes
     for scan in scans:
         if len(scan) > _CROWDED:
@@ -94,7 +94,7 @@ def draw_chart(problem: "Problem", density: Density) -> Chart:
         if well.is_well and axis != well.axis
     ]
     for axis in range(density.axes):
-        if is_radial or not any(feature.axis == axis for feature in features):
+        if (has_radius and axis == 0) or not any(feature.axis == axis for feature in features):
             features.append(Feature(seeds[0], axis, math.inf, 0.0))
     # A Gaussian that is wider than a lattice's cells has too few points to feel them.
     size = replace(size, length=min(size.length, 2 * min(lattice_widths)))
@@ -104,7 +104,7 @@ def draw_chart(problem: "Problem", density: Density) -> Chart:
 def find_summit(problem: "Problem", expression: Expr, length: float) -> Array:
     """Find about where an expression in x is largest in size."""
     density = Density(problem, expression * ufl.inner(problem.u, problem.u))
-    seeds = _intersect_planes(density)[:_MOST_SEEDS]
+    seeds = intersect_planes(density)[:_MOST_SEEDS]
     if density.has_callables and density.axes > 1:
         seeds = np.vstack([seeds, *_grid_extrema(density, length)])
     scans = [s for each in density.coefficients for s in _scan(density, each, seeds, length, False)]
@@ -126,7 +126,7 @@ _LOOKS_CONSTANT = (
 )
 
 
-def _intersect_planes(density: Density) -> Array:
+def intersect_planes(density: Density) -> Array:
     """Find the points where the affine parts vanish, nearest to the origin first.
 
     A lattice is alike everywhere, so its phases count only where nothing else fixes a direction.
@@ -142,6 +142,18 @@ def _intersect_planes(density: Density) -> Array:
     systems = systems[np.linalg.matrix_rank(systems[..., :-1]) == rank]
     points = _distinct((np.linalg.pinv(systems[..., :-1]) @ systems[..., -1:])[..., 0])
     return points[np.argsort(np.linalg.norm(points, axis=1), kind="stable")]
+
+
+def _fold_onto_radii(seeds: Array) -> Array:
+    """Take the first coordinates without their signs, and begin with the points at x = 0."""
+    folded = np.column_stack([np.abs(seeds[:, 0]), seeds[:, 1:]])
+    return _distinct(np.vstack([folded * (np.arange(seeds.shape[1]) > 0), folded]))
+
+
+def _list_centres(problem: "Problem", points: Array) -> Array:
+    """Pick the first few points about which a Gaussian can lie: on a reduced mesh, at x = 0."""
+    has_radius = problem.geometry.coordinates.has_radius
+    return (points[points[:, 0] == 0] if has_radius else points)[:_MOST_TRIALS]
 
 
 def _list_equations(density: Density, planes: list[Expr]) -> Array:
@@ -189,13 +201,14 @@ def _grid_extrema(density: Density, length: float) -> Iterator[Array]:
 
 
 def _scan(
-    density: Density, coefficient: Expr, seeds: Array, length: float, is_radial: bool
+    density: Density, coefficient: Expr, seeds: Array, length: float, has_radius: bool
 ) -> list[list[Feature]]:
     """List the features on each line that has any, nearest to a seed first."""
     per_octave = _PER_OCTAVE[density.axes] * (8 if density.has_callables else 1)
     offsets, scans = _distances(length, _OCTAVES, per_octave), []
     finest = 2 * offsets[offsets > 0][0]  # a narrower feature is a singularity, of no width
     for axis, unit in enumerate(np.eye(density.axes)):
+        is_radial = has_radius and axis == 0
         for foot in _distinct(seeds * (1 - unit)):
             is_on_line = np.isclose(seeds * (1 - unit), foot, 1e-6, 0).all(axis=1)
             knots = np.unique(seeds[is_on_line, axis])
@@ -240,16 +253,15 @@ def _resize(
     density: Density,
     size: NaturalSize,
     features: list[Feature],
-    seeds: Array | None,
+    seeds: Array,
 ) -> NaturalSize:
     """Try Gaussians at the features that are no seeds; failing all, take a feature's width."""
     wells = (
         [f for f in _mark_wells(density, features, size.height) if f.is_well] if features else []
     )
-    if seeds is not None and (
-        points := [f.point for f in wells if not (f.point == seeds[:_MOST_TRIALS]).all(1).any()]
-    ):
-        other = find_natural_size(problem, density, _distinct(np.array(points))[:_MOST_TRIALS])
+    points = [f.point for f in wells if not (f.point == seeds[:_MOST_TRIALS]).all(1).any()]
+    if points and len(centres := _list_centres(problem, _distinct(np.array(points)))):
+        other = find_natural_size(problem, density, centres)
         size = other if other.energy < size.energy else size
     widths = [feature.width for feature in features if feature.width < math.inf]
     is_known = size.energy < math.inf or size.is_scale_free or size.is_decay_length

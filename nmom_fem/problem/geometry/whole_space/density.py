@@ -1,7 +1,5 @@
 """A problem's energy density and its coefficients, at any points. Nothing is collective."""
 
-import math
-from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,7 +8,6 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from nmom_fem.discrete.pointwise import OPERATIONS
-from nmom_fem.errors import InputError
 from nmom_fem.mesh.change import NotPortableError
 from nmom_fem.problem.coefficients import Sampled
 from nmom_fem.problem.expressions import evaluate, in_scalars, read_number, unindexed
@@ -29,11 +26,12 @@ class Density:
 
     Its `coefficients` are its largest parts that depend on x alone, and its `planes` the largest
     that are affine in x, such as the x - 20 that places a well. Those within a sine or a cosine
-    are its `phases`, and place nothing. Another expression `whole` may take the energy's place.
+    are its `phases`, and place nothing. Another expression `whole` may take the energy's place,
+    in as many `axes` as it has.
     """
 
-    def __init__(self, problem: "Problem", whole: Expr | None = None) -> None:
-        self._u, self.axes = problem.u, problem.mesh.geometry.dim
+    def __init__(self, problem: "Problem", whole: Expr | None = None, axes: int = 0) -> None:
+        self._u, self.axes = problem.u, axes or problem.mesh.geometry.dim
         self.coefficients: list[Expr] = []
         self.planes: list[Expr] = []
         self.phases: list[Expr] = []
@@ -78,7 +76,7 @@ class Density:
         if isinstance(terminal, kinds.SpatialCoordinate):
             return points[..., index[0]]
         if isinstance(terminal, Sampled):
-            return _call_where_defined(terminal, points)
+            return terminal.values_where_defined(points)
         if terminal is self._u:
             return np.asarray(u, np.float64)
         if isinstance(terminal, kinds.Grad) and terminal.ufl_operands[0] is self._u:
@@ -118,16 +116,3 @@ class Density:
             if is_coefficient and operand not in self.coefficients:
                 self.coefficients.append(operand)
         return kind
-
-
-def _call_where_defined(coefficient: Sampled, points: Array) -> Array:
-    """Call a user's function, which may fail far out, as a table does; it is NaN there."""
-    places = np.pad(points, [(0, 0)] * (points.ndim - 1) + [(0, 3 - points.shape[-1])])
-    distances, values = np.abs(places).max(axis=-1), np.full(points.shape[:-1], math.nan)
-    reach = distances.max(initial=0)
-    for _ in range(64):
-        with suppress(InputError):
-            values[distances <= reach] = coefficient.values_at(places[distances <= reach])
-            break
-        reach /= 2
-    return values

@@ -12,6 +12,7 @@ from nmom_fem.problem.forms import summed
 from nmom_fem.problem.geometry.whole_space.chart import Chart
 from nmom_fem.problem.geometry.whole_space.density import Density
 from nmom_fem.problem.geometry.whole_space.natural_size import bound_energy
+from nmom_fem.problem.terms.flow import Flow
 from nmom_fem.runtime.parallel import Array
 
 if TYPE_CHECKING:
@@ -20,18 +21,32 @@ if TYPE_CHECKING:
 _SLANTS = np.sqrt([1.0, 2.0, 5.0])  # of rays that follow no channel along an axis or a diagonal
 
 
-def require_confinement(problem: "Problem", density: Density, chart: Chart) -> None:
+def require_confinement(
+    problem: "Problem", density: Density, chart: Chart, flow: Flow | None
+) -> None:
     """Look at a = E″(0) + Δ far beyond every feature. If it oscillates, only a solve can tell."""
-    reactions = [each for term in problem.terms if (each := term.reaction(problem)) is not None]
-    if not (problem.is_semilinear and reactions):
-        return
+    for group in problem.groups if problem.is_semilinear else ():
+        reactions = [
+            a for term in problem.terms if (a := term.reaction(problem, group)) is not None
+        ]
+        if (winding := problem.winding) and winding.applied is not None:
+            reactions.append(winding.applied**2)  # with a given winding, the field is a trap
+        if reactions:
+            _require_decay(
+                problem, density, chart, reactions, bool(flow and flow.speed is not None)
+            )
+
+
+def _require_decay(
+    problem: "Problem", density: Density, chart: Chart, reactions: list[Expr], is_rotating: bool
+) -> None:
     rays, points = _far_points(problem, chart)
     parts = np.array([density.evaluate_other(part, points, NEARLY_ZERO) for part in reactions])
     with np.errstate(invalid="ignore"):
         a, rounding = parts.sum(axis=0), 1e-9 * np.abs(parts).max(axis=0)
         a = np.where(np.abs(a) < rounding, 0, a)
         falls = a[-1] < -10 * np.abs(a[: len(a) // 2]).max(axis=0)
-    if problem.vorticity and (a[-1] <= 0).any():
+    if is_rotating and (a[-1] <= 0).any():
         raise InputError(
             "the rotation is as fast as the trap or faster: V - W²r²/2 does not grow, so the "
             "cloud flies apart and the energy has no minimum"
@@ -66,7 +81,7 @@ def _is_linear_tail(
 
 def find_ionisation_level(problem: "Problem", density: Density, chart: Chart) -> float:
     """Find the multiplier from which a repulsion drives mass to infinity: a's one limit there."""
-    a = summed(term.reaction(problem) for term in problem.terms)
+    a = summed(term.reaction(problem, problem.groups[0]) for term in problem.terms)
     is_repelled = any(term.may_repel and term.is_long_ranged for term in problem.nonlocal_terms)
     if not (is_repelled and problem.constraints.count and problem.is_semilinear) or a is None:
         return np.inf
@@ -88,7 +103,8 @@ def bound_energy_at_infinity(problem: "Problem", density: Density, chart: Chart)
         return np.inf
     rays, (points, *_) = _far_points(problem, chart)
     distance = np.abs(points).max()
-    can_move = density.coefficients and problem.geometry.coordinates.translations()
+    has_shifts = bool(problem.geometry.coordinates.translations())
+    can_move = density.coefficients and has_shifts and not problem.winding
     places = points[rays.all(axis=1)] if can_move else []
     bounds = [bound_energy(problem, density, place, (0, distance / 30)) for place in places]
     if problem.constraints.count:  # it can also spread
@@ -98,7 +114,8 @@ def bound_energy_at_infinity(problem: "Problem", density: Density, chart: Chart)
 
 def _far_points(problem: "Problem", chart: Chart) -> tuple[Array, Array]:
     """Give rays, and points far out on them: (distances, rays, axes)."""
-    axes, signs = problem.mesh.geometry.dim, np.unique(problem.geometry.coordinates.rays())
-    rays = np.array([ray for ray in itertools.product(signs, repeat=axes) if any(ray)])
+    axes, has_radius = problem.mesh.geometry.dim, problem.geometry.coordinates.has_radius
+    rays = np.array([ray for ray in itertools.product((-1, 0, 1), repeat=axes) if any(ray)])
+    rays = rays[rays[:, 0] >= 0] if has_radius else rays
     reach = max(abs(feature.place) for feature in chart.features) + chart.size.length
     return rays, reach * np.geomspace(1e3, 1e6, 400)[:, None, None] * rays * _SLANTS[:axes]

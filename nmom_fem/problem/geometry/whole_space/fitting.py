@@ -14,7 +14,7 @@ from ufl.core.expr import Expr
 from nmom_fem.discrete.spaces import is_lagrange, nodes, owned_size
 from nmom_fem.errors import InputError
 from nmom_fem.mesh.change import NotPortableError
-from nmom_fem.mesh.domains.catalogue import DOMAINS
+from nmom_fem.mesh.domains.catalogue import default_cells
 from nmom_fem.mesh.domains.grading import GradedAxis
 from nmom_fem.mesh.refinement import is_lattice
 from nmom_fem.problem.geometry.whole_space.chart import Chart, Feature, draw_chart, find_summit
@@ -59,10 +59,10 @@ def fit_box(problem: "Problem", fitting: Fitting) -> "Problem":
     source, comm = problem.mesh.labels.source, problem.mesh.comm
     if not problem.holds_whole_wall() or problem.boundary_value is not None:
         raise InputError("on a whole space u decays to 0: it needs dirichlet='all', with no value")
-    density = Density(problem)
-    chart = on_root(comm, lambda: draw_chart(problem, density))
+    density = Density(cloud := problem.averaged())
+    chart = on_root(comm, lambda: draw_chart(cloud, density))
     try:
-        on_root(comm, lambda: require_confinement(problem, density, chart))
+        on_root(comm, lambda: require_confinement(cloud, density, chart, problem.flow))
     except InputError as reason:
         if "size" not in source:
             raise
@@ -74,8 +74,8 @@ def fit_box(problem: "Problem", fitting: Fitting) -> "Problem":
             "linear term may single one out"
         )
     fitting.warn(*chart.unseen)
-    vacuum = on_root(comm, lambda: find_vacuum_density(problem, density, chart))
-    far_energy = on_root(comm, lambda: bound_energy_at_infinity(problem, density, chart))
+    vacuum = on_root(comm, lambda: find_vacuum_density(cloud, density, chart))
+    far_energy = on_root(comm, lambda: bound_energy_at_infinity(cloud, density, chart))
     fitting.note_far_energy(far_energy)
     if not is_lattice(problem.mesh):  # refined already, as on a restart
         _warn_of_outside(chart, GradedAxis.all_of(source), fitting)
@@ -86,13 +86,12 @@ def fit_box(problem: "Problem", fitting: Fitting) -> "Problem":
     if "size" in source:
         _warn_of_outside(chart, GradedAxis.all_of(source), fitting)
         chart = _confine(chart, source["size"])
-    cloud = _without_vacuum(problem, vacuum).averaged()
-    ionisation = on_root(comm, lambda: find_ionisation_level(problem, density, chart))
+    ionisation = on_root(comm, lambda: find_ionisation_level(cloud, density, chart))
     chart = replace(chart, ionisation_level=ionisation)
-    box = _survey(cloud, chart, fitting, far_energy)
+    box = _survey(_without_vacuum(cloud, vacuum), chart, fitting, far_energy)
     widening = 1 if "size" in source else fitting.states ** (1 / 2 / len(box))
     box = [_widen(axis, widening) for axis in box]
-    usual = DOMAINS["line" if len(box) == 1 else source["domain"]].default_cells
+    usual = default_cells(source)
     # On a line the cells can keep their width at little cost.
     wanted = usual * math.ceil(widening) if len(box) == 1 else usual
     cells = enough_cells(box, wanted) if source["cells"] == usual else source["cells"]

@@ -20,7 +20,7 @@ def repeats(problem: "Problem", start: Array, end: Array, reach: float) -> bool:
         density = Density(problem)
     except NotPortableError:
         return False
-    if problem.vorticity or not problem.geometry.coordinates.translations():
+    if problem.flow or not problem.geometry.coordinates.translations():
         return False
     axes, guess = density.axes, (end - start)[: density.axes]
     random, length = np.random.default_rng(0), np.linalg.norm(guess)

@@ -132,8 +132,9 @@ class Survey:
         return best, *self._next_box(box, foci, best)
 
     def _first_box(self) -> Box:
-        box, is_radius = [], "radial" in self.source
+        box = []
         for axis, places in enumerate(self.places):
+            is_radius = axis == 0 and self.problem.geometry.coordinates.has_radius
             is_fixed = is_radius or "size" in self.source
             centre = 0.0 if is_fixed else float(places[0] + places[-1]) / 2
             span = float(np.abs(places - centre).max())
@@ -291,7 +292,9 @@ def restate(problem: "Problem", box: Box, cells: int, degree: int, **more: int) 
 
 
 def _growth(box: Box) -> float:
-    return max(axis.stretch for axis in box) / _USUAL_STRETCH[len(box)]
+    # Beside a whole axis, a radius has half the cells.
+    stretches = [axis.stretch * (1 + (axis.is_radius and len(box) > 1)) for axis in box]
+    return max(stretches) / _USUAL_STRETCH[len(box)]
 
 
 def enough_cells(box: Box, usual: int) -> int:
