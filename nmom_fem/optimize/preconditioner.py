@@ -27,8 +27,10 @@ class Preconditioner:
         self._manifold, self._level = manifold, manifold.level
         self._follows, self._shift = metric_follows(manifold), _FIRST_SHIFT
         is_direct = self._level.factor is not None and not self._level.choice.options
-        self._can_factor = manifold.is_bounded and self._follows and is_direct
-        self._is_soft = self._can_factor and self._level.problem.field.has_soft_modes
+        has_soft_modes = self._level.problem.field.has_soft_modes
+        is_minimum = manifold.is_bounded or (manifold.holds_zero and has_soft_modes)
+        self._can_factor = is_minimum and self._follows and is_direct
+        self._is_soft = self._can_factor and has_soft_modes
         self.factor: RieszMap | None = None
 
     def __call__(self, covector: Array) -> Array:

@@ -160,12 +160,13 @@ def _colour_bar(panels: list[Axes], scale: Scale, name: str, is_smooth: bool) ->
     if scale.is_cyclic:
         bar.set_ticks([-np.pi, 0, np.pi], labels=["−π", "0", "π"])
     bar.minorticks_off()
-    bar.ax.set_xlabel(name, labelpad=12, **_SYMBOL)
+    bar.ax.set_xlabel(name, labelpad=12, loc="left" if len(name) > 3 else "center", **_SYMBOL)
 
 
 def _draw_section(axes: Axes, section: Section, scale: Scale) -> None:
     values = np.clip(section.values.T, scale.levels[0], scale.levels[-1])
     if scale.is_cyclic:  # contours would pile up where the phase wraps round
+        values = np.where(section.is_inside.T, values, np.nan)
         axes.pcolormesh(*section.ticks, values, cmap=scale.colours, norm=scale.smooth_norm)
     elif np.isfinite(values).any() and section.outline:
         # A sample on the lowest level would be left blank by rounding.

@@ -1,7 +1,6 @@
 """A function reduced to what a picture can show. Collective; only rank 0 gets the samples."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import scipy
@@ -50,7 +49,11 @@ class Section:
     ticks: tuple[Array, Array]
     values: Array  # on the grid of ticks, continued beyond the outline
     outline: list[Array]
-    samples: Array  # the values inside
+    is_inside: np.ndarray
+
+    @property
+    def samples(self) -> Array:
+        return self.values[self.is_inside & np.isfinite(self.values)]
 
 
 @dataclass(frozen=True)
@@ -95,10 +98,7 @@ def sample_fields(u: fem.Function, field: Field, every_cut: bool = True) -> dict
     for cut in zip(*sample_views(u, every_cut, None if profile is u else profile), strict=True):
         drawn = field.drawn(_without_noise([part.values for part in cut]))
         for (name, values), view in zip(drawn.items(), cut, strict=True):
-            if values is not view.values:
-                inside: Any = {"samples": values[np.isfinite(values)]}
-                view = replace(view, values=values, **(inside if isinstance(view, Section) else {}))
-            panels.setdefault(name, []).append(view)
+            panels.setdefault(name, []).append(replace(view, values=values))
     return panels
 
 
@@ -193,7 +193,7 @@ def _sections(u: fem.Function, box: Array, normals: tuple[int, ...], focus: Arra
         points[..., plane[0]], points[..., plane[1]] = first[:, None], second
         values = locator.evaluate_inside(u, points.reshape(-1, 3)).reshape(points.shape[:2])
         names = "xyz".replace("xyz"[normal], "")
-        inside = values[np.isfinite(values)]
+        inside = np.isfinite(values)
         sections.append(
             Section(names, caption, (first, second), _continue_outward(values), lines, inside)
         )
@@ -226,7 +226,7 @@ def _cut_solid(u: fem.Function, box: Array, focus: Array) -> list[View]:
         )
         if is_root:
             values = values.reshape(len(across), len(ticks))
-            inside = values[np.isfinite(values)]
+            inside = np.isfinite(values)
             sections.append(
                 Section(names, title, (across, ticks), _continue_outward(values), edge, inside)
             )

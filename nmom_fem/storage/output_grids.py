@@ -13,8 +13,8 @@ from nmom_fem.mesh.tagged import is_axisymmetric, owned_cells
 from nmom_fem.problem.fields import Field
 from nmom_fem.runtime.parallel import Array
 
-_ANGLES, _ANGLES_A_TURN = 48, 8  # the fewest about the axis, and for each turn of a phase
-_MOST_POINTS = 1_000_000  # of a solid, unless the mesh's vertices alone give more
+_ANGLES, _ANGLES_A_TURN = 36, 8  # the fewest about the axis, and for each turn of a phase
+_MOST_POINTS = 350_000  # of a solid, unless the mesh's vertices alone give more
 
 
 def choose_grid(space: fem.FunctionSpace, field: Field) -> "OutputGrid":
@@ -89,7 +89,8 @@ class SolidGrid(OutputGrid):
         ends = [count * faces + (steps + step) % count for step in (0, 1)]
         # A wedge's first face looks outward, and a hexahedron's inward.
         cells = np.concatenate(ends if self.xdmf_type == "Wedge" else ends[::-1], axis=2)
-        return cells.reshape(-1, cells.shape[2])
+        is_small = count * self._nodes.size_global < 2**31
+        return cells.reshape(-1, cells.shape[2]).astype(np.int32 if is_small else np.int64)
 
     def arrays(self, u: fem.Function, field: Field) -> dict[str, Array]:
         field, parts = field.turned([part[:, None] for part in self.at_nodes(u)], self._angles)

@@ -120,7 +120,7 @@ def _grid(
             holder = SubElement(grid, "Geometry", GeometryType="XYZ")
         else:
             holder = SubElement(grid, "Attribute", Name=name, AttributeType="Scalar", Center="Node")
-        item = SubElement(holder, "DataItem", Format="HDF", Precision="8")
+        item = SubElement(holder, "DataItem", Format="HDF", Precision=str(layout.dtype.itemsize))
         item.set("DataType", "Float" if layout.dtype.kind == "f" else "Int")
         item.set("Dimensions", " ".join(map(str, layout.shape)))
         item.text = f"{heavy}:/{dataset}"

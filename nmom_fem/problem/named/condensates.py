@@ -110,7 +110,7 @@ def mixture(
         "interactions": matrix.tolist(),
         "trap": traps if traps[1:] else traps[0],
     }
-    given["rotation"] = validation.finite("rotation", rotation)
+    given |= {"rotation": rotation} if validation.finite("rotation", rotation) else {}
     description = describe_equation("mixture", given, options)
     problem = _begin(mesh, description, Mixture(count), values, rotation, options)
     _require_below_townes(problem, min(matrix.diagonal() * values))

@@ -32,7 +32,7 @@ class ArrangedStarts(Starts):
 
     @staticmethod
     def exploring_level(level: Level) -> Level:
-        if level.dimension == 2 and level.dofs > 3 * _EXPLORING_NODES:
+        if level.dimension == 2 and level.dofs > 5 * _EXPLORING_NODES:
             return level.shrunk(_EXPLORING_NODES, degree=4) or level
         return Starts.exploring_level(level) if level.dimension == 3 else level
 
@@ -54,11 +54,11 @@ class ArrangedStarts(Starts):
             )
 
     def from_minima(self, minima: list[Point]) -> list[Array]:
-        if not minima:
+        if not minima or self.run.may_outgrow:  # a box that holds one arrangement holds them all
             return []
         if self._swapped is None:
             self._swapped = []
-            return list(self._arrange(minima[0].x))
+            return list(islice(self._arrange(minima[0].x), self.count if self.is_limited else None))
         fresh = [p for p in minima[:_SWAPPED] if not any(p is old for old in self._swapped)]
         self._swapped += fresh
         return [x for point in fresh for x in self._swap(point.x)]
