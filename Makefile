@@ -14,6 +14,7 @@ LANDSCAPES := 102000:104000
 DIAGRAMS := 104000:106000
 BARRIERS := 1006000:1006100
 NONLOCAL := 2002000:2002200
+MIXTURES := 3001000:3001200
 
 .PHONY: demo test test-slow test-exhaustive campaigns test-openmpi check-cluster lint docs gallery \
 	paper bench setup pins
@@ -46,6 +47,7 @@ campaigns:
 	$(DEV) python3 tests/campaigns/crosscheck/run.py $(DIAGRAMS) fold tree --ranks 2
 	$(DEV) python3 tests/campaigns/crosscheck/run.py $(BARRIERS) barrier
 	$(DEV) python3 tests/campaigns/crosscheck/run.py $(NONLOCAL) kirchhoff coulomb
+	$(DEV) python3 tests/campaigns/crosscheck/run.py $(MIXTURES) mixture
 
 test-openmpi: export NMOM_BUILD := openmpi
 test-openmpi: export OMPI_MCA_mpi_yield_when_idle := 1

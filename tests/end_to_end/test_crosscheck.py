@@ -3,7 +3,7 @@
 import json
 
 import pytest
-from cases import FIRST_LATER, FIRST_NONLOCAL, draw, family_of
+from cases import FIRST_LATER, FIRST_MIXTURE, FIRST_NONLOCAL, draw, family_of
 
 from nmom_fem.cli.main import main
 
@@ -20,6 +20,7 @@ STUDIES = [
     *(n for n in range(400, 440) if family_of(n).__name__ in ("states", "fold", "tree")),
     *range(FIRST_LATER, FIRST_LATER + 5),
     *range(FIRST_NONLOCAL, FIRST_NONLOCAL + 6),
+    *range(FIRST_MIXTURE, FIRST_MIXTURE + 4),
 ]
 NEAR_A_FOLD = [31473, 31497]
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+from mixture_oracle import Mixture
 from nonlocal_oracle import NonlocalEquation
 from oracle import Equation, Term, lowest_pass
 
@@ -521,10 +522,68 @@ def coulomb(dice):
     return nonlocal_summit(dice, NonlocalEquation(a, terms, **where, coulomb=strength))
 
 
+def mixture(dice):
+    """Two or three components that mix, part or attract, in one trap or in one each."""
+    count, kind = dice.pick(2, 2, 2, 3), dice.pick("line", "line", "radii", "box")
+    where = (
+        place(dice)
+        if kind == "box"
+        else {"dimension": dice.pick(2, 3) if kind == "radii" else None, "reach": 14}
+    )
+    radial, masses = where["dimension"], [dice(0.2, 1.5) for _ in range(count)]
+    scale = dice.pick(dice(3, 20), dice(20, 80))
+    interactions = np.diag([scale * dice(0.6, 1.4) for _ in masses])
+    for j, k in zip(*np.triu_indices(count, 1), strict=True):
+        share = dice.pick(dice(-0.4, 0.9), dice(1.05, 1.5), dice(1.5, 4))
+        interactions[j, k] = interactions[k, j] = share * np.sqrt(
+            interactions[j, j] * interactions[k, k]
+        )
+    if not radial and dice.pick(True, *[False] * 5):
+        interactions[0, 0] = -dice(0.5, 2)
+    if (interactions < 0).any() and (radial or interactions.min() < -10):
+        interactions = (
+            np.abs(interactions) if np.linalg.eigvalsh(interactions)[0] < 0 else interactions
+        )
+
+    def trap():
+        if kind == "box":
+            return dice.pick(dice(1, 5), dice.profile(10, dice(-8, 8), radial))
+        shapes = [f"{dice(0.3, 1)}*x^2", f"(x^2-{dice(2, 12)})^2/30"]
+        if not radial:
+            shapes += [
+                f"(x-({dice(-1.5, 1.5)}))^2/2",
+                f"(x^2-{dice(4, 25)})^2/60+{dice(0, 0.2)}*x+3",
+                f"x^2/3+{dice(1, 5)}*cos({dice(1, 2)}*x)^2",
+            ]
+        return dice.pick(*shapes)
+
+    traps = [trap() for _ in range(dice.pick(1, 1, count))]
+    problem = Mixture(masses, interactions.tolist(), traps * (count // len(traps)), **where)
+    units = dice.units(shifts=kind == "line")
+    energy, rows = (
+        problem.least() * units.energy(problem),
+        interactions / (units.height * units.length) ** 2,
+    )
+    arguments = [
+        "--masses=" + ",".join(units.mass(problem, each) for each in masses),
+        "--interactions=" + ";".join(",".join(f"{entry:.15g}" for entry in row) for row in rows),
+        *(f"--trap={units.formula(each, radial)}" for each in traps),
+        *["--domain", "ball"] * bool(radial and kind == "box"),
+        *units.domain(problem),
+        *dice.pick([], ["--accuracy", 1e-6]),
+    ]
+    return Case(["solve", "mixture", *arguments], lambda result: differs(result, energy, 0))
+
+
 FAMILIES = [ground, source, minimum, states, mass, soliton, fold, tree]
 # Each group takes turns from a number of its own, so that no case changes.
-FIRST_LATER, FIRST_NONLOCAL = 1_000_000, 2_000_000
-GROUPS = {0: FAMILIES, FIRST_LATER: [barrier], FIRST_NONLOCAL: [kirchhoff, coulomb]}
+FIRST_LATER, FIRST_NONLOCAL, FIRST_MIXTURE = 1_000_000, 2_000_000, 3_000_000
+GROUPS = {
+    0: FAMILIES,
+    FIRST_LATER: [barrier],
+    FIRST_NONLOCAL: [kirchhoff, coulomb],
+    FIRST_MIXTURE: [mixture],
+}
 
 
 def family_of(number):
