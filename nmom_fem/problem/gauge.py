@@ -29,6 +29,7 @@ from nmom_fem.runtime.parallel import Array, anywhere, largest
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
 _STEP = 1e-5  # of a motion, for a central difference
+_DISTANCES = np.geomspace(1e-4, 1e2, 4000)  # in diameters, at which a uniform field shows itself
 _CORNERS = 24  # of the polygon that stands for a circle
 _MOST_TRIANGLES = 300  # on each rank, whose fluxes are compared
 _EXACT, _INTERPOLATED, _ROUNDING = 1e-7, 5e-3, 1e-12
@@ -80,13 +81,21 @@ class Gauge:
             a = self._potential
             curls = [expand_derivatives(ufl.grad(a)[j, i] - ufl.grad(a)[i, j]) for i, j in axes]
             return ufl.sqrt(sum(in_scalars(curl) ** 2 for curl in curls))
-        step = _STEP * diameter(mesh)
+        size = diameter(mesh)
 
         def by_differences(x: Array) -> Array:
-            slopes = [(self(x.T + step * e) - self(x.T - step * e)) / (2 * step) for e in np.eye(3)]
+            steps = _STEP * (size + np.linalg.norm(x, axis=0))[:, None]
+            slopes = [
+                (self(x.T + steps * e) - self(x.T - steps * e)) / 2 / steps for e in np.eye(3)
+            ]
             squares = [(slopes[i][:, j] - slopes[j][:, i]) ** 2 for i, j in axes]
             return np.sqrt(np.sum(squares, axis=0)).astype(np.float32)  # or noise would be wells
 
+        samples = by_differences(
+            size * _DISTANCES * np.random.default_rng(0).normal(size=(3, len(_DISTANCES)))
+        )
+        if np.ptp(samples) <= 10 * _EXACT * samples.max():
+            return fem.Constant(mesh, float(samples.max()))
         return Sampled(mesh, quadrature_degree, by_differences, "vector_potential")
 
     def sign_under(self, motion: Motion) -> int:

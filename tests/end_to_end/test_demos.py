@@ -205,6 +205,23 @@ def test_diagram(demo, name, value, tmp_path):
 
 
 @pytest.mark.slow
+def test_parted_mixture(demo):
+    records = demo("parted_mixture", index=None)
+    assert energies(records) == approx({"shells": 5.7715, "side_by_side": 5.63244252}, rel=2e-5)
+    assert [records[name]["morse_index"] for name in ("shells", "side_by_side")] == [2, 0]
+
+
+@pytest.mark.slow
+def test_ginzburg_landau(demo):
+    """The lowest state is a ring of single vortices, into which the giant one splits."""
+    lowest, giant = map(demo("ginzburg_landau", index=None).get, ("lowest", "giant"))
+    assert [vortex["charge"] for vortex in lowest["vortices"]] == [1] * giant["problem"]["winding"]
+    assert np.ptp([np.hypot(*vortex["at"]) for vortex in lowest["vortices"]]) < 0.01
+    assert (lowest["morse_index"], lowest["nullity"]) == (0, 2)
+    assert giant["morse_index"] > 0 and giant["energy"] > lowest["energy"]
+
+
+@pytest.mark.slow
 def test_notebook(tmp_path):
     notebook = nbformat.read(DEMOS / "tour.ipynb", as_version=4)
     environment = launch.environment({"IPYTHONDIR": tmp_path, "JUPYTER_RUNTIME_DIR": tmp_path})

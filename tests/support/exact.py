@@ -312,3 +312,22 @@ DIPOLAR = {
     ),
 }
 MEAN_FIELD = -18.2411262521  # the least of ∫|∇u|²/2 - 4π log ∫exp(u) on the disk
+
+# By Fourier and Chebyshev collocation: the energy, and other keys of the result.
+FIELDS = {
+    "mixture --masses 0.5,0.5 --interactions 100,50;50,80 --domain line": (
+        6.713990645,
+        {"chemical_potentials": [11.68609, 10.57975], "nullity": 2},
+    ),
+    "mixture --masses 0.5,0.5 --interactions 100,130;130,97 --domain line": (8.616101966, {}),
+    "mixture --masses 0.5,0.5 --interactions 200,120;120,180": (4.838518199, {"nullity": 2}),
+    "mixture --masses 0.5,0.5 --interactions 200,300;300,190": (5.63244252, {"nullity": 3}),
+    "power --p 3 --a 1 --vector-potential -y/2 x/2 --domain plane": (7.0436310954, {"nullity": 3}),
+    "gpe --interaction 100 --radial 2 --winding 1": (
+        4.3689217117,
+        {"chemical_potential": 6.05136838},
+    ),
+    "gpe --interaction 100 --radial 2 --winding 2": (5.0404748532, {}),
+    "gpe --trap (x^2+y^2+9*z^2)/2 --interaction 150 --axisymmetric": (5.21663937, {}),
+}
+MAGNETIC_SOLITON = FIELDS["power --p 3 --a 1 --vector-potential -y/2 x/2 --domain plane"][0]

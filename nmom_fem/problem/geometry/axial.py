@@ -119,9 +119,8 @@ def _require_unchanged(problem: "Problem", name: str, sampler: Sampler, points: 
         typical = np.median(sizes) if sizes.size and not is_whole_space(problem.mesh) else 0.0
         allowed = shaken + _ROUNDING * (sizes.max(axis=1, keepdims=True) + typical)
         differs = (np.abs(turned - here) > allowed) | (np.isnan(here) != np.isnan(turned))
-    score, place = best_row(
-        problem.mesh.comm, -np.linalg.norm(points[differs], axis=1), points[differs]
-    )
+    plainness = -np.abs(np.log(np.linalg.norm(points[differs], axis=1)))
+    score, place = best_row(problem.mesh.comm, plainness, points[differs])
     if score > -np.inf:
         where = ", ".join(f"{x:.3g}" for x in place[: true_dimension(problem.mesh)])
         raise InputError(

@@ -16,7 +16,7 @@ from ufl.core.expr import Expr
 from nmom_fem.discrete.assembly import NEARLY_ZERO
 from nmom_fem.discrete.discretisation import Discretisation
 from nmom_fem.discrete.spaces import nodes
-from nmom_fem.mesh.domains.grading import GradedAxis
+from nmom_fem.mesh.measures import bounds
 from nmom_fem.mesh.tagged import TaggedMesh, is_axisymmetric, radial_dimension, true_dimension
 from nmom_fem.problem.geometry.coordinates import coordinates_of
 from nmom_fem.runtime.forms.jit import compile_form
@@ -82,7 +82,7 @@ def _radial_rate(dimension: int, radius: float, screening: float, stiffness: int
 
 
 def _find_centre(mesh: TaggedMesh) -> Array:
-    return np.pad([axis.centre for axis in GradedAxis.all_of(mesh.labels.source)], (0, 3))[:3]
+    return np.add(*bounds(mesh)) / 2 * [not is_axisymmetric(mesh), 1, 1]
 
 
 def _slant_and_radius(mesh: TaggedMesh) -> tuple[Expr, Expr]:

@@ -8,6 +8,7 @@ from ufl.core.expr import Expr
 
 from nmom_fem.discrete.assembly import NEARLY_ZERO
 from nmom_fem.errors import InputError
+from nmom_fem.problem.coefficients import distance_from_axis
 from nmom_fem.problem.forms import summed
 from nmom_fem.problem.geometry.whole_space.chart import Chart
 from nmom_fem.problem.geometry.whole_space.density import Density
@@ -30,15 +31,13 @@ def require_confinement(
             a for term in problem.terms if (a := term.reaction(problem, group)) is not None
         ]
         if (winding := problem.winding) and winding.applied is not None:
-            reactions.append(winding.applied**2)  # with a given winding, the field is a trap
+            reactions.append(2 * abs(winding.applied) / distance_from_axis(problem.mesh))  # |B|
         if reactions:
-            _require_decay(
-                problem, density, chart, reactions, bool(flow and flow.speed is not None)
-            )
+            _require_decay(problem, density, chart, reactions, flow)
 
 
 def _require_decay(
-    problem: "Problem", density: Density, chart: Chart, reactions: list[Expr], is_rotating: bool
+    problem: "Problem", density: Density, chart: Chart, reactions: list[Expr], flow: Flow | None
 ) -> None:
     rays, points = _far_points(problem, chart)
     parts = np.array([density.evaluate_other(part, points, NEARLY_ZERO) for part in reactions])
@@ -46,7 +45,7 @@ def _require_decay(
         a, rounding = parts.sum(axis=0), 1e-9 * np.abs(parts).max(axis=0)
         a = np.where(np.abs(a) < rounding, 0, a)
         falls = a[-1] < -10 * np.abs(a[: len(a) // 2]).max(axis=0)
-    if is_rotating and (a[-1] <= 0).any():
+    if flow and flow.speed is not None and (a[-1] <= 0).any():
         raise InputError(
             "the rotation is as fast as the trap or faster: V - W²r²/2 does not grow, so the "
             "cloud flies apart and the energy has no minimum"
@@ -61,6 +60,11 @@ def _require_decay(
     radiates = (falls if is_lattice else is_negative) & rays.all(axis=1)
     if not (radiates & _is_linear_tail(density, reactions, points, a, chart.size.height)).any():
         return
+    if flow and flow.applied is not None:
+        raise InputError(
+            "no ground state is sought: a + |B| is negative at infinity, so the lowest Landau "
+            "level gives the linear part infinitely many negative modes"
+        )
     places = np.array([feature.point for feature in chart.features])
     forces = [force for term in problem.terms if (force := term.force(problem)) is not None]
     claim = "the problem has no solution that decays at infinity with a finite energy"
