@@ -81,7 +81,7 @@ def sample_views(
     if mesh.topology.dim < mesh.geometry.dim:
         found = [[_shell(field, box)] for field in fields]
     elif mesh.topology.dim == 1:
-        found = [[_curve(field, box)] for field in fields]
+        found = [[_curve(field, box, _focus(guide or field, box)[0])] for field in fields]
     elif is_axisymmetric(mesh):
         found = [
             _cut_solid(field, box, _focus(guide or field, box))[: 1 + every_cut] for field in fields
@@ -111,7 +111,7 @@ def _without_noise(parts: list[Array]) -> list[Array]:
 def sample_summary(u: fem.Function, field: Field) -> dict[str, View]:
     """Sample what fits one panel: any number of curves, or else one field."""
     name, mesh = "", u.function_space.mesh
-    if u.function_space.num_sub_spaces and mesh.geometry.dim > 1:
+    if u.function_space.num_sub_spaces and (mesh.geometry.dim > 1 or field.is_complex):
         name, u = field.density_name, find_density(u)
     return {name or own: view for own, (view,) in sample_fields(u, Field(), False).items()}
 
@@ -160,9 +160,8 @@ def _ticks(low: float, high: float, focus: float, count: int) -> Array:
     return np.unique(np.clip(ticks, low, high))
 
 
-def _curve(u: fem.Function, box: Array) -> Curve:
-    mesh = u.function_space.mesh
-    (low, high), focus = box[:, 0], _focus(u, box)[0]
+def _curve(u: fem.Function, box: Array, focus: float) -> Curve:
+    mesh, (low, high) = u.function_space.mesh, box[:, 0]
     x = _ticks(low, high, focus, _TICKS[1])[: None if mesh.comm.rank == 0 else 0]
     values, distances = Locator(mesh).evaluate(u, np.outer(x, [1.0, 0.0, 0.0]))
     values[distances > 1e-9 * (high - low)] = np.nan

@@ -65,8 +65,8 @@ class Masses(Constraints):
     is_listed: bool = False  # in a result, as even one is if it was given in a list
 
     saddle_advice = (
-        ". A solution of this mass may still exist as a saddle: leave the mass out, and sweep a "
-        "constant in a until the result's mass is this one"
+        ". A solution of this mass may still exist as a saddle: pose it without a mass, as "
+        "`power` or `general`, and sweep a constant in a until the result's mass is this one"
     )
 
     @property

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from dolfinx import fem
 from fields import MESHES, WORLD, function_on, sphere, wave
 from matplotlib.figure import Figure
 from matplotlib.image import imread
@@ -16,7 +17,7 @@ from nmom_fem.plots.saving import (
     write_history,
     write_solution,
 )
-from nmom_fem.problem.fields import Field
+from nmom_fem.problem.fields import ComplexField, Field
 
 AWKWARD = r"$\nosuchcommand{ $ 50% <b> 波"
 RECORD = {"problem": {"title": AWKWARD}, "energy": 1.5, "converged": False}
@@ -59,6 +60,18 @@ def test_a_solid_is_cut_through_its_peak(sign):
     for cut in cuts:
         assert np.abs(cut.samples).max() == pytest.approx(9, abs=1e-9)
         assert enclosed_area(cut.outline) == pytest.approx(4, rel=1e-3)
+
+
+def test_the_parts_of_a_complex_curve_are_sampled_at_the_same_places():
+    u = fem.Function(fem.functionspace(domains.interval(40), ("Lagrange", 4, (2,))))
+    u.interpolate(lambda x: (1 + x[0] ** 2) * np.array([np.cos(9 * x[0]), np.sin(9 * x[0])]))
+    panels, summary = (
+        sampling.sample_fields(u, ComplexField()),
+        sampling.sample_summary(u, ComplexField()),
+    )
+    if WORLD.rank == 0:
+        for curve in (*panels["density"], summary["density"]):
+            assert curve.values == pytest.approx((1 + curve.x**2) ** 2, rel=2e-3)
 
 
 def test_a_fine_surface_is_thinned_but_stays_closed(monkeypatch):

@@ -5,7 +5,11 @@ import pytest
 import ufl
 from dolfinx import fem
 from exact import MAGNETIC_SOLITON
+from mesh_files import text_file
 from pytest import approx
+from scipy.optimize import brentq
+from scipy.special import ellipj, ellipk
+from spectra import check_rates
 
 import nmom_fem as nm
 
@@ -115,3 +119,27 @@ def test_nullity_counts_the_phases_that_the_energy_does_not_notice(coupling, nul
 def test_bad_input_is_named(pose, cause):
     with pytest.raises(nm.InputError, match=cause):
         pose(nm.domains.square(2))
+
+
+@slow
+def test_a_linear_complex_field_has_the_rungs_of_its_trap():
+    result = nm.solve(nm.gpe(nm.domains.line(), vector_potential=[1]), dynamics="schrodinger")
+    check_rates(result.dynamics, 1j * np.arange(1, 7))
+
+
+@slow
+def test_a_current_about_a_ring_reverses_over_a_phase_slip(shared_tmp):
+    """At half a quantum of flux the saddle is Jacobi's sn over half its period."""
+    script = 'SetFactory("OpenCASCADE"); Circle(1) = {0, 0, 0, 1}; Physical Curve("wire") = {1};\n'
+    script += "Mesh.MeshSizeMax = 0.06; Mesh.ElementOrder = 3;\n"
+    wire = nm.read_mesh(text_file(shared_tmp / "wire.geo", script))
+
+    def ring(flux):
+        around = {"vector_potential": ["-f*y/r^2", "f*x/r^2"], "constants": {"f": flux}}
+        return nm.general(wire, potential="2*(u^2/2 - u^4/4)", dirichlet="none", **around)
+
+    result = nm.barrier(ring(0.5), [nm.solve(ring(flux), stable=True) for flux in (0.4, 0.6)])
+    m = brentq(lambda m: ellipk(m) * np.sqrt((1 + m) / 2) - np.pi, 0, 1 - 1e-12)
+    sn = ellipj(np.linspace(0, 2 * ellipk(m), 400, endpoint=False), m)[0]
+    assert result.energy == approx(-np.pi * (2 * m / (1 + m)) ** 2 * np.mean(sn**4), rel=1e-6)
+    assert [end["energy"] for end in result.ends] == approx([-np.pi * 1.75**2 / 4] * 2, rel=1e-6)

@@ -13,12 +13,20 @@ from nmom_fem.analysis.morse import ORBIT_WINDOW, classify_modes
 from nmom_fem.analysis.sectors.operators import Complement, Operators, orthonormalise
 from nmom_fem.analysis.sectors.sector import Sector
 from nmom_fem.analysis.symmetry.orbits import (
+    find_gram,
     find_hidden_orbit,
     find_orbit,
     find_slides,
+    keep_independent,
 )
-from nmom_fem.analysis.symmetry.symmetries import Symmetries, list_alike_pairs, move_component
+from nmom_fem.analysis.symmetry.symmetries import (
+    Symmetries,
+    list_alike_pairs,
+    list_mixings,
+    move_component,
+)
 from nmom_fem.levels.eigen import Eigenpairs, Tolerance, eigenpairs_until, lowest_eigenpairs
+from nmom_fem.levels.level import Level
 from nmom_fem.manifolds.free import Free
 from nmom_fem.runtime.parallel import Array, Linear, total
 
@@ -29,6 +37,7 @@ _COMMUTING = 0.02  # a smaller symplectic product of two unit null vectors is th
 def find_orbit_modes(symmetries: Symmetries, sector: Sector) -> list[Array]:
     """Find the eigenvectors of the Hessian that lie along the solution's orbit."""
     level, point = sector.level, sector.point
+    within, turns = Complement(sector.own), list[Array]()
     if sector.angular is None:
         manifold = Free(level)  # the equation of motion fixes no mass
         slides = symmetries.translations or find_slides(symmetries, manifold, point, only_free=True)
@@ -36,10 +45,15 @@ def find_orbit_modes(symmetries: Symmetries, sector: Sector) -> list[Array]:
         if sector.own.parts == 2:
             orbit = [np.append(w, 0 * w) for w in orbit]
             orbit += [np.append(0 * w, w) for w in find_phase_modes(sector)]
+        elif level.problem.field.is_complex:
+            # Exact on any mesh; an eigensolver would mix them with other null vectors.
+            turns = keep_independent(level, list_mixings(level, point.x), point.x)
+            within = within.less([*map(sector.own.metric, turns)])
+            orbit = keep_independent(level, [_without(level, w, turns) for w in orbit], point.x)
     else:
         orbit = find_hidden_orbit(symmetries, level, point.x, sector.angular)
     if not orbit:
-        return []
+        return turns
 
     def pick(pairs: Eigenpairs) -> list[int]:
         modes = classify_modes(level, pairs, orbit, 0.0, sector.own.parts)
@@ -48,12 +62,20 @@ def find_orbit_modes(symmetries: Symmetries, sector: Sector) -> list[Array]:
     def is_enough(pairs: Eigenpairs) -> bool:
         return len(pick(pairs)) == len(orbit) or pairs.values[-1] > ORBIT_WINDOW
 
-    pencil = Complement(sector.own).pencil()
-    rough = require(eigenpairs_until(pencil, is_enough, len(orbit) + 1, to_the_sign, orbit))
+    pencil, guesses = within.pencil(), [*map(within.vector, orbit)]
+    rough = require(eigenpairs_until(pencil, is_enough, len(orbit) + 1, to_the_sign, guesses))
     if not (picked := pick(rough)):
-        return []
+        return turns
     exact = require(lowest_eigenpairs(pencil, picked[-1] + 1, exact_at(picked), rough.vectors))
-    return [exact.vectors[k] for k in pick(exact)]
+    return turns + [exact.vectors[k] for k in pick(exact)]
+
+
+def _without(level: Level, w: Array, orthogonal: list[Array]) -> Array:
+    """Take from a vector its parts along others, which are orthogonal in L²."""
+    for other in orthogonal:
+        share, square = find_gram(level, np.array([w, other]))[1]
+        w = w - share / square * other
+    return w
 
 
 def find_phase_modes(sector: Sector) -> list[Array]:

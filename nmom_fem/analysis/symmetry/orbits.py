@@ -37,6 +37,16 @@ def measure_moments(level: Level, x: Array) -> tuple[float, Array, Array]:
     return mass, centre, np.sqrt(np.maximum(np.linalg.eigvalsh(covariance), 0))
 
 
+def measure_circulation(level: Level, x: Array) -> Array:
+    """Measure the mean of r × v about a complex state's centre, for its flow's velocity v."""
+    points, mass = level.assembler.nodes[0], level.functional.l2.mass
+    currents = mass(level.assembler.times_i(x))[:, None] * nodal_gradients(level, x)
+    if gauge := level.problem.gauge:
+        currents -= (x * mass(x))[:, None] * gauge(points)
+    weight, centre, _ = measure_covariance(level, x)
+    return total(level.comm, np.cross(points - centre, currents).sum(axis=0)) / (weight or 1)
+
+
 def find_slides(
     symmetries: Symmetries, manifold: Manifold, point: Point, only_free: bool = False
 ) -> list[Array]:
@@ -107,7 +117,7 @@ def find_orbit(
                 )
     # Turning one field into another may only change their masses.
     within = manifold.perturbations(point).vector if changes else np.asarray
-    return _keep_independent(
+    return keep_independent(
         level, [within(level.assembler.constrained(w)) for w in changes], offset
     )
 
@@ -129,12 +139,12 @@ def find_hidden_orbit(
     changes = [is_free * (velocity * gradients).sum(axis=1) for velocity in velocities]
     is_on_axis = np.isin(np.arange(len(x)), dofs_on_axis(problem.space))
     if (winding := problem.winding) is None:
-        return _keep_independent(level, [w * ~is_on_axis for w in changes], x)
+        return keep_independent(level, [w * ~is_on_axis for w in changes], x)
     radii, rate = points[:, 0], winding.find_uniform_rate(problem) or 0.0
     over_radius = np.divide(x, radii, out=gradients[:, 0].copy(), where=~is_on_axis)
     twist = -is_free * (float(winding.number.value) * over_radius + rate * radii * x)
     both = [np.append(p, v[:, 0] * twist) for p, v in zip(changes, velocities, strict=True)]
-    return _keep_independent(level, both, np.append(x, 0 * x), parts=2)
+    return keep_independent(level, both, np.append(x, 0 * x), parts=2)
 
 
 def list_phase_turns(level: Level, x: Array) -> list[Array]:
@@ -153,7 +163,8 @@ def _shift(step: Array, points: Array) -> Array:
     return np.broadcast_to(step, points.shape)
 
 
-def _keep_independent(level: Level, changes: list[Array], x: Array, parts: int = 1) -> list[Array]:
+def keep_independent(level: Level, changes: list[Array], x: Array, parts: int = 1) -> list[Array]:
+    """Combine changes of x into orthogonal ones, and drop those that are small beside it."""
     if not changes:
         return []
     gram = find_gram(level, np.array([*changes, x]), parts)

@@ -10,7 +10,7 @@ import numpy as np
 
 from nmom_fem.analysis.symmetry.copies import look_alike, take_signature
 from nmom_fem.analysis.symmetry.images import Images
-from nmom_fem.analysis.symmetry.orbits import find_orbit
+from nmom_fem.analysis.symmetry.orbits import find_orbit, measure_circulation
 from nmom_fem.errors import InputError
 from nmom_fem.manifolds.protocol import Manifold, Point
 from nmom_fem.mesh.measures import diameter
@@ -50,10 +50,13 @@ def are_same(run: Run, manifold: Manifold, first: Point, second: Point, height: 
         return True
     if not find_orbit(run.symmetries, manifold, first, run.symmetries.translations):
         return False
-    one, other = (
-        take_signature(manifold.level, each.x, each.energy, manifold.energy_scale(each))
-        for each in (first, second)
-    )
+    if manifold.level.problem.gauge:  # opposite currents about a ring have the same density
+        ahead, back = (measure_circulation(manifold.level, each.x) for each in (first, second))
+        if np.linalg.norm(ahead - back) > _SAME * max(np.linalg.norm(ahead), 1):
+            return False
+    # A pass's own scale is its height above the first minimum, which is 0 for that minimum.
+    scale = max(manifold.energy_scale(first), first.norm**2 / 2)
+    one, other = (take_signature(manifold.level, p.x, p.energy, scale) for p in (first, second))
     return look_alike(one, other, _SAME**2)
 
 
