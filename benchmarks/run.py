@@ -7,6 +7,7 @@ import argparse
 from pathlib import Path
 
 from accuracy import accuracy
+from defaults import defaults
 from dynamics import dynamics
 from methods import methods
 from nonlocal_terms import nonlocal_terms
@@ -20,6 +21,7 @@ from waits import waits
 PARTS = {
     part.__name__: part
     for part in (
+        defaults,
         headline,
         waits,
         dynamics,

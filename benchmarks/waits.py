@@ -14,7 +14,6 @@ _RUNS = [
     "sweep henon --p 3 --l 0:1:200 --domain interval --out DIR",
     "states henon --p 3 --count 10",
     "solve gpe --interaction 500 --accuracy 1e-8",
-    "solve gpe --interaction 500 --rotation 0.7 --accuracy 1e-5",
     'branch general --potential "k*exp(u)" --set k=0.1:2 --stable --max-value 4 --accuracy 1e-7',
 ]
 

@@ -94,7 +94,8 @@ def find_spectrum(
     """Find the lowest modes that the mesh can hold; None if the eigensolver fails."""
     level, null_tolerance = manifold.level, max(NULL, min(3 * gradient_norm / point.norm, 0.01))
     count = likely_index + 2 + (level.dofs <= _SMALL) + 2 * level.problem.field.has_soft_modes
-    count += len(symmetries.translations) * (level.dofs > _SMALL)  # a second round is dear there
+    if level.dofs > _SMALL and not guesses:  # a second round is dear there
+        count += len(symmetries.translations)
     slides = cache(lambda: find_slides(symmetries, manifold, point))
     orbit = cache(lambda: find_orbit(symmetries, manifold, point, slides()))
 

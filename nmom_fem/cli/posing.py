@@ -15,7 +15,7 @@ from nmom_fem.mesh.domains.builtin import build, require_room_for
 from nmom_fem.mesh.domains.catalogue import describe
 from nmom_fem.mesh.refinement import refine
 from nmom_fem.mesh.revolution import revolved
-from nmom_fem.mesh.tagged import global_cells
+from nmom_fem.mesh.tagged import global_cells, is_spectral
 from nmom_fem.problem.formula.translation import check_formula, names_in, split_list
 from nmom_fem.problem.named import condensates, equations
 from nmom_fem.problem.problem import Problem
@@ -177,5 +177,12 @@ def _mesh(options: Namespace, degree: int) -> Mesh:
 
 def _refine(mesh: Mesh, options: Namespace, degree: int) -> Mesh:
     cells = global_cells(mesh) * 2 ** (mesh.topology.dim * options.refine)
-    require_room(mesh.comm, mesh.topology.cell_name(), cells, degree, options.memory_limit)
+    require_room(
+        mesh.comm,
+        mesh.topology.cell_name(),
+        cells,
+        degree,
+        options.memory_limit,
+        has_matrix=not is_spectral(mesh),
+    )
     return refine(mesh, options.refine)

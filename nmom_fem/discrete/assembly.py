@@ -210,7 +210,8 @@ class Operator:
     """A PETSc matrix that acts on arrays, and is destroyed by `close` on every rank at once."""
 
     def __init__(self, matrix: PETSc.Mat) -> None:
-        self.matrix, self.bridge = matrix, Bridge(matrix)
+        self.matrix = self.for_solver = matrix
+        self.bridge = Bridge(matrix)
 
     def __call__(self, x: Array) -> Array:
         return self.bridge(self.matrix.mult, x)

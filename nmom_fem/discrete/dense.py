@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from functools import cached_property, reduce
 from itertools import combinations_with_replacement
 from operator import mul
+from typing import Any
 
 import basix
 import numpy as np
@@ -19,9 +20,11 @@ from ufl.classes import Argument, Conj, Dot, Grad, Inner, Product, Sum
 from ufl.core.expr import Expr
 
 from nmom_fem.discrete.pointwise import Pointwise, has_own_rule
+from nmom_fem.mesh.cellwise import basis, components
 from nmom_fem.mesh.measures import Jacobians
 from nmom_fem.mesh.reference import batches
 from nmom_fem.mesh.tagged import owned_cells
+from nmom_fem.mesh.tensor_products import is_factored, weigh_table
 from nmom_fem.runtime.parallel import Array
 
 _MOST_NUMBERS = 2e7  # in a table, or of a term's geometry that is kept between products
@@ -35,7 +38,10 @@ class DenseForm:
         self._terms, self._width = terms, space.element.space_dimension
         self._dofs = space.dofmap.list[: owned_cells(space.mesh)]
         widest = max(self._width**2, *(12 * len(term.rule) for term in terms))
-        self._blocks = list(batches(len(self._dofs), widest))
+        self._is_factored = isinstance(terms[0], _FactoredTerm)
+        self._matrix_blocks = self._blocks = list(batches(len(self._dofs), widest))
+        if self._is_factored:
+            self._blocks = list(batches(len(self._dofs), 8 * max(len(term.rule) for term in terms)))
 
     @classmethod
     def read(cls, form: ufl.Form, space: fem.FunctionSpace) -> "DenseForm | None":
@@ -58,7 +64,8 @@ class DenseForm:
                     return None
                 rest = (factor for factor in factors if not has_type(factor, Argument))
                 degree = integral.metadata()["quadrature_degree"]
-                terms.append(_Term(space, reduce(mul, rest, ufl.as_ufl(1.0)), has_slopes, degree))
+                kind = _FactoredTerm if is_factored(space.element.basix_element) else _Term
+                terms.append(kind(space, reduce(mul, rest, ufl.as_ufl(1.0)), has_slopes, degree))
         return cls(space, terms) if terms else None
 
     @property
@@ -69,15 +76,17 @@ class DenseForm:
 
     def add_action(self, values: Array, target: Array) -> None:
         """Add the form's product with `values` to `target`; both include the ghosts."""
-        for cells, weights in self._weights(keep=True):
-            dofs = self._dofs[cells].T.astype(np.intp, order="C")
+        for cells, weights in self._weights(self._blocks, keep=True):
+            dofs = self._dofs[cells] if self._is_factored else self._dofs[cells].T
+            dofs = dofs.astype(np.intp, order="C")
             local = values.take(dofs, mode="wrap")
             image = sum(t.apply(w, local) for t, w in zip(self._terms, weights, strict=True))
             np.add.at(target, dofs.ravel(), np.ravel(image))
 
     def add_diagonal(self, target: Array) -> None:
-        for cells, entries in self._entries([term.diagonals for term in self._terms]):
-            np.add.at(target, self._dofs[cells].ravel(), entries.ravel())
+        for cells, weights in self._weights(self._blocks, keep=False):
+            entries = sum(t.diagonal(w) for t, w in zip(self._terms, weights, strict=True))
+            np.add.at(target, self._dofs[cells].ravel(), np.ravel(entries))
 
     def add_entries(self, matrix: PETSc.Mat) -> None:
         """Add the form to a matrix, without the zeros: on a lattice they are half of all."""
@@ -94,17 +103,17 @@ class DenseForm:
 
     def _entries(self, tables: list[Array]) -> Iterator[tuple[slice, Array]]:
         summed = [table.sum(axis=1, keepdims=True) for table in tables]
-        for cells, weights in self._weights(keep=False):
+        for cells, weights in self._weights(self._matrix_blocks, keep=False):
             parts = [
                 np.tensordot(w, table if w.shape[1] > 1 else constant, ((0, 1), (0, 1)))
                 for w, table, constant in zip(weights, tables, summed, strict=True)
             ]
             yield cells, reduce(np.add, parts)
 
-    def _weights(self, keep: bool) -> Iterator[tuple[slice, list[Array]]]:
+    def _weights(self, blocks: list[slice], keep: bool) -> Iterator[tuple[slice, list[Array]]]:
         """Yield blocks of cells with each term's weights: (pairs, points or just 1, cells)."""
         coefficients = [Pointwise([t.coefficient], t.mesh, t.points) for t in self._terms]
-        for cells in self._blocks:
+        for cells in blocks:
             pairs = zip(self._terms, coefficients, strict=True)
             yield cells, [t.geometry(cells, keep) * np.transpose(c(cells)[0]) for t, c in pairs]
 
@@ -118,20 +127,19 @@ class _Term:
         self.mesh, self.coefficient, self._has_slopes = space.mesh, coefficient, has_slopes
         points, rule = basix.make_quadrature(self.mesh.basix_cell(), degree)
         self.points, self.rule = np.asarray(points), np.asarray(rule)
-        table = space.element.basix_element.tabulate(1, points)[..., 0]
-        self._basis = table[1:] if has_slopes else table[:1]  # (axes, points, functions)
-        self._weighted = self._basis * self.rule[:, None]
-        self.pairs = list(combinations_with_replacement(range(len(self._basis)), 2))
-        self._jacobians, self._kept = Jacobians(self.mesh, self.points), dict[int, Array]()
+        (self._part,), axes = components(space), self.mesh.topology.dim if has_slopes else 1
+        self.pairs = list(combinations_with_replacement(range(axes), 2))
+        self._jacobians = Jacobians(self.mesh, self.points)
+        self._kept: dict[tuple[int, int], Array] = {}
 
     def geometry(self, cells: slice, keep: bool) -> Array:
-        if (found := self._kept.get(cells.start)) is None:
+        if (found := self._kept.get((cells.start, cells.stop))) is None:
             jacobians = self._jacobians
             found = (
                 jacobians.stiffness(cells) if self._has_slopes else jacobians.volumes(cells)[None]
             )
             if keep and found[..., 0].size * owned_cells(self.mesh) <= _MOST_NUMBERS:
-                self._kept[cells.start] = found
+                self._kept[cells.start, cells.stop] = found
         return found
 
     def apply(self, weights: Array, local: Array) -> Array:
@@ -144,8 +152,24 @@ class _Term:
                 fluxes[j] += weight * slopes[i]
         return np.tensordot(self._weighted, fluxes, ((0, 1), (0, 1)))
 
+    def diagonal(self, weights: Array) -> Array:
+        """Find the diagonals of the cells' matrices: (cells, functions)."""
+        table = self._diagonals if weights.shape[1] > 1 else self._diagonals.sum(1, keepdims=True)
+        return np.tensordot(weights, table, ((0, 1), (0, 1)))
+
     @cached_property
-    def diagonals(self) -> Array:
+    def _basis(self) -> Array:
+        """(axes, points, functions)."""
+        if self._has_slopes:
+            return self._part.basis_gradients(self.points)
+        return basis(self._part.element, self.points)[None]
+
+    @cached_property
+    def _weighted(self) -> Array:
+        return self._basis * self.rule[:, None]
+
+    @cached_property
+    def _diagonals(self) -> Array:
         """The diagonals of the cell matrices: (pairs, points, functions)."""
         return np.array(
             [(1 + (i != j)) * self._weighted[i] * self._basis[j] for i, j in self.pairs]
@@ -161,6 +185,37 @@ class _Term:
         return np.array([half + half.mT for half in halves]).reshape(
             len(halves), len(self.rule), -1
         )
+
+
+class _FactoredTerm(_Term):
+    """The same by sum factorisation. Its unknowns and their images are (cells, functions)."""
+
+    def apply(self, weights: Array, local: Array) -> Array:
+        slopes, fluxes = [local @ trial for trial, _ in self._tables], dict[int, Array]()
+        for (i, j), weight in self._coupled(weights):
+            for target, source in {(i, j), (j, i)}:
+                flux = weight * slopes[source]
+                fluxes[target] = fluxes[target] + flux if target in fluxes else flux
+        return sum((flux @ self._tables[k][1] for k, flux in fluxes.items()), 0 * local)
+
+    def diagonal(self, weights: Array) -> Array:
+        found = np.zeros((weights.shape[2], self._part.element.dim))
+        for (i, j), weight in self._coupled(weights):
+            table = self._tables[i][0].T * self._tables[j][1]
+            found += (1 + (i != j)) * (weight * np.ones(len(self.rule))) @ table
+        return found
+
+    def _coupled(self, weights: Array) -> Iterator[tuple[tuple[int, int], Array]]:
+        """Yield each pair of axes with its weights, (cells, points); a box couples no two."""
+        for (i, j), weight in zip(self.pairs, weights, strict=True):
+            if i == j or (np.abs(weight) > _NOISE * np.abs(weights[0])).any():
+                yield (i, j), weight.T
+
+    @cached_property
+    def _tables(self) -> list[tuple[Any, Any]]:
+        axes = range(3) if self._has_slopes else [None]
+        tables = [self._part.table(self.points, axis) for axis in axes]
+        return [(table, weigh_table(table, self.rule)) for table in tables]
 
 
 def _expand(node: Expr) -> list[list[Expr]]:

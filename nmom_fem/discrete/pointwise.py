@@ -191,8 +191,8 @@ class Pointwise:
         space = node.function_space
         if is_lagrange(space) and len(parts := components(space)) == math.prod(node.ufl_shape):
             part = parts[index]
-            table = basis(part.element, points).T
-            return _Step(lambda cells, _: node.x.array[part.dofs[cells]] @ table)
+            values = part.table(points)
+            return _Step(lambda cells, _: node.x.array[part.dofs[cells]] @ values)
         element = node.ufl_element()
         if element.is_quadrature and not node.ufl_shape:
             dofs = node.function_space.dofmap.list

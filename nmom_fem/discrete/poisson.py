@@ -78,7 +78,11 @@ class Poisson(Discretisation):
         """
         residual = load - self.assembler.constrained(self._action(guess))
         change = sweep(
-            self.assembler, self._action, self._inverse_diagonal, residual, _LEAST_SWEEPS
+            self.assembler,
+            self._action,
+            partial(np.multiply, self._inverse_diagonal),
+            residual,
+            _LEAST_SWEEPS,
         )
         pairing, gain = dots(self.mesh.comm, (guess, load + residual), (change, residual))
         return change, pairing, gain

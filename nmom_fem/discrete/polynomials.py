@@ -9,6 +9,13 @@ from basix.finite_element import FiniteElement
 from nmom_fem.mesh import reference
 from nmom_fem.mesh.cellwise import basis
 from nmom_fem.mesh.points.boxtree import Positions
+from nmom_fem.mesh.tensor_products import (
+    FactoredTable,
+    evaluate_jets,
+    is_factored,
+    order_in_product,
+    split_element,
+)
 from nmom_fem.runtime.parallel import Array
 
 _MAX_STEPS = 60
@@ -20,14 +27,14 @@ def bounds(element: FiniteElement, weights: Array) -> tuple[Array, Array]:
     if element.degree == 1:
         return weights.min(axis=0), weights.max(axis=0)
     # The change of basis is ill-conditioned at high degree, so keep the constant out of it.
-    coefficients = reference.to_bernstein(element) @ (weights - weights[0])
+    coefficients = ((weights - weights[0]).T @ _to_bernstein(element)).T
     return weights[0] + coefficients.min(axis=0), weights[0] + coefficients.max(axis=0)
 
 
 def local_maxima(element: FiniteElement, weights: Array) -> tuple[Positions, Array, Array]:
     """Find the local maxima of the rows of `weights`: their rows, reference points and values."""
     lattice, table, neighbours = _lattice(element)
-    samples = table @ weights.T
+    samples = np.ascontiguousarray((weights @ table).T)
     summit = np.ones(samples.shape, bool)
     for neighbour in neighbours.T:
         summit &= samples >= samples[neighbour]
@@ -56,6 +63,8 @@ def _climb(element: FiniteElement, weights: Array, at: Array) -> tuple[Array, Ar
 
 def _jets(element: FiniteElement, weights: Array, points: Array) -> Array:
     """Evaluate each row and its first two derivatives at its point, in basix's order."""
+    if is_factored(element):
+        return evaluate_jets(element, weights, points)
     return np.einsum("dni,ni->nd", np.asarray(element.tabulate(2, points))[..., 0], weights)
 
 
@@ -79,7 +88,16 @@ def _trust_step(cell: basix.CellType, at: Array, jets: Array, radii: Array) -> t
 
 
 @reference.cached_for_element
-def _lattice(element: FiniteElement) -> tuple[Array, Array, Positions]:
+def _to_bernstein(element: FiniteElement) -> Array | FactoredTable:
+    """Give the matrix that takes rows of weights to Bernstein coefficients."""
+    if not is_factored(element):
+        return reference.to_bernstein(element).T
+    factor = reference.to_bernstein(split_element(element)[0]).T
+    return FactoredTable((factor,) * 3, order_in_product(element), np.arange(element.dim))
+
+
+@reference.cached_for_element
+def _lattice(element: FiniteElement) -> tuple[Array, Array | FactoredTable, Positions]:
     """List sample points, the basis there, and their neighbours (itself where one lacks)."""
     steps = _SAMPLES_PER_DEGREE * element.degree
     points = np.asarray(
@@ -91,4 +109,5 @@ def _lattice(element: FiniteElement) -> tuple[Array, Array, Positions]:
     numbers[tuple(places.T)] = own = np.arange(len(points))
     moves = [m for m in product((-1, 0, 1), repeat=dimension) if 1 <= np.count_nonzero(m) <= 2]
     near = np.column_stack([numbers[tuple((places + move).T)] for move in moves])
-    return points, basis(element, points), np.where(near >= 0, near, own[:, None])
+    table = FactoredTable.of(element, points) or basis(element, points).T
+    return points, table, np.where(near >= 0, near, own[:, None])

@@ -16,9 +16,10 @@ from ufl.core.expr import Expr
 from nmom_fem.discrete.assembly import Assembler
 from nmom_fem.discrete.pointwise import Pointwise
 from nmom_fem.discrete.sampling import sample
-from nmom_fem.mesh.cellwise import basis, components
+from nmom_fem.mesh.cellwise import components
 from nmom_fem.mesh.measures import volume_elements
 from nmom_fem.mesh.tagged import owned_cells
+from nmom_fem.mesh.tensor_products import FactoredTable, weigh_table
 from nmom_fem.runtime.parallel import Array, Linear
 
 _POINTS_AT_ONCE = 16_000  # so that the work arrays stay in the cache
@@ -37,8 +38,9 @@ class CellQuadrature:
             mesh.basix_cell(), self._on.quadrature_degree
         )
         self._parts = components(self._on.space)
-        self._trials = [basis(part.element, self._points).T.copy() for part in self._parts]
-        self._tests = [np.ascontiguousarray((trial * self._rule).T) for trial in self._trials]
+        tables = [part.table(self._points) for part in self._parts]
+        self._trials = [t if isinstance(t, FactoredTable) else t.copy() for t in tables]
+        self._tests = [weigh_table(table, self._rule) for table in tables]
         blocks = [elements for _, elements in volume_elements(mesh, self._points)]
         self.weights = np.concatenate(blocks) if blocks else np.empty((0, 1))
 

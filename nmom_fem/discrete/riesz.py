@@ -37,6 +37,10 @@ class SolverChoice:
     many_accurate_solves: bool = False
     used: set[str] = field(default_factory=set)
 
+    @property
+    def is_default(self) -> bool:
+        return not (self.options or PETSc.Options(PREFIX).getAll())
+
     def unused(self) -> list[str]:
         with petsc_options(self.options or {}):
             return sorted(
@@ -51,8 +55,11 @@ class RieszMap:
     when the user has chosen a `pc_type`.
     """
 
-    def __init__(self, matrix: PETSc.Mat, configure: Configure, choice: SolverChoice) -> None:
-        self.inner, self.comm = Operator(matrix), matrix.comm.tompi4py()
+    def __init__(
+        self, matrix: PETSc.Mat | Operator, configure: Configure, choice: SolverChoice
+    ) -> None:
+        self.inner = matrix if isinstance(matrix, Operator) else Operator(matrix)
+        self.comm = self.inner.for_solver.comm.tompi4py()
         self._configure, self._choice = configure, choice
         self._counts: list[int] | None = None  # each rank's rows, if each solves for them all
         self._solved, self._resources = self.inner, ExitStack()
@@ -62,7 +69,7 @@ class RieszMap:
     def ksp(self) -> PETSc.KSP:
         """The solver, set up on first use, which is collective: a metric may be replaced sooner."""
         with petsc_options(self._choice.options or {}):
-            database, matrix = PETSc.Options(PREFIX), self.inner.matrix
+            database, matrix = PETSc.Options(PREFIX), self.inner.for_solver
             is_chosen = database.hasName("pc_type")
             if self._configure is use_own_factor and not is_chosen and self.comm.size > 1:
                 self._counts = np.diff(matrix.getOwnershipRanges()).tolist()

@@ -1,5 +1,6 @@
 """Lagrange spaces: scalar, vector-valued or mixed."""
 
+from functools import cache
 from weakref import WeakValueDictionary
 
 import basix
@@ -71,9 +72,16 @@ def with_degree(space: fem.FunctionSpace, mesh: Mesh, degree: int) -> fem.Functi
             return basix.ufl.mixed_element([shifted(part) for part in element.sub_elements])
         shape = element.reference_value_shape or None
         order = max(1, element.degree + shift)
-        return basix.ufl.element("Lagrange", mesh.basix_cell(), order, shape=shape)
+        return _lagrange_element(mesh.basix_cell(), order, shape)
 
     return fem.functionspace(mesh, shifted(space.ufl_element()) if shift else space.ufl_element())
+
+
+@cache  # one of a high degree takes tenths of a second
+def _lagrange_element(
+    cell: basix.CellType, degree: int, shape: tuple[int, ...] | None
+) -> basix.ufl._ElementBase:
+    return basix.ufl.element("Lagrange", cell, degree, shape=shape)
 
 
 def nodal_element(element: basix.ufl._ElementBase) -> basix.ufl._ElementBase:

@@ -1,4 +1,4 @@
-"""A⁻¹r for a residual with no smooth part, by a few steps of Jacobi CG and with no matrix."""
+"""A⁻¹r for a residual with no smooth part, by a few steps of CG and with no matrix."""
 
 import math
 
@@ -17,12 +17,12 @@ def invert_diagonal(diagonal: Array) -> Array:
 
 
 def sweep(
-    assembler: Assembler, action: Linear, inverse_diagonal: Array, residual: Array, least: int = 0
+    assembler: Assembler, action: Linear, precondition: Linear, residual: Array, least: int = 0
 ) -> Array:
     """Take as many steps as the mesh's size allows, but no fewer than the `least`."""
     comm, space = assembler.comm, assembler.discretisation.space
     correction, residual = np.zeros_like(residual), residual.copy()
-    search = inverse_diagonal * residual
+    search = precondition(residual)
     square, gained = dot(comm, residual, search), 0.0
     work = global_cells(space.mesh) * space.element.space_dimension**2
     sweeps = max(min(math.floor(_SWEEP_BUDGET / work), _MOST_SWEEPS), least)
@@ -34,7 +34,7 @@ def sweep(
         if length * square < 0.02 * gained:
             break
         residual -= length * image
-        scaled = inverse_diagonal * residual
+        scaled = precondition(residual)
         new_square = dot(comm, residual, scaled)
         if not new_square > 0:
             break

@@ -9,6 +9,7 @@ import ufl
 from petsc4py import PETSc
 
 from nmom_fem.discrete.assembly import Assembler, Bilinear
+from nmom_fem.discrete.matrix_free import MatrixFree
 from nmom_fem.discrete.riesz import RieszMap
 from nmom_fem.levels.functional import Functional
 from nmom_fem.mesh.measures import diameter
@@ -37,9 +38,14 @@ class InnerProduct:
     """Assembles its matrix on first use, and again after it has followed a state."""
 
     def __init__(
-        self, metric: Metric, assembler: Assembler, solver_for: Callable[[PETSc.Mat], RieszMap]
+        self,
+        metric: Metric,
+        assembler: Assembler,
+        solver_for: Callable[[PETSc.Mat | MatrixFree], RieszMap],
+        is_matrix_free: bool = False,
     ) -> None:
         self.metric, self._assembler, self._solver_for = metric, assembler, solver_for
+        self._is_matrix_free = is_matrix_free
         self.followed: Followed | None = None
         self._borrowed: RieszMap | None = None
         self._riesz: RieszMap | None = None
@@ -48,7 +54,7 @@ class InnerProduct:
     @property
     def riesz(self) -> RieszMap:
         if self._riesz is None:
-            self._riesz = self._borrowed or self._solver_for(self._assembler.matrix(self._form))
+            self._riesz = self._borrowed or self._solver_for(self._assemble())
         return self._riesz
 
     @cached_property
@@ -118,6 +124,11 @@ class InnerProduct:
     def action(self) -> Linear:
         """The product with the metric's form, on and to all unknowns, with no matrix."""
         return self._assembler.action(self._begun_form)
+
+    def _assemble(self) -> PETSc.Mat | MatrixFree:
+        if self._is_matrix_free:
+            return MatrixFree(self._assembler, self._begun_form, 1.0, self.action)
+        return self._assembler.matrix(self._form)
 
     @cached_property
     def _form(self) -> Bilinear:

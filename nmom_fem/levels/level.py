@@ -13,7 +13,9 @@ from petsc4py import PETSc
 
 from nmom_fem.discrete import multigrid, spreading
 from nmom_fem.discrete.assembly import Assembler, Operator
+from nmom_fem.discrete.matrix_free import MatrixFree, use_fast_diagonalisation
 from nmom_fem.discrete.riesz import Configure, RieszMap, SolverChoice, choose_factor
+from nmom_fem.discrete.separable import LEAST_SEPARABLE_DEGREE, is_separable
 from nmom_fem.discrete.spaces import global_size
 from nmom_fem.levels.functional import Functional
 from nmom_fem.levels.inner_product import InnerProduct
@@ -42,7 +44,12 @@ class Level:
         self.free_dofs = self.dofs - self.comm.allreduce(len(self.assembler.held))
         self.resources = ExitStack()
         solver_for = partial(Level.solver_for, weakref.proxy(self))  # a cycle would keep the mesh
-        self.inner_product = self._keep(InnerProduct(self.metric, self.assembler, solver_for))
+        self.is_matrix_free = (
+            self.metric.is_laplacian and is_separable(problem) and self.choice.is_default
+        )
+        self.inner_product = self._keep(
+            InnerProduct(self.metric, self.assembler, solver_for, self.is_matrix_free)
+        )
 
     def __enter__(self) -> Self:
         return self
@@ -91,6 +98,8 @@ class Level:
         return self._keep(RieszMap(matrix, configure, SolverChoice()))
 
     def operator(self, form: ufl.Form) -> Operator:
+        if self.is_matrix_free:
+            return self._keep(MatrixFree(self.assembler, form, 0.0))
         return self._keep(Operator(self.assembler.matrix(form, diagonal=0.0)))
 
     def spread(self, by_group: Sequence[float] | Array) -> Array | float:
@@ -120,7 +129,12 @@ class Level:
     def follow(self, x: Array, multipliers: Multipliers) -> None:
         """Take the metric at this state, on the level that multigrid goes down to as well."""
         has_moved = self.inner_product.follow(x, multipliers, self.functional)
-        if has_moved and self.factor is None and self.linear is not None:
+        if (
+            has_moved
+            and self.factor is None
+            and not self.is_matrix_free
+            and self.linear is not None
+        ):
             u = self.assembler.function(self.assembler.lifted(x))
             u = SameCells(self.problem.mesh).function(u, self.linear.problem.space)
             self.linear.follow(self.linear.assembler.values(u), multipliers)
@@ -161,13 +175,25 @@ class Level:
         vertices = self.problem.mesh.topology.index_map(0).size_global
         return self.shrunk(target) if vertices >= 4 * target else None
 
+    @cached_property
+    def _lowest_matrix_free(self) -> "Level | None":
+        return (
+            self.with_degree(LEAST_SEPARABLE_DEGREE)
+            if self.problem.degree > LEAST_SEPARABLE_DEGREE
+            else None
+        )
+
     @property
     def cheapest(self) -> "Level":
+        if self.is_matrix_free:  # its cells may be far too wide for degree 1
+            return self.coarse or self._lowest_matrix_free or self
         return self.coarse or self.linear or self
 
     @cached_property
     def middle(self) -> "Level | None":
         """The last step up to here: a coarser box, which is quick to leave, or `linear`."""
+        if self.is_matrix_free:
+            return self._lowest_matrix_free
         if not spreading.lies_on_grid(self.problem.space):
             return self.linear
         nodes = min(self.dofs // _MIDDLE_SHARE[self.dimension], spreading.LARGEST_SOURCE // 2)
@@ -195,11 +221,19 @@ class Level:
     @property
     def factor(self) -> Configure | None:
         """The direct solver that suits this level, if one does."""
+        if self.is_matrix_free:
+            return None
         is_hard = self.problem.degree > 3 or self.problem.field.has_soft_modes
         is_hard |= self.problem.geometry.extent.has_slow_tail  # its cells are long and thin
         return choose_factor(self.dofs, self.dimension, is_hard or self.choice.many_accurate_solves)
 
-    def solver_for(self, matrix: PETSc.Mat) -> RieszMap:
+    def solver_for(self, matrix: PETSc.Mat | MatrixFree) -> RieszMap:
+        if isinstance(matrix, MatrixFree):
+            return RieszMap(
+                matrix,
+                partial(use_fast_diagonalisation, self.assembler, matrix.action),
+                self.choice,
+            )
         return RieszMap(matrix, self.factor or self._use_multigrid, self.choice)
 
     def shifted_riesz(self, shift: float) -> RieszMap:

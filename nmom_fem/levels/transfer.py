@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from nmom_fem.discrete import spreading
+from nmom_fem.discrete.grid import Grid
 from nmom_fem.levels.level import Level
 from nmom_fem.mesh.change import MeshChange, SameCells
 from nmom_fem.mesh.points.transfer import interpolate_all_onto
@@ -36,6 +37,11 @@ class Transfer:
         return self._interpolate(vectors)
 
     def _interpolate(self, vectors: list[Array]) -> list[Array]:
+        if self.source.is_matrix_free and self.target.is_matrix_free:
+            source, target = Grid(self.source.assembler), Grid(self.target.assembler)
+            return [
+                self.target.assembler.constrained(source.interpolate(x, target)) for x in vectors
+            ]
         functions, problem = map(self.source.assembler.function, vectors), self.target.problem
         change, spaces = self.change, (self.source.problem.space, problem.space)
         if internals.share_cells(self.source.problem.mesh, problem.mesh):

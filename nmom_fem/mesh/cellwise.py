@@ -9,6 +9,8 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from nmom_fem.mesh.reference import batches, midpoint
+from nmom_fem.mesh.tagged import is_whole_space
+from nmom_fem.mesh.tensor_products import FactoredTable, is_factored, tabulate_products
 from nmom_fem.runtime.parallel import Array, Indices
 
 type Cells = NDArray[np.integer] | slice
@@ -23,18 +25,28 @@ class Component:
 
     def at(self, array: Array, points: Array, cells: Cells = slice(None)) -> Array:
         """Evaluate the field at the same reference points of each cell: (cells, points)."""
-        return array[self.dofs[cells]] @ basis(self.element, points).T
+        return array[self.dofs[cells]] @ self.table(points)
+
+    def table(self, points: Array, axis: int | None = None) -> Array | FactoredTable:
+        """Tabulate (functions, points): their values, or their slopes along a reference axis."""
+        if factored := FactoredTable.of(self.element, np.asarray(points), axis):
+            return factored
+        table = basis(self.element, points) if axis is None else self.basis_gradients(points)[axis]
+        return table.T
 
     def basis_gradients(self, points: Array) -> Array:
         """The basis functions' gradients in the reference cell: (axes, points, functions)."""
+        if is_factored(self.element):
+            return np.array(
+                [tabulate_products(self.element, points, k) for k in np.eye(3, dtype=int)]
+            )
         return np.asarray(self.element.tabulate(1, points))[1:, :, :, 0]
 
     def gradients(self, mesh: Mesh, array: Array, points: Array, cells: Cells) -> Array:
         """Evaluate the field's gradient, tangential on a surface: (cells, points, 3)."""
-        table = self.basis_gradients(points)
-        weights = array[self.dofs[cells]]
-        duals = _dual_basis(tangents_at(mesh, points[:1] if is_affine(mesh) else points, cells))
-        gradients = sum(dual * (weights @ each.T) for dual, each in zip(duals, table, strict=True))
+        weights, at = array[self.dofs[cells]], points[:1] if has_flat_cells(mesh) else points
+        duals = _dual_basis(tangents_at(mesh, at, cells))
+        gradients = sum(dual * (weights @ self.table(points, k)) for k, dual in enumerate(duals))
         return np.moveaxis(gradients, 0, 2)
 
 
@@ -51,6 +63,8 @@ def _dual_basis(tangents: Array) -> Array:
 
 def basis(element: basix.finite_element.FiniteElement, points: Array) -> Array:
     """Basis functions at reference points: (points, functions)."""
+    if is_factored(element):
+        return tabulate_products(element, np.asarray(points), (0, 0, 0))
     return np.asarray(element.tabulate(0, np.ascontiguousarray(points)))[0, :, :, 0]
 
 
@@ -116,10 +130,18 @@ def is_affine(mesh: Mesh) -> bool:
     return geometry_element(mesh).dim == mesh.topology.dim + 1
 
 
+def has_flat_cells(mesh: Mesh) -> bool:
+    """Whether each cell has one Jacobian, as a straight simplex and the whole space's boxes do."""
+    return is_affine(mesh) or is_whole_space(mesh)
+
+
 def squared_slopes(u: fem.Function, cells: Cells) -> Array:
     """Evaluate |∇u|² at the midpoints of these cells."""
+    return squared_slopes_at(u, midpoint(u.function_space.mesh.basix_cell())[None], cells)[:, 0]
+
+
+def squared_slopes_at(u: fem.Function, points: Array, cells: Cells) -> Array:
+    """Likewise at any reference points: (cells, points)."""
     mesh, parts = u.function_space.mesh, components(u.function_space)
-    gradients = [
-        part.gradients(mesh, u.x.array, midpoint(mesh.basix_cell())[None], cells) for part in parts
-    ]
-    return np.square(gradients).sum(axis=(0, 2, 3))
+    gradients = [part.gradients(mesh, u.x.array, points, cells) for part in parts]
+    return np.square(gradients).sum(axis=(0, 3))

@@ -9,7 +9,7 @@ import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 
-from nmom_fem.mesh.cellwise import geometry, is_affine, physical_points, tangents_at
+from nmom_fem.mesh.cellwise import geometry, has_flat_cells, physical_points, tangents_at
 from nmom_fem.mesh.reference import batches
 from nmom_fem.mesh.tagged import (
     TaggedMesh,
@@ -27,7 +27,7 @@ class Jacobians:
 
     def __init__(self, mesh: Mesh, points: Array) -> None:
         shape = geometry(mesh)
-        self._slopes = shape.basis_gradients(points[:1] if is_affine(mesh) else points)
+        self._slopes = shape.basis_gradients(points[:1] if has_flat_cells(mesh) else points)
         self._dofs, self._x = shape.dofs, mesh.geometry.x.reshape(-1)
         self._axes = np.arange(mesh.geometry.dim)[:, None, None]
         self.width = 12 * self._slopes.shape[1] + 3 * self._slopes.shape[2]  # numbers a cell
@@ -75,7 +75,7 @@ def sphere_area(dimension: int) -> float:
 
 def cell_measures(mesh: Mesh) -> Array:
     """The length, area or volume of each owned cell."""
-    degree = 0 if is_affine(mesh) else mesh.topology.dim * geometry(mesh).element.degree
+    degree = 0 if has_flat_cells(mesh) else mesh.topology.dim * geometry(mesh).element.degree
     degree += true_dimension(mesh) - mesh.topology.dim
     points, weights = basix.make_quadrature(mesh.basix_cell(), degree)
     blocks = [elements @ weights for _, elements in volume_elements(mesh, points)]

@@ -134,6 +134,11 @@ def is_whole_space(mesh: Mesh) -> bool:
     return "box" in tagged(mesh).labels.source
 
 
+def is_spectral(mesh: Mesh) -> bool:
+    """Whether the solver has chosen a few hexahedra for a whole space, to be of a high degree."""
+    return "spectral" in tagged(mesh).labels.source
+
+
 def true_dimension(mesh: Mesh) -> int:
     """The dimension of the domain that the mesh stands for, which a reduced one lacks itself."""
     return radial_dimension(mesh) or mesh.topology.dim + is_axisymmetric(mesh)

@@ -13,6 +13,7 @@ from nmom_fem.runtime.job.cgroups import read_memory_limits
 GIGABYTE = 1e9
 _USABLE_SHARE = 0.85  # the rest is for Python, its libraries and the system
 _VERIFY_FACTOR = 1.4  # for the eigenvectors and the richer space of the estimate
+_ENTRIES_WITHOUT_MATRIX = 30  # for each unknown: as much room goes to tables and eigenvectors
 _LARGEST_INDEX = 2**31 - 1  # of PETSc's 32-bit integers
 
 
@@ -24,10 +25,12 @@ def require_room(
     limit_gb: float | None = None,
     *,
     verified: bool = False,
+    has_matrix: bool = True,
 ) -> None:
     """Raise TooLargeError unless a solve on that many cells fits the machine and the limit."""
     cells = min(cells, 10**30)
     unknowns, entries = _sizes(cell, cells, degree)
+    entries = entries if has_matrix else _ENTRIES_WITHOUT_MATRIX * unknowns
     # Two matrices at 12 bytes an entry, about 50 vectors, and the mesh with its maps.
     needed = (24 * entries + 400 * unknowns + 300 * cells) * (_VERIFY_FACTOR if verified else 1)
     size = f"{cells:,} cells of degree {degree} (about {unknowns:,.0f} unknowns)"

@@ -8,7 +8,7 @@ from dolfinx import fem
 from nmom_fem.analysis.error.estimate import estimate_work_beyond
 from nmom_fem.errors import InputError
 from nmom_fem.mesh.change import NotPortableError
-from nmom_fem.mesh.tagged import global_cells
+from nmom_fem.mesh.tagged import global_cells, is_spectral
 from nmom_fem.optimize.stopping import Stopping
 from nmom_fem.problem.geometry.whole_space.fitting import Fitting
 from nmom_fem.problem.geometry.whole_space.survey import RoughMinimum
@@ -40,7 +40,10 @@ def find_ground_state(
     """Solve from the `warm` start if there is one, and otherwise as the settings say."""
     with Run(problem.mesh.comm, settings) as run:
         run.schedule, run.is_start = schedule, is_start
-        problem = fit_extent(run, problem.prepared(), warm=warm)
+        is_plain = not (is_start or settings.dynamics or settings.sign_changing or settings.stable)
+        is_adapted = settings.accuracy is not None and not settings.follows_paper
+        may_choose_cells = is_plain and is_adapted and run.choice.is_default
+        problem = fit_extent(run, problem.prepared(), warm=warm, may_choose_cells=may_choose_cells)
         search = choose_search(run, problem)
         ranking = verify(run, search.find_minima(warm, also_search))
         has_searched = also_search or (warm is None and settings.initial is None)
@@ -56,6 +59,7 @@ def fit_extent(
     states: int = 1,
     warm: fem.Function | None = None,
     stable: bool = False,
+    may_choose_cells: bool = False,
 ) -> Problem:
     """Let the geometry make room for the lowest few states, by rough solves if it needs them."""
     stable = stable or run.settings.stable
@@ -74,7 +78,9 @@ def fit_extent(
     try:
         starts = read_lazily(problem, run.settings.initial if warm is None else warm)
         accuracy = run.settings.accuracy
-        fitting = Fitting(solve_roughly, run.warn, note_far_energy, states, accuracy, starts)
+        fitting = Fitting(
+            solve_roughly, run.warn, note_far_energy, states, accuracy, starts, may_choose_cells
+        )
         return problem.geometry.extent.fit(problem, fitting)
     except NotPortableError as reason:
         run.warn(f"the box was not fitted to the solution, because {reason}")
@@ -97,7 +103,15 @@ def require_problem(problem: Problem, settings: Settings) -> Problem:
         raise InputError(f"expected a Problem, such as nm.henon(mesh, p=3), not {problem!r}")
     mesh, cells = problem.mesh, problem.components * global_cells(problem.mesh)
     cell, limit = mesh.topology.cell_name(), settings.memory_limit
-    require_room(mesh.comm, cell, cells, problem.degree, limit, verified=settings.verify)
+    require_room(
+        mesh.comm,
+        cell,
+        cells,
+        problem.degree,
+        limit,
+        verified=settings.verify,
+        has_matrix=not is_spectral(mesh),
+    )
     if settings.sign_changing and problem.components > 1:
         raise InputError(
             "sign_changing needs a real scalar problem; for a system or a complex field use states"

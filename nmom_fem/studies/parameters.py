@@ -30,9 +30,10 @@ def fingerprint(problem: Problem, settings: Settings) -> Record:
     options = settings.as_record() | {"restart": None, "memory_limit": None}
     if not settings.stable:  # a stored study may lack it
         del options["stable"]
+    source = {k: v for k, v in mesh.labels.source.items() if k != "chosen"}  # likewise
     return {
         "problem": [problem.description, problem.degree, constants],
-        "mesh": [mesh.labels.source, global_cells(mesh), f"{measure(mesh):.9g}"],
+        "mesh": [source, global_cells(mesh), f"{measure(mesh):.9g}"],
         "settings": options,
     }
 

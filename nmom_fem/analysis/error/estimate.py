@@ -6,12 +6,13 @@ higher degree would gain, about ½ r·A⁻¹r, with A the principal part of E″
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from nmom_fem.analysis.error.jumps import Cuts, find_cuts
 from nmom_fem.discrete.assembly import Assembler
+from nmom_fem.discrete.separable import FastDiagonalisation
 from nmom_fem.discrete.sweeps import invert_diagonal, sweep
 from nmom_fem.levels.functional import Functional
 from nmom_fem.levels.level import Level
@@ -28,6 +29,7 @@ _VALLEY = 0.3  # radians over which a pinned solution may still gain by its slop
 # Where g is singular, as |x|^l is, only a much finer rule shows the error of quadrature.
 _EXTRA_QUADRATURE = {1: 16, 2: 8, 3: 2}  # by dimension
 _MANY_CELLS = 100_000  # beyond which two more degrees must do
+_SEPARABLE_SWEEPS = 4
 _ROUNDING = 1e-14
 
 
@@ -76,7 +78,7 @@ class Estimator:
         self._extra = 2 if is_large else _EXTRA_QUADRATURE[problem.mesh.topology.dim]
         self._rich = problem.on(self._change, degree, self._extra)
         self._assembler, self._metric = Assembler(self._rich), type(level.metric)(self._rich)
-        self._inverse_diagonal: Array | None = None
+        self._precondition: Linear | None = None
 
     def __call__(
         self, manifold: Manifold, point: Point, gradient_norm: float = 0.0, tilt: float = 0.0
@@ -86,8 +88,8 @@ class Estimator:
         if (followed := self.level.inner_product.followed) is not None:
             self._metric.stiffen(followed.added)
             self._metric.follow(u, point.multipliers, followed.stiffness, followed.rate)
-            self._inverse_diagonal = None
-        elif self._metric.can_follow and self._inverse_diagonal is None:
+            self._precondition = None
+        elif self._metric.can_follow and self._precondition is None:
             self._metric.begin(self.level.inner_product.first_stiffness)
         x = self._assembler.values(u)
         changes = self._functional.enrich(x, self.level.functional, point.x)
@@ -153,10 +155,15 @@ class Estimator:
         return Functional(finer, Assembler(finer))
 
     def _correction(self, residual: Array) -> Array:
-        if self._inverse_diagonal is None:
-            self._inverse_diagonal = invert_diagonal(self._assembler.diagonal(self._metric.form))
+        assembler, is_separable = self._assembler, self.level.is_matrix_free
+        if self._precondition is None and is_separable:
+            self._precondition = FastDiagonalisation(assembler, self._metric_action)
+        elif self._precondition is None:
+            inverse = invert_diagonal(assembler.diagonal(self._metric.form))
+            self._precondition = partial(np.multiply, inverse)
+        least = _SEPARABLE_SWEEPS * is_separable
         return sweep(
-            self._assembler, lambda w: self._metric_action(w), self._inverse_diagonal, residual
+            assembler, lambda w: self._metric_action(w), self._precondition, residual, least
         )
 
     @cached_property

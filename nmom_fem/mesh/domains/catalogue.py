@@ -55,12 +55,15 @@ def describe(
             raise InputError("radial and axisymmetric each say which symmetry; give only one")
         validation.one_of("the domain of an axisymmetric problem", name, AXISYMMETRIC_DOMAINS)
         entry, axes = DOMAINS["plane" if name == "space" else "disk"], 1 + (name == "space")
+    is_chosen = cells is not None or cell_type is not None
     cell_type = entry.cell_types[0] if cell_type is None else cell_type
     source: dict[str, Any] = {
         "domain": name,
         "cells": entry.default_cells if cells is None else validation.whole("cells", cells, 1),
         "cell_type": validation.one_of(f"the cell type of the {name}", cell_type, entry.cell_types),
     }
+    if axes == 3 and name in WHOLE_SPACES and is_chosen:
+        source["chosen"] = True  # and so kept, even if it is the default
     if name == "lshape":
         source["graded"] = cells is None
     if radial is not None:

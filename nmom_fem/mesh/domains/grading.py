@@ -1,5 +1,6 @@
 """The box that stands for a whole space, whose cells grow with the distance from its foci."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -79,3 +80,8 @@ class GradedAxis:
             grids.append(place + core * np.sinh(low + shares * (high - low)))
         x = np.unique(np.clip(np.append(grids, ends), *ends))
         return x, np.append(0, np.cumsum(np.diff(x) / self.spacing((x[1:] + x[:-1]) / 2)))
+
+
+def round_up(length: float) -> float:
+    """Round up to a quarter octave, so that neither rounding nor the ranks change the mesh."""
+    return 2 ** (math.ceil(4 * math.log2(min(max(length, 1e-100), 1e100)) - 0.01) / 4)

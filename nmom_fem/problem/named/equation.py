@@ -15,7 +15,7 @@ from nmom_fem.discrete.pointwise import has_own_rule
 from nmom_fem.errors import InputError
 from nmom_fem.mesh.change import SameCells
 from nmom_fem.mesh.domains.builtin import following_wall
-from nmom_fem.mesh.tagged import global_cells
+from nmom_fem.mesh.tagged import global_cells, is_spectral
 from nmom_fem.problem.coefficients import Coefficient, as_ufl, describe_coefficient
 from nmom_fem.problem.fields import Field
 from nmom_fem.problem.forms import guard_powers, modulus, trace_energy
@@ -59,7 +59,13 @@ class Equation(Problem):
             raise InputError(f"the mesh must be a dolfinx Mesh, not {type(mesh).__name__}")
         spaces.require_double_precision(mesh)
         degree = validation.whole("degree", degree, 1, spaces.HIGHEST_DEGREE)
-        require_room(mesh.comm, mesh.topology.cell_name(), global_cells(mesh), degree)
+        require_room(
+            mesh.comm,
+            mesh.topology.cell_name(),
+            global_cells(mesh),
+            degree,
+            has_matrix=not is_spectral(mesh),
+        )
         self.field, self.terms = field or Field(), (Kinetic(),)
         if has_flow := is_rotating or vector_potential is not None or winding is not None:
             self.field = choose_flowing_field(mesh, self.field.count, winding, is_rotating)

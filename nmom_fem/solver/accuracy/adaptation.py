@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from nmom_fem.analysis.resolution import UNRESOLVED
+from nmom_fem.discrete.spaces import HIGHEST_DEGREE
 from nmom_fem.errors import InputError
 from nmom_fem.mesh.change import SameCells
 from nmom_fem.mesh.refinement import refines_locally
-from nmom_fem.mesh.tagged import global_cells
+from nmom_fem.mesh.tagged import global_cells, is_spectral
 from nmom_fem.optimize.loop import Status
 from nmom_fem.runtime.parallel import Indices
 from nmom_fem.solver.accuracy.candidates import Ranking, find_candidates
@@ -18,10 +19,12 @@ from nmom_fem.solver.accuracy.observation import calibrate, check_singularities
 from nmom_fem.solver.accuracy.refinement import (
     Finer,
     RefinementFailed,
+    enrich_grid,
     mark_largest,
     raise_degree,
     refinements,
     split_cells,
+    widen_grid,
 )
 from nmom_fem.solver.accuracy.remeshing import remesh
 from nmom_fem.solver.accuracy.verified import VerifiedSolution, check_index, solve_again
@@ -120,6 +123,12 @@ class _Adaptation:
     def _choose(self) -> Finer:
         self._require_progress()
         level, degree = self.best.descent.level, _suitable_degree(self.solutions, self.aim)
+        if is_spectral(level.problem.mesh):
+            # At a lower degree, ripples at the walls pass for a tail.
+            if level.problem.degree == HIGHEST_DEGREE and self._is_cramped():
+                return widen_grid(self.run, level)
+            worst = max(each.relative_error or 1 for each in self.solutions)
+            return enrich_grid(self.run, level, worst / self.aim)
         if level.problem.degree < degree:
             return raise_degree(self.run, level, degree)
         if not refines_locally(mesh := level.problem.mesh):
@@ -146,10 +155,17 @@ class _Adaptation:
             self._most_accurate = best
         return True
 
+    def _is_cramped(self) -> bool:
+        estimate = self.best.estimate
+        assert estimate is not None
+        return estimate.truncation > max(self.aim * estimate.unit, 0.5 * estimate.raw)
+
     def _require_progress(self) -> None:
         best, level, estimate = self.best, self.best.descent.level, self.best.estimate
         assert estimate is not None
-        if estimate.truncation > max(self.aim * estimate.unit, 0.5 * estimate.raw):
+        mesh = level.problem.mesh
+        is_ours = is_spectral(mesh) and "size" not in mesh.labels.source
+        if self._is_cramped() and not is_ours:
             raise RefinementFailed("the walls of the box cost more than that; give a larger size")
         is_cut = estimate.cuts and estimate.cuts.error > 0.3 * estimate.raw and level.dimension > 1
         cells = global_cells(level.problem.mesh) * (estimate.relative / self.aim) ** (2 / 3)

@@ -11,7 +11,7 @@ from nmom_fem.analysis.morse import FLAT
 from nmom_fem.analysis.resolution import count_nodes_across, hides_a_layer
 from nmom_fem.errors import InputError
 from nmom_fem.mesh.refinement import Refinement, refines_locally
-from nmom_fem.mesh.tagged import global_cells, owned_cells
+from nmom_fem.mesh.tagged import global_cells, is_spectral, owned_cells
 from nmom_fem.runtime.parallel import Array, largest
 from nmom_fem.solver.accuracy.refinement import (
     Finer,
@@ -131,7 +131,7 @@ def _find_singular_cells(solution: VerifiedSolution) -> np.ndarray | None:
     """Find a few cells where a finer rule or one degree more may show only part of the error."""
     estimate, estimator, level = solution.estimate, solution.estimator, solution.descent.level
     assert estimate is not None and estimator is not None
-    if estimate.relative < FINEST_ACCURACY:
+    if estimate.relative < FINEST_ACCURACY or is_spectral(level.problem.mesh):  # which has none
         return None
     patch, suspects = _PATCH[level.dimension], []  # indicators, and the share that is too much
     if estimate.consistency > 0.02 * estimate.raw:

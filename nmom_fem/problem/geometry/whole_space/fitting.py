@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,6 +18,7 @@ from nmom_fem.mesh.change import NotPortableError
 from nmom_fem.mesh.domains.catalogue import default_cells
 from nmom_fem.mesh.domains.grading import GradedAxis
 from nmom_fem.mesh.refinement import is_lattice
+from nmom_fem.mesh.tagged import is_spectral
 from nmom_fem.problem.geometry.whole_space.chart import Chart, Feature, draw_chart, find_summit
 from nmom_fem.problem.geometry.whole_space.density import Density
 from nmom_fem.problem.geometry.whole_space.far_field import (
@@ -24,6 +26,13 @@ from nmom_fem.problem.geometry.whole_space.far_field import (
     find_ionisation_level,
     find_vacuum_density,
     require_confinement,
+)
+from nmom_fem.problem.geometry.whole_space.spectral import (
+    FIRST_DEGREE,
+    count_cells,
+    describe_cells,
+    has_default_cells,
+    is_analytic,
 )
 from nmom_fem.problem.geometry.whole_space.survey import (
     Box,
@@ -52,6 +61,7 @@ class Fitting:
     states: int = 1  # that it must hold, each wider than the last
     accuracy: float | None = None
     starts: Iterable[Expr] = ()  # of the iteration: expressions, or Functions on any mesh
+    may_choose_cells: bool = False  # as where they will be adapted for a ground state anyway
 
 
 def fit_box(problem: "Problem", fitting: Fitting) -> "Problem":
@@ -88,24 +98,37 @@ def fit_box(problem: "Problem", fitting: Fitting) -> "Problem":
         chart = _confine(chart, source["size"])
     ionisation = on_root(comm, lambda: find_ionisation_level(cloud, density, chart))
     chart = replace(chart, ionisation_level=ionisation)
-    box = _survey(_without_vacuum(cloud, vacuum), chart, fitting, far_energy)
+    is_smooth = (
+        fitting.may_choose_cells and has_default_cells(problem) and is_analytic(problem, density)
+    )
+    survey = partial(
+        Survey,
+        _without_vacuum(cloud, vacuum),
+        solve_roughly=fitting.solve_roughly,
+        accuracy=fitting.accuracy,
+        may_be_spectral=is_smooth,
+    )
+    box = _survey(survey, chart, far_energy)
     widening = 1 if "size" in source else fitting.states ** (1 / 2 / len(box))
     box = [_widen(axis, widening) for axis in box]
-    usual = default_cells(source)
+    if is_smooth and not box[0].is_tail_slow and (few := count_cells(box, FIRST_DEGREE)):
+        return _without_vacuum(restate(problem, box, few, FIRST_DEGREE, True), vacuum)
+    degree = 2 if is_spectral(problem.mesh) else problem.degree  # as on a restart
+    source, usual = describe_cells(source, False), default_cells(source)
     # On a line the cells can keep their width at little cost.
     wanted = usual * math.ceil(widening) if len(box) == 1 else usual
     cells = enough_cells(box, wanted) if source["cells"] == usual else source["cells"]
     added = {"added_cells": cells - usual} if cells > source["cells"] == usual else {}
-    return _without_vacuum(restate(problem, box, cells, problem.degree, **added), vacuum)
+    return _without_vacuum(restate(problem, box, cells, degree, False, **added), vacuum)
 
 
-def _survey(problem: "Problem", chart: Chart, fitting: Fitting, far_energy: float) -> Box:
+def _survey(survey: Callable[[Chart], Survey], chart: Chart, far_energy: float) -> Box:
     """Find the box. Where only the tail's length is known, a flat top may need wider first ones."""
     for factor in _WIDER_TOPS if chart.size.is_decay_length else ():
         wider = replace(chart, size=replace(chart.size, length=factor * chart.size.length))
         with suppress(InputError):
-            return Survey(problem, wider, fitting.solve_roughly, fitting.accuracy).run(far_energy)
-    return Survey(problem, chart, fitting.solve_roughly, fitting.accuracy).run(far_energy)
+            return survey(wider).run(far_energy)
+    return survey(chart).run(far_energy)
 
 
 def _find_peak(problem: "Problem", start: Expr, chart: Chart) -> Array:

@@ -13,8 +13,14 @@ from dolfinx import fem
 from nmom_fem.errors import InputError
 from nmom_fem.mesh.change import Remeshing
 from nmom_fem.mesh.domains.builtin import build
-from nmom_fem.mesh.domains.grading import GradedAxis
+from nmom_fem.mesh.domains.grading import GradedAxis, round_up
 from nmom_fem.problem.geometry.whole_space.chart import Chart
+from nmom_fem.problem.geometry.whole_space.spectral import (
+    SURVEY_DEGREE,
+    count_cells,
+    describe_cells,
+    trim,
+)
 from nmom_fem.problem.geometry.whole_space.tail import Tail
 from nmom_fem.runtime.parallel import Array
 
@@ -65,9 +71,14 @@ class Survey:
     """Solves in one box after another, until the solution is resolved and has room."""
 
     def __init__(
-        self, problem: "Problem", chart: Chart, solve_roughly: RoughSolver, accuracy: float | None
+        self,
+        problem: "Problem",
+        chart: Chart,
+        solve_roughly: RoughSolver,
+        accuracy: float | None,
+        may_be_spectral: bool = False,
     ) -> None:
-        self.problem, self.chart = problem, chart
+        self.problem, self.chart, self.may_be_spectral = problem, chart, may_be_spectral
         self.solve_roughly, self.accuracy = solve_roughly, accuracy
         self.source, axes = problem.mesh.labels.source, range(problem.mesh.topology.dim)
         self.is_lattice = min(chart.lattice_widths) < math.inf
@@ -96,7 +107,7 @@ class Survey:
             if sum(map(self._is_ionised, self.history)) >= _MOST_IONISED or self._collapses():
                 break
             if fits:
-                return following
+                return self._trim(following, best.tail)
             is_last = _growth(following) > 1.2 * _MOST_GROWTH[len(box)]
             if is_last and (self.is_lattice or self.spare):
                 break
@@ -108,12 +119,19 @@ class Survey:
     def _solve_in(self, box: Box) -> list[RoughMinimum]:
         """List the rough minima; none if a lattice has outgrown what can be handled."""
         try:
+            if self.may_be_spectral and (few := count_cells(box, SURVEY_DEGREE)):
+                return self.solve_roughly(restate(self.problem, box, few, SURVEY_DEGREE, True))
             cells = enough_cells(box, _CELLS[len(box)])
             return self.solve_roughly(restate(self.problem, box, cells, 2))
         except InputError:
             if self.history and self.is_lattice:
                 return []
             raise
+
+    def _trim(self, box: Box, tail: Tail) -> Box:
+        """Bring the walls in as far as the accuracy allows, where adaptation can move them out."""
+        is_free = self.may_be_spectral and "size" not in self.source
+        return trim(box, tail, self.accuracy) if is_free and self.accuracy else box
 
     def _judge(self, box: Box, minima: list[RoughMinimum]) -> tuple[RoughMinimum, Box, bool]:
         """Pick the minimum that decides, choose the next box, and tell whether that will do."""
@@ -138,10 +156,10 @@ class Survey:
             is_fixed = is_radius or "size" in self.source
             centre = 0.0 if is_fixed else float(places[0] + places[-1]) / 2
             span = float(np.abs(places - centre).max())
-            size = span + _round_up(_FIRST_ROOM * self.chart.size.length)
+            size = span + round_up(_FIRST_ROOM * self.chart.size.length)
             size = self.source["size"][axis] if "size" in self.source else size
             widest = self.chart.lattice_widths[axis]
-            bound = _round_up(widest) if widest < math.inf else None
+            bound = round_up(widest) if widest < math.inf else None
             box.append(GradedAxis(centre, size, self._feature_foci(axis), bound, span, is_radius))
         return box
 
@@ -152,7 +170,7 @@ class Survey:
         is_needed = np.isfinite(self.cores[axis]) | (cores < _FIRST_ROOM * self.chart.size.length)
         is_needed |= not is_needed.any()
         pairs = zip(self.places[axis][is_needed], cores[is_needed], strict=True)
-        return sorted({(float(place), _round_up(core)) for place, core in pairs})
+        return sorted({(float(place), round_up(core)) for place, core in pairs})
 
     def _gather_foci(self, tails: list[Tail]) -> list[list[tuple[float, float]]]:
         """Suit each feature's core to the solutions about it, and add foci where they lie apart."""
@@ -165,7 +183,7 @@ class Survey:
             foci.append(own := self._feature_foci(axis))
             for place, core in (tail.focus(axis) for tail in tails):
                 if 2 * core < GradedAxis(0, 0, own).spacing(np.array(place)):
-                    step = _round_up(core) / 4
+                    step = round_up(core) / 4
                     own.append((step * round(place / step), 4 * step))
         return foci
 
@@ -190,7 +208,7 @@ class Survey:
         )
         if not (is_sharp and has_room):
             rooms = np.maximum(rooms, (tail.box - tail.span) / _LEAP)
-        sizes = self.source.get("size") or np.add(tail.span, [*map(_round_up, rooms)]).tolist()
+        sizes = self.source.get("size") or np.add(tail.span, [*map(round_up, rooms)]).tolist()
         following = [
             replace(axis, size=size, foci=[(x, min(c, size)) for x, c in own], is_tail_slow=is_slow)
             for axis, size, own in zip(box, sizes, foci, strict=True)
@@ -282,10 +300,13 @@ class Survey:
         )
 
 
-def restate(problem: "Problem", box: Box, cells: int, degree: int, **more: int) -> "Problem":
+def restate(
+    problem: "Problem", box: Box, cells: int, degree: int, is_spectral: bool = False, **more: int
+) -> "Problem":
     """Pose the problem in a box, with so many cells across and `more` in its description."""
     mesh = problem.mesh
-    source = mesh.labels.source | GradedAxis.describe(box) | {"cells": cells, **more}
+    source = describe_cells(mesh.labels.source, is_spectral)
+    source = source | GradedAxis.describe(box) | {"cells": cells, **more}
     if (source, degree) == (mesh.labels.source, problem.degree):
         return problem
     return problem.on(Remeshing(mesh, build(mesh.comm, source)), degree)
@@ -300,8 +321,3 @@ def _growth(box: Box) -> float:
 def enough_cells(box: Box, usual: int) -> int:
     """Add cells where several foci or a long tail would thin out the usual ones."""
     return 2 * math.ceil(usual / 2 * min(max(_growth(box), 1), _MOST_GROWTH[len(box)]))
-
-
-def _round_up(length: float) -> float:
-    """Round up to a quarter octave, so that neither rounding nor the ranks change the mesh."""
-    return 2 ** (math.ceil(4 * math.log2(min(max(length, 1e-100), 1e100)) - 0.01) / 4)

@@ -2,15 +2,15 @@
 
 import math
 
+import basix
 import numpy as np
 from dolfinx import fem
 
-from nmom_fem.discrete.spaces import nodes, owned_size
-from nmom_fem.mesh.cellwise import physical_points, squared_slopes
+from nmom_fem.discrete.spaces import degree_of, nodes, owned_size
+from nmom_fem.mesh.cellwise import components, physical_points, squared_slopes, squared_slopes_at
 from nmom_fem.mesh.domains.grading import GradedAxis
-from nmom_fem.mesh.measures import cell_measures, find_wall
-from nmom_fem.mesh.reference import midpoint
-from nmom_fem.mesh.tagged import tagged, true_dimension
+from nmom_fem.mesh.measures import Wall, cell_measures, find_wall
+from nmom_fem.mesh.tagged import is_spectral, owned_cells, tagged, true_dimension
 from nmom_fem.runtime.parallel import Array, best_row, largest, smallest, total
 
 
@@ -26,15 +26,25 @@ class Tail:
         sizes = np.abs(u.x.array[: owned_size(u.function_space)])
         self.height = largest(self._comm, sizes)
         self._sizes = sizes / (self.height or 1)
-        middle, measures = midpoint(self._mesh.basix_cell())[None], cell_measures(self._mesh)
-        cells = np.arange(len(measures))
-        self._slopes = measures * squared_slopes(u, cells)
-        self._middles = physical_points(self._mesh, middle, cells)[:, 0, : len(axes)]
+        # A cell's midpoint stands for it, unless it is one of a few of a high degree.
+        self._rule = degree_of(u.function_space) if is_spectral(self._mesh) else 0
+        points, weights = basix.make_quadrature(self._mesh.basix_cell(), self._rule)
+        cells = np.arange(len(measures := cell_measures(self._mesh)))
+        self._slopes = (np.outer(measures, weights) * squared_slopes_at(u, points, cells)).ravel()
+        self._middles = physical_points(self._mesh, points, cells).reshape(-1, 3)[:, : len(axes)]
         self._stiffness = self._comm.allreduce(float(self._slopes.sum())) or 1.0
 
     def reach(self, share: float) -> Array:
         """Find the distances beyond which u is below that share of its height."""
         return np.array([largest(self._comm, d) for d in self._distances[self._sizes > share].T])
+
+    def reach_between_nodes(self, *shares: float) -> list[Array]:
+        """Likewise for each share, on a lattice within cells whose nodes are too far apart."""
+        (part,), cells = components(self._u.function_space), slice(owned_cells(self._mesh))
+        at = basix.create_lattice(self._mesh.basix_cell(), 8, basix.LatticeType.equispaced, True)
+        sizes = np.abs(part.at(self._u.x.array, at, cells)) / self.height
+        distances = np.abs(physical_points(self._mesh, at, cells) - self.centre)
+        return [np.array([largest(self._comm, d) for d in distances[sizes > s].T]) for s in shares]
 
     def is_cramped(self, share: float) -> np.ndarray:
         """Tell along which axes u is still above that share of its height near the wall."""
@@ -70,7 +80,7 @@ class Tail:
     def wall_energy(self) -> float:
         """Estimate the walls' cost over ‖u‖². Moving one out gains ½|∂u/∂n|², which decays."""
         wall = find_wall(self._mesh)
-        flux = self._comm.allreduce(float(wall.areas @ squared_slopes(self._u, wall.cells)))
+        flux = self._comm.allreduce(float(wall.areas @ self._slopes_at(wall)))
         return 0.6 * flux * (self.box - self.span).max() / self._decay_rate() / self._stiffness
 
     def extrapolate(self, by_node: Array) -> float:
@@ -78,6 +88,18 @@ class Tail:
         shells = [(low < self._gauges) & (self._gauges <= 2 * low) for low in (0.25, 0.5)]
         inner, outer = total(self._comm, np.array([by_node[shell].sum() for shell in shells]))
         return outer**2 / max(inner - outer, outer / 4) if outer else 0.0
+
+    def _slopes_at(self, wall: Wall) -> Array:
+        """Average |∇u|² over each facet, or take it in the middle of the cell beside it."""
+        if not self._rule:
+            return squared_slopes(self._u, wall.cells)
+        cell, slopes = self._mesh.basix_cell(), np.zeros(len(wall.cells))
+        points, weights = basix.make_quadrature(basix.CellType.quadrilateral, self._rule)
+        for side, vertices in enumerate(basix.topology(cell)[2]):
+            origin, *ends = basix.geometry(cell)[vertices[:3]]
+            at, rows = origin + points @ (ends - origin), wall.sides == side
+            slopes[rows] = squared_slopes_at(self._u, at, wall.cells[rows]) @ weights
+        return slopes
 
     def _locate(self) -> tuple[Array, Array]:
         """Give the distance of the `focus` from the centre, and its core, along each axis."""
