@@ -136,7 +136,7 @@ def fill_panels(panels: list[Axes], views: list[View], name: str, with_scale: bo
 
 def name_axes(axes: Axes, across: str, up: str) -> None:
     axes.set_xlabel(across, labelpad=8, **_SYMBOL)
-    axes.set_ylabel(up, labelpad=8, **_SYMBOL | {"rotation": 90 if len(up) > 3 else 0})
+    axes.set_ylabel(up, labelpad=8, **_SYMBOL).set_rotation(90 if len(up) > 3 else 0)
 
 
 def style_plot(axes: Axes) -> None:

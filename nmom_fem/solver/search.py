@@ -9,6 +9,7 @@ from itertools import chain
 from dolfinx import fem
 from mpi4py import MPI
 
+from nmom_fem.analysis.symmetry.copies import are_copies
 from nmom_fem.errors import InputError
 from nmom_fem.levels.level import Level
 from nmom_fem.levels.transfer import Transfer
@@ -24,6 +25,7 @@ from nmom_fem.solver.starts.given import paper_start, read_start
 from nmom_fem.solver.starts.proposed import Starts, to_first_summit
 
 _LARGE = 150_000  # unknowns: only minima that might be the lowest are carried
+_MOST_BLUR = 1e-3  # of the energy: with a larger error, distinct minima might pass for images
 _FINALISTS = 6  # where starts have a trial run
 _FURTHER = 10_000  # the number of the first of the further starts
 _RUNNER_UP_STEPS = 100
@@ -182,6 +184,8 @@ class Search:
         # What the best one gained shows how far the cheap level can be trusted.
         gain = abs(rough[0].energy - best.energy) if best else rough[0].scale
         ceiling = rough[0].energy + max(self.starts.trust * rough[0].scale, 2 * gain)
+        if manifold.level.dofs > _LARGE:
+            rough = self._one_of_each_orbit(rough, min(2 * gain / rough[0].scale, _MOST_BLUR))
         usual, finished = self._best_few(rough), [best]
         for descent in rough[1:]:
             is_well = descent.number < well_starts
@@ -190,6 +194,15 @@ class Search:
                 finished.append(carry_up(run, descent, manifold, brief))
         ordered = sorted(filter(None, finished), key=lambda descent: descent.number > 0)
         return leave_edges(run, ordered, brief, well_starts)
+
+    def _one_of_each_orbit(self, rough: list[Descent], error: float) -> list[Descent]:
+        """Drop the images of a lower one, to which only the mesh gives energies of their own."""
+        kept, symmetries = list[Descent](), self.run.symmetries
+        for descent in rough:
+            own, blur = descent.signature, error + descent.iteration_error
+            if not any(are_copies(symmetries, each.signature, own, blur, []) for each in kept):
+                kept.append(descent)
+        return kept
 
     def _best_few(self, rough: list[Descent]) -> list[Descent]:
         trust, distant = self.starts.trust, list[Descent]()
