@@ -23,6 +23,7 @@ _ALWAYS: dict[str, object] = {
     "pc_factor_zeropivot": 1e-300,  # PETSc's own is absolute, and so depends on the units
     "mat_mumps_icntl_13": 1,  # or the count of negative pivots leaves out the root block
 }
+_NOT_POSITIVE = 81  # PETSc's PETSC_ERR_MAT_CH_ZRPVT, with which CHOLMOD stops
 _MUMPS_LACKS_MEMORY, _MUMPS_FINDS_NO_PIVOT = (5, 7, 8, 9, 11, 13, 14, 17, 19, 20), (6, 10, 40)
 
 type PetscOptions = Mapping[str, object]
@@ -71,7 +72,8 @@ class RieszMap:
         with petsc_options(self._choice.options or {}):
             database, matrix = PETSc.Options(PREFIX), self.inner.for_solver
             is_chosen = database.hasName("pc_type")
-            if self._configure is use_own_factor and not is_chosen and self.comm.size > 1:
+            is_own = self._configure in (use_own_factor, use_positive_factor)
+            if is_own and not is_chosen and self.comm.size > 1:
                 self._counts = np.diff(matrix.getOwnershipRanges()).tolist()
                 matrix = matrix.getRedundantMatrix(self.comm.size, PETSc.COMM_SELF)
                 self._solved = self._resources.enter_context(closing(Operator(matrix)))
@@ -100,7 +102,12 @@ class RieszMap:
 
     def has_negative_pivot(self) -> bool:
         """Tell whether a Cholesky factor shows the matrix not to be positive."""
-        pc = self.ksp.getPC()
+        try:
+            pc = self.ksp.getPC()
+        except InputError as error:
+            if getattr(error.__cause__, "ierr", None) != _NOT_POSITIVE:
+                raise
+            return True
         if pc.getType() != "cholesky" or pc.getFactorSolverType() not in ("mumps", "petsc"):
             return False
         if pc.getFailedReason():
@@ -198,6 +205,15 @@ def use_own_factor(pc: PETSc.PC) -> dict[str, object]:
     pc.setType("cholesky")
     # PETSc's own dissection leaves twice the fill on a lattice.
     return {"pc_factor_mat_ordering_type": "amd" if PETSc.Sys.hasExternalPackage("amd") else "nd"}
+
+
+def use_positive_factor(pc: PETSc.PC) -> dict[str, object]:
+    """Likewise in dense blocks, which is quicker, and stops at a pivot that is not positive."""
+    if not PETSc.Sys.hasExternalPackage("cholmod"):
+        return use_own_factor(pc)
+    pc.setType("cholesky")
+    pc.setFactorSolverType("cholmod")
+    return {"mat_cholmod_factor": "supernodal", "mat_cholmod_print": 0}
 
 
 def use_shared_factor(pc: PETSc.PC) -> dict[str, object]:

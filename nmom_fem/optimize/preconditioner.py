@@ -2,7 +2,7 @@
 
 from petsc4py import PETSc
 
-from nmom_fem.discrete.riesz import RieszMap
+from nmom_fem.discrete.riesz import RieszMap, use_own_factor, use_positive_factor
 from nmom_fem.manifolds.protocol import Manifold, Point
 from nmom_fem.runtime.parallel import Array
 
@@ -71,10 +71,13 @@ class Preconditioner:
         level, hessian = self._level, self._manifold.functional.sparse_hessian(point.x)
         level.subtract_multipliers(hessian, point.multipliers, PETSc.Mat.Structure.SUBSET)
         self.close()
+        is_small = level.factor is use_own_factor or level.comm.size == 1
+        configure = use_positive_factor if is_small and level.dimension > 1 else level.factor
+        assert configure is not None
         while shift < 1 and self.factor is None:
             shifted = hessian.copy()
             shifted.axpy(shift, level.riesz.inner.matrix, PETSc.Mat.Structure.SUBSET)
-            self.factor = level.solver_for(shifted)
+            self.factor = RieszMap(shifted, configure, level.choice)
             if self.factor.has_negative_pivot():
                 self.close()
                 shift *= 4
