@@ -9,6 +9,7 @@ from itertools import chain
 from dolfinx import fem
 from mpi4py import MPI
 
+from nmom_fem.analysis.resolution import count_nodes_across
 from nmom_fem.analysis.symmetry.copies import are_copies
 from nmom_fem.errors import InputError
 from nmom_fem.levels.level import Level
@@ -22,10 +23,12 @@ from nmom_fem.solver.descent import FAIR, ROUGH, Descent, Plan, descend_from, re
 from nmom_fem.solver.edge import leave_edge, leave_edges
 from nmom_fem.solver.run import Run
 from nmom_fem.solver.starts.given import paper_start, read_start
+from nmom_fem.solver.starts.narrow_features import may_hide_well
 from nmom_fem.solver.starts.proposed import Starts, to_first_summit
 
 _LARGE = 150_000  # unknowns: only minima that might be the lowest are carried
-_MOST_BLUR = 1e-3  # of the energy: with a larger error, distinct minima might pass for images
+_MOST_BLUR = 3e-3  # of the energy: with a larger error, distinct minima might pass for images
+_AMPLE_NODES_ACROSS = 3.5
 _FINALISTS = 6  # where starts have a trial run
 _FURTHER = 10_000  # the number of the first of the further starts
 _RUNNER_UP_STEPS = 100
@@ -120,10 +123,14 @@ class Search:
         rough, well_starts = self._explore(cheap, count, known if cheap is manifold else [])
         if cheap.level is level.coarse:
             # The small mesh may miss a narrow well, or fail to resolve any peak.
-            finer = manifold_on(manifold, level.linear) or manifold
-            if not (rough and rough[0].is_resolved):
-                return self._explore(finer, count)
-            rough = self._rank(self._explore(finer, 1)[0] + rough)
+            if rough and (finer := manifold_on(manifold, _find_resolving(level, rough[0]))):
+                rough, well_starts = self._explore(finer, count)
+            is_resolved = bool(rough and rough[0].is_resolved)
+            if not is_resolved or may_hide_well(level, cheap.level):
+                finer = manifold_on(manifold, level.linear) or manifold
+                if not is_resolved:
+                    return self._explore(finer, count)
+                rough = self._rank(self._explore(finer, 1)[0] + rough)
         if not rough and cheap is not manifold:
             return self._explore(manifold, count)
         return rough, well_starts
@@ -214,6 +221,16 @@ class Search:
             if is_new and (lists_distant or not descent.is_resolved):
                 distant.append(descent)
         return close[: self.starts.most_close] + distant[: self.starts.most_distant]
+
+
+def _find_resolving(level: Level, descent: Descent) -> Level | None:
+    """Make a mesh that should resolve a peak, if its own does not and that is still small."""
+    if descent.is_resolved:
+        return None
+    lack = _AMPLE_NODES_ACROSS / count_nodes_across(descent.manifold, descent.point)
+    nodes = descent.level.dofs // level.problem.components * lack**level.dimension
+    is_small = 3 * nodes < level.problem.mesh.topology.index_map(0).size_global
+    return level.shrunk(round(nodes)) if is_small else None
 
 
 def _sort_distinct(descents: list[Descent]) -> list[Descent]:
