@@ -134,6 +134,11 @@ def is_whole_space(mesh: Mesh) -> bool:
     return "box" in tagged(mesh).labels.source
 
 
+def may_move_walls(mesh: Mesh) -> bool:
+    """Whether it is a spectral mesh whose size was not given."""
+    return is_spectral(mesh) and "size" not in tagged(mesh).labels.source
+
+
 def is_spectral(mesh: Mesh) -> bool:
     """Whether the solver has chosen a few hexahedra for a whole space, to be of a high degree."""
     return "spectral" in tagged(mesh).labels.source

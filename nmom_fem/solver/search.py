@@ -16,6 +16,7 @@ from nmom_fem.levels.level import Level
 from nmom_fem.levels.transfer import Transfer
 from nmom_fem.manifolds.protocol import Manifold, Point
 from nmom_fem.optimize.preconditioner import metric_follows
+from nmom_fem.problem.narrow_features import may_hide_well
 from nmom_fem.runtime.parallel import Array, dot
 from nmom_fem.solver.caveats import LOWER_AT_INFINITY
 from nmom_fem.solver.coarse_to_fine import carry_up, descend_below, manifold_on
@@ -23,7 +24,6 @@ from nmom_fem.solver.descent import FAIR, ROUGH, Descent, Plan, descend_from, re
 from nmom_fem.solver.edge import leave_edge, leave_edges
 from nmom_fem.solver.run import Run
 from nmom_fem.solver.starts.given import paper_start, read_start
-from nmom_fem.solver.starts.narrow_features import may_hide_well
 from nmom_fem.solver.starts.proposed import Starts, to_first_summit
 
 _LARGE = 150_000  # unknowns: only minima that might be the lowest are carried
@@ -126,7 +126,7 @@ class Search:
             if rough and (finer := manifold_on(manifold, _find_resolving(level, rough[0]))):
                 rough, well_starts = self._explore(finer, count)
             is_resolved = bool(rough and rough[0].is_resolved)
-            if not is_resolved or may_hide_well(level, cheap.level):
+            if not is_resolved or may_hide_well(level.problem, cheap.level.problem):
                 finer = manifold_on(manifold, level.linear) or manifold
                 if not is_resolved:
                     return self._explore(finer, count)

@@ -11,6 +11,7 @@ from mesh_files import unstructured
 from pytest import approx
 
 import nmom_fem as nm
+from nmom_fem.problem.narrow_features import may_hide_well
 
 SOLITON = WHOLE_SPACE[0].energy  # on the line it scales as a^1.5 / g
 
@@ -46,6 +47,28 @@ def test_lowest_of_nineteen_wells(problem):
     """They are alike but for a slow term, which is least at the well next to 0.4."""
     result = nm.solve(problem(nm.domains.interval(400)), accuracy=1e-7)
     assert (result.peak, result.warnings) == (approx([4 * math.pi / 30], abs=1e-3), [])
+
+
+@pytest.mark.parametrize(
+    ("g", "may_hide"),
+    [
+        ("r^2", False),
+        ("2 + sin(3*x)*exp(y)/3", False),
+        ("1 + 0.01*exp(-3000*((x - 0.33)^2 + y^2))", True),
+        ("1 + (x > 0.3)", True),
+        (lambda x: 1 + 0 * x[0], True),
+    ],
+)
+def test_a_coarse_mesh_is_trusted_only_with_smooth_coefficients(g, may_hide):
+    fine, coarse = (nm.power(nm.domains.square(cells), 3, g=g) for cells in (60, 10))
+    assert may_hide_well(fine, coarse) == may_hide
+
+
+@pytest.mark.slow
+def test_a_summit_between_the_coarse_nodes_holds_the_ground_state():
+    g = "1 + 60*exp(-20000*((x - 0.515)^2 + (y - 0.265)^2))"
+    result = nm.solve(nm.power(nm.domains.square(300), 3, a=10, g=g), verify=False)
+    assert result.peak == approx([0.515, 0.265], abs=0.01)
 
 
 def test_wells_that_the_mesh_cannot_rank_are_reported():

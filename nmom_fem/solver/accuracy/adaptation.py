@@ -11,7 +11,7 @@ from nmom_fem.discrete.spaces import HIGHEST_DEGREE
 from nmom_fem.errors import InputError
 from nmom_fem.mesh.change import SameCells
 from nmom_fem.mesh.refinement import refines_locally
-from nmom_fem.mesh.tagged import global_cells, is_spectral
+from nmom_fem.mesh.tagged import global_cells, is_spectral, may_move_walls
 from nmom_fem.optimize.loop import Status
 from nmom_fem.runtime.parallel import Indices
 from nmom_fem.solver.accuracy.candidates import Ranking, find_candidates
@@ -124,7 +124,6 @@ class _Adaptation:
         self._require_progress()
         level, degree = self.best.descent.level, _suitable_degree(self.solutions, self.aim)
         if is_spectral(level.problem.mesh):
-            # At a lower degree, ripples at the walls pass for a tail.
             if level.problem.degree == HIGHEST_DEGREE and self._is_cramped():
                 return widen_grid(self.run, level)
             worst = max(each.relative_error or 1 for each in self.solutions)
@@ -163,9 +162,9 @@ class _Adaptation:
     def _require_progress(self) -> None:
         best, level, estimate = self.best, self.best.descent.level, self.best.estimate
         assert estimate is not None
-        mesh = level.problem.mesh
-        is_ours = is_spectral(mesh) and "size" not in mesh.labels.source
-        if self._is_cramped() and not is_ours:
+        # At a lower degree, ripples at a spectral mesh's walls pass for a tail.
+        mesh, is_rough = level.problem.mesh, level.problem.degree < HIGHEST_DEGREE
+        if self._is_cramped() and not (may_move_walls(mesh) or (is_spectral(mesh) and is_rough)):
             raise RefinementFailed("the walls of the box cost more than that; give a larger size")
         is_cut = estimate.cuts and estimate.cuts.error > 0.3 * estimate.raw and level.dimension > 1
         cells = global_cells(level.problem.mesh) * (estimate.relative / self.aim) ** (2 / 3)

@@ -3,20 +3,20 @@
 import numpy as np
 from ufl.core.expr import Expr
 
-from nmom_fem.levels.level import Level
 from nmom_fem.mesh.change import NotPortableError
 from nmom_fem.mesh.measures import bounds
 from nmom_fem.mesh.tagged import is_whole_space
 from nmom_fem.problem.geometry.whole_space.density import Density
+from nmom_fem.problem.problem import Problem
 from nmom_fem.runtime.parallel import Array, anywhere
 
 _SMOOTH, _ROUNDING = 1e-3, 1e-12  # a fourth difference, over the middle value and over its terms
 _FOURTH_DIFFERENCE = (1, -4, 6, -4, 1)
 
 
-def may_hide_well(level: Level, coarse: Level) -> bool:
+def may_hide_well(problem: Problem, coarse: Problem) -> bool:
     """Tell whether a feature may lie between the nodes of a coarser mesh of a built-in domain."""
-    problem, mesh = level.problem, level.problem.mesh
+    mesh = problem.mesh
     forms = filter(None, (term.form(problem) for term in problem.terms))
     places = {(i.integral_type(), i.subdomain_id()) for form in forms for i in form.integrals()}
     is_plain = places == {("cell", "everywhere")} and problem.boundary_value is None
@@ -29,10 +29,10 @@ def may_hide_well(level: Level, coarse: Level) -> bool:
     if density.has_callables:  # which need not be defined beyond the walls
         return True
     (lower, upper), axes = bounds(mesh), mesh.geometry.dim
-    spacing = (upper - lower).max() / coarse.problem.mesh.labels.source["cells"] / 2
+    spacing = (upper - lower).max() / coarse.mesh.labels.source["cells"] / 2
     points, steps = mesh.geometry.x[:, :axes], spacing / 2 * np.eye(axes)
     is_smooth = all(_is_smooth(density, c, points, s) for c in density.coefficients for s in steps)
-    return anywhere(level.comm, not is_smooth)
+    return anywhere(mesh.comm, not is_smooth)
 
 
 def _is_smooth(density: Density, coefficient: Expr, points: Array, step: Array) -> bool:
