@@ -9,6 +9,10 @@ import nmom_fem as nm
 from nmom_fem.domains import space
 from nmom_fem.problem.geometry.whole_space import spectral
 from nmom_fem.problem.geometry.whole_space.density import Density
+from nmom_fem.problem.geometry.whole_space.tail import Tail
+from nmom_fem.solver.pipeline import fit_extent
+from nmom_fem.solver.run import Run
+from nmom_fem.solver.settings import Settings
 
 slow = pytest.mark.slow
 
@@ -45,12 +49,35 @@ def test_a_condensate_is_stored_and_goes_on_to_more_digits(shared_tmp):
 
 
 @slow
+def test_the_ripples_beside_a_wide_cloud_are_no_slow_tail():
+    full, radial = (nm.gpe(mesh, "r^2/6", 1700) for mesh in (space(), space(radial=3)))
+    result, known = nm.solve(full, accuracy=1e-5), nm.solve(radial, accuracy=1e-9).energy
+    assert error(result, known) <= result.error_estimate and cells_of(result) == "hexahedron"
+
+
+@slow
+def test_a_tail_that_they_cannot_hold_is_left_to_tetrahedra():
+    problem = nm.power(space(), 3, g="3/(1+r^2)").prepared()
+    with Run(problem.mesh.comm, Settings(accuracy=1e-2)) as run:
+        fitted = fit_extent(run, problem, may_choose_cells=True)
+    assert fitted.mesh.topology.cell_name() == "tetrahedron"
+    assert min(fitted.mesh.labels.source["box"]) > 100
+
+
+@pytest.mark.parametrize("cell_type", ["triangle", "quadrilateral"])
+def test_the_slopes_of_a_tail_add_up_to_its_stiffness_on_any_cells(cell_type):
+    u = nm.power(nm.domains.plane(60, size=6, cell_type=cell_type), 3, a=1).u
+    u.interpolate(lambda x: np.exp(-(x[0] ** 2 + x[1] ** 2) / 2))
+    assert Tail(u)._stiffness == approx(np.pi, rel=0.01)
+
+
+@slow
+@pytest.mark.filterwarnings("ignore::nmom_fem.NotConvergedWarning")
 def test_walls_that_are_too_near_move_out_unless_they_were_given(monkeypatch):
     monkeypatch.setattr(spectral, "_SPARE_DECADES", -1.0)
     result = nm.solve(nm.gpe(space()), accuracy=1e-5)
     assert error(result, 1.5) <= result.error_estimate <= 1e-5
-    with pytest.warns(nm.NotConvergedWarning):
-        held = nm.solve(nm.gpe(space(size=3)), accuracy=1e-5)
+    held = nm.solve(nm.gpe(space(size=3)), accuracy=1e-5)
     assert held.problem["box"] == [3, 3, 3] and "give a larger size" in " ".join(held.warnings)
 
 

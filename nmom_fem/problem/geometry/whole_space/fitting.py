@@ -98,21 +98,17 @@ def fit_box(problem: "Problem", fitting: Fitting) -> "Problem":
         chart = _confine(chart, source["size"])
     ionisation = on_root(comm, lambda: find_ionisation_level(cloud, density, chart))
     chart = replace(chart, ionisation_level=ionisation)
-    is_smooth = (
-        fitting.may_choose_cells and has_default_cells(problem) and is_analytic(problem, density)
-    )
     survey = partial(
-        Survey,
-        _without_vacuum(cloud, vacuum),
-        solve_roughly=fitting.solve_roughly,
-        accuracy=fitting.accuracy,
-        may_be_spectral=is_smooth,
+        Survey, _without_vacuum(cloud, vacuum), fitting.solve_roughly, fitting.accuracy
     )
+    if fitting.may_choose_cells and has_default_cells(problem) and is_analytic(problem, density):
+        with suppress(InputError):  # tetrahedra may still serve, or else will tell the cause
+            box = _survey(partial(survey, is_spectral=True), chart, far_energy)
+            few = count_cells(box, FIRST_DEGREE)
+            return _without_vacuum(restate(problem, box, few, FIRST_DEGREE, True), vacuum)
     box = _survey(survey, chart, far_energy)
     widening = 1 if "size" in source else fitting.states ** (1 / 2 / len(box))
     box = [_widen(axis, widening) for axis in box]
-    if is_smooth and not box[0].is_tail_slow and (few := count_cells(box, FIRST_DEGREE)):
-        return _without_vacuum(restate(problem, box, few, FIRST_DEGREE, True), vacuum)
     degree = 2 if is_spectral(problem.mesh) else problem.degree  # as on a restart
     source, usual = describe_cells(source, False), default_cells(source)
     # On a line the cells can keep their width at little cost.

@@ -15,19 +15,19 @@ from ufl.core.expr import Expr
 from ufl.exprequals import expr_equals
 
 from nmom_fem.discrete.pointwise import OPERATIONS
+from nmom_fem.errors import InputError
 from nmom_fem.mesh.domains.catalogue import default_cells, describe
 from nmom_fem.mesh.domains.grading import GradedAxis, round_up
 from nmom_fem.mesh.tagged import is_spectral
 from nmom_fem.problem.expressions import read_number, unindexed
 from nmom_fem.problem.geometry.whole_space.density import Density
-from nmom_fem.problem.geometry.whole_space.tail import Tail
+from nmom_fem.problem.geometry.whole_space.tail import CLEAR, Tail
 
 if TYPE_CHECKING:
     from nmom_fem.problem.problem import Problem
 
 SURVEY_DEGREE, FIRST_DEGREE = 3, 5
 _LONGEST_STRETCH = 11.0  # with more cells than it calls for, local refinement is cheaper
-_CLEAR = 3e-3  # of the height: a survey's ripples stay below it
 _SPARE_DECADES = 2.5  # by which u at a trimmed wall lies below the root of the accuracy
 _ENTIRE = (
     kinds.Sum,
@@ -64,23 +64,21 @@ def is_analytic(problem: "Problem", density: Density) -> bool:
     return is_tame and all(map(_is_analytic, density.coefficients))
 
 
-def count_cells(box: list[GradedAxis], degree: int) -> int | None:
-    """Give the cells across a box; None if its tail or its features need too many."""
+def count_cells(box: list[GradedAxis], degree: int) -> int:
+    """Give the cells across a box. Raises InputError if its tail or its features need too many."""
     stretch = max(axis.stretch for axis in box)
-    if stretch > _LONGEST_STRETCH or any(axis.widest for axis in box):
-        return None
+    if stretch > _LONGEST_STRETCH or any(axis.widest or axis.is_tail_slow for axis in box):
+        raise InputError("a few cells of a high degree cannot fill this box")
     return 2 * max(math.ceil(stretch * FIRST_DEGREE / degree / 2 - 0.25), 2)
 
 
 def trim(box: list[GradedAxis], tail: Tail, accuracy: float) -> list[GradedAxis]:
     """Continue a tail from where it is large, as further out wide cells leave only ripples."""
-    near, far = tail.reach_between_nodes(10 * _CLEAR, _CLEAR)
-    decades = _SPARE_DECADES + math.log10(_CLEAR / math.sqrt(accuracy))
+    near, far = tail.clear_reaches()
+    decades = _SPARE_DECADES + math.log10(CLEAR / math.sqrt(accuracy))
     sizes = np.add(tail.span, [*map(round_up, far - tail.span + decades * (far - near))]).tolist()
     snug = [replace(axis, size=min(size, axis.size)) for axis, size in zip(box, sizes, strict=True)]
-    # A well outside this state may hold a wider one.
-    is_safe = (2 * tail.span < near).all() and not box[0].is_tail_slow
-    return snug if is_safe and count_cells(box, FIRST_DEGREE) else box
+    return snug if (2 * tail.span < near).all() else box  # a well outside may hold a wider state
 
 
 def describe_cells(source: dict[str, Any], is_spectral: bool) -> dict[str, Any]:

@@ -73,12 +73,12 @@ class Survey:
     def __init__(
         self,
         problem: "Problem",
-        chart: Chart,
         solve_roughly: RoughSolver,
         accuracy: float | None,
-        may_be_spectral: bool = False,
+        chart: Chart,
+        is_spectral: bool = False,
     ) -> None:
-        self.problem, self.chart, self.may_be_spectral = problem, chart, may_be_spectral
+        self.problem, self.chart, self.is_spectral = problem, chart, is_spectral
         self.solve_roughly, self.accuracy = solve_roughly, accuracy
         self.source, axes = problem.mesh.labels.source, range(problem.mesh.topology.dim)
         self.is_lattice = min(chart.lattice_widths) < math.inf
@@ -119,7 +119,8 @@ class Survey:
     def _solve_in(self, box: Box) -> list[RoughMinimum]:
         """List the rough minima; none if a lattice has outgrown what can be handled."""
         try:
-            if self.may_be_spectral and (few := count_cells(box, SURVEY_DEGREE)):
+            if self.is_spectral:
+                few = count_cells(box, SURVEY_DEGREE)
                 return self.solve_roughly(restate(self.problem, box, few, SURVEY_DEGREE, True))
             cells = enough_cells(box, _CELLS[len(box)])
             return self.solve_roughly(restate(self.problem, box, cells, 2))
@@ -130,7 +131,7 @@ class Survey:
 
     def _trim(self, box: Box, tail: Tail) -> Box:
         """Bring the walls in as far as the accuracy allows, where adaptation can move them out."""
-        is_free = self.may_be_spectral and "size" not in self.source
+        is_free = self.is_spectral and "size" not in self.source
         return trim(box, tail, self.accuracy) if is_free and self.accuracy else box
 
     def _judge(self, box: Box, minima: list[RoughMinimum]) -> tuple[RoughMinimum, Box, bool]:

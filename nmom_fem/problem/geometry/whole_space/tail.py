@@ -13,6 +13,8 @@ from nmom_fem.mesh.measures import Wall, cell_measures, find_wall
 from nmom_fem.mesh.tagged import is_spectral, owned_cells, tagged, true_dimension
 from nmom_fem.runtime.parallel import Array, best_row, largest, smallest, total
 
+CLEAR = 3e-3  # of the height: the ripples of a rough solve on wide cells stay below it
+
 
 class Tail:
     """Distances are taken from the box's centre, along each axis."""
@@ -30,7 +32,8 @@ class Tail:
         self._rule = degree_of(u.function_space) if is_spectral(self._mesh) else 0
         points, weights = basix.make_quadrature(self._mesh.basix_cell(), self._rule)
         cells = np.arange(len(measures := cell_measures(self._mesh)))
-        self._slopes = (np.outer(measures, weights) * squared_slopes_at(u, points, cells)).ravel()
+        volumes = np.outer(measures, weights / np.sum(weights))
+        self._slopes = (volumes * squared_slopes_at(u, points, cells)).ravel()
         self._middles = physical_points(self._mesh, points, cells).reshape(-1, 3)[:, : len(axes)]
         self._stiffness = self._comm.allreduce(float(self._slopes.sum())) or 1.0
 
@@ -38,13 +41,14 @@ class Tail:
         """Find the distances beyond which u is below that share of its height."""
         return np.array([largest(self._comm, d) for d in self._distances[self._sizes > share].T])
 
-    def reach_between_nodes(self, *shares: float) -> list[Array]:
-        """Likewise for each share, on a lattice within cells whose nodes are too far apart."""
+    def clear_reaches(self) -> list[Array]:
+        """Likewise for 10 `CLEAR` and `CLEAR`, between the sparse nodes of a spectral mesh too."""
         (part,), cells = components(self._u.function_space), slice(owned_cells(self._mesh))
         at = basix.create_lattice(self._mesh.basix_cell(), 8, basix.LatticeType.equispaced, True)
         sizes = np.abs(part.at(self._u.x.array, at, cells)) / self.height
         distances = np.abs(physical_points(self._mesh, at, cells) - self.centre)
-        return [np.array([largest(self._comm, d) for d in distances[sizes > s].T]) for s in shares]
+        beyond = (distances[sizes > share].T for share in (10 * CLEAR, CLEAR))
+        return [np.array([largest(self._comm, d) for d in each]) for each in beyond]
 
     def is_cramped(self, share: float) -> np.ndarray:
         """Tell along which axes u is still above that share of its height near the wall."""
@@ -52,7 +56,7 @@ class Tail:
 
     def is_slow(self) -> np.ndarray:
         """Tell along which axes u decays like a power rather than exponentially."""
-        near, far = self.reach(1e-2), self.reach(1e-4)
+        near, far = self.clear_reaches() if self._rule else (self.reach(1e-2), self.reach(1e-4))
         offsets, cores = self._locate()
         return far - near > 2 * np.maximum(near - offsets, cores)
 
