@@ -19,6 +19,7 @@ from nmom_fem.problem.geometry.harmonics import AngularMode
 from nmom_fem.runtime.parallel import Array
 
 _STIFF = 0.9  # an eigenvalue at which the mode hardly feels the solution
+_MOST_MODES = 10**7  # in many dimensions, a spike between two nodes has more than memory holds
 _PHASES = AngularMode(0, 0, 1, False)  # the imaginary changes that wind as the solution does
 
 type Posed = tuple[AngularMode, Pencil, list[Array]]  # with the changes that symmetries make
@@ -45,6 +46,8 @@ def add_angular_modes(
             if not pairs.values:
                 return None
             found = classify_modes(level, pairs, orbit, spectrum.null_tolerance, pencil.parts)
+            if len(modes) + len(found) * angular.multiplicity > _MOST_MODES:
+                return None
             modes += [replace(mode, vector=None) for mode in found] * angular.multiplicity
             is_rising = pairs.values[0] >= min(lowest, _STIFF)
             if pairs.values[0] > reach and are_higher_stiffer(level, point, angular, is_rising):

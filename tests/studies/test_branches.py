@@ -167,5 +167,5 @@ def test_equal_energies_and_heights_do_not_hide_a_branch():
     diagram = nm.branch(lambda a: nm.power(mesh, 3, a=a, dirichlet="none"), (0.5, 6))
     ends = [branch.points[-1] for branch in diagram.branches if branch.origin == 1]
     assert ends[0].energy == approx(ends[1].energy, rel=1e-9)
-    middles = sorted(evaluate_at(end.u, [0])[0, 0] for end in ends)
+    middles = sorted(evaluate_at(end.u, [0])[0][0, 0] for end in ends)
     assert middles == approx([ends[0].min_value, ends[0].max_value], rel=1e-4)
