@@ -109,12 +109,12 @@ def find_orbit(
         velocities: list[Motion] = [turn.velocity for turn in symmetries.rotations]
         velocities += [partial(_shift, np.linalg.norm(widths) * direction) for direction in slides]
         points, gradients = level.assembler.nodes[0], nodal_gradients(level, offset)
+        gauge = level.problem.gauge
         for velocity in velocities:
-            changes.append((velocity(points) * gradients).sum(axis=1))
-            if gauge := level.problem.gauge:
-                changes[-1] -= gauge.drift(centre, points, velocity) * level.assembler.times_i(
-                    offset
-                )
+            change = (velocity(points) * gradients).sum(axis=1)
+            if gauge:
+                change -= gauge.drift(centre, points, velocity) * level.assembler.times_i(offset)
+            changes.append(change)
     # Turning one field into another may only change their masses.
     within = manifold.perturbations(point).vector if changes else np.asarray
     return keep_independent(

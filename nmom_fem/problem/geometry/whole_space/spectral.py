@@ -74,7 +74,7 @@ def count_cells(box: list[GradedAxis], degree: int) -> int:
 
 def trim(box: list[GradedAxis], tail: Tail, accuracy: float) -> list[GradedAxis]:
     """Continue a tail from where it is large, as further out wide cells leave only ripples."""
-    near, far = tail.clear_reaches()
+    near, far = tail.clear_reaches
     decades = _SPARE_DECADES + math.log10(CLEAR / math.sqrt(accuracy))
     sizes = np.add(tail.span, [*map(round_up, far - tail.span + decades * (far - near))]).tolist()
     snug = [replace(axis, size=min(size, axis.size)) for axis, size in zip(box, sizes, strict=True)]
@@ -85,13 +85,10 @@ def describe_cells(source: dict[str, Any], is_spectral: bool) -> dict[str, Any]:
     """Give a box's description the cells of either kind."""
     if is_spectral:
         return source | {"cell_type": "hexahedron", "spectral": True}
-    usual = describe("space")
-    rest = {key: value for key, value in source.items() if key != "spectral"}
-    return (
-        rest | {key: usual[key] for key in ("cells", "cell_type")}
-        if "spectral" in source
-        else source
-    )
+    if "spectral" not in source:
+        return source
+    usual, rest = describe("space"), {k: v for k, v in source.items() if k != "spectral"}
+    return rest | {key: usual[key] for key in ("cells", "cell_type")}
 
 
 def _is_analytic(node: Expr) -> bool:

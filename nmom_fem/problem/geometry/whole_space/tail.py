@@ -1,6 +1,7 @@
 """How far a function reaches in its box, and what the walls cost it. All is collective."""
 
 import math
+from functools import cached_property
 
 import basix
 import numpy as np
@@ -41,6 +42,7 @@ class Tail:
         """Find the distances beyond which u is below that share of its height."""
         return np.array([largest(self._comm, d) for d in self._distances[self._sizes > share].T])
 
+    @cached_property
     def clear_reaches(self) -> list[Array]:
         """Likewise for 10 `CLEAR` and `CLEAR`, between the sparse nodes of a spectral mesh too."""
         (part,), cells = components(self._u.function_space), slice(owned_cells(self._mesh))
@@ -56,7 +58,7 @@ class Tail:
 
     def is_slow(self) -> np.ndarray:
         """Tell along which axes u decays like a power rather than exponentially."""
-        near, far = self.clear_reaches() if self._rule else (self.reach(1e-2), self.reach(1e-4))
+        near, far = self.clear_reaches if self._rule else (self.reach(1e-2), self.reach(1e-4))
         offsets, cores = self._locate()
         return far - near > 2 * np.maximum(near - offsets, cores)
 
