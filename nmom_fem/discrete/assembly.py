@@ -192,7 +192,8 @@ class Bridge:
 
     def __call__(self, operation: Callable[[PETSc.Vec, PETSc.Vec], object], x: Array) -> Array:
         result = np.zeros(self._target.getLocalSize())
-        self._source.placeArray(np.require(x, np.float64, ["C", "W"]))
+        is_plain = x.flags.carray and x.dtype == result.dtype
+        self._source.placeArray(x if is_plain else np.array(x, np.float64))
         self._target.placeArray(result)
         try:
             operation(self._source, self._target)

@@ -6,7 +6,7 @@ kernel for each cell.
 
 from collections.abc import Iterator
 from functools import cached_property, reduce
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, product
 from operator import mul
 from typing import Any
 
@@ -191,6 +191,9 @@ class _FactoredTerm(_Term):
     """The same by sum factorisation. Its unknowns and their images are (cells, functions)."""
 
     def apply(self, weights: Array, local: Array) -> Array:
+        if weights.shape[1] == 1:  # so the points can be summed over beforehand
+            pairs = ((each, w) for (i, j), w in self._coupled(weights) for each in {(i, j), (j, i)})
+            return sum((w * (local @ self._cell_matrices[each]) for each, w in pairs), 0 * local)
         slopes, fluxes = [local @ trial for trial, _ in self._tables], dict[int, Array]()
         for (i, j), weight in self._coupled(weights):
             for target, source in {(i, j), (j, i)}:
@@ -210,6 +213,11 @@ class _FactoredTerm(_Term):
         for (i, j), weight in zip(self.pairs, weights, strict=True):
             if i == j or (np.abs(weight) > _NOISE * np.abs(weights[0])).any():
                 yield (i, j), weight.T
+
+    @cached_property
+    def _cell_matrices(self) -> dict[tuple[int, int], Any]:
+        pairs = product(enumerate(self._tables), repeat=2)
+        return {(i, j): trial @ test for (i, (trial, _)), (j, (_, test)) in pairs}
 
     @cached_property
     def _tables(self) -> list[tuple[Any, Any]]:

@@ -44,11 +44,14 @@ class CellQuadrature:
         blocks = [elements for _, elements in volume_elements(mesh, self._points)]
         self.weights = np.concatenate(blocks) if blocks else np.empty((0, 1))
 
-    def times(self, weight: Expr, name: str) -> Self:
-        """Make a copy that integrates against `weight`, which errors call `name`."""
+    def times(self, weight: Expr, name: str, factor: float = 1.0) -> Self:
+        """Make a copy that integrates against a multiple of `weight`, which errors call `name`."""
         values = sample(weight, self._on.mesh, self._on.quadrature_degree, name)[: self._count]
         weighted = copy.copy(self)
-        weighted.weights = self.weights * (values if values.strides[1] else values[:, :1])
+        if values.strides[1]:
+            weighted.weights = np.multiply(values, factor * self.weights, out=values)
+        else:
+            weighted.weights = factor * self.weights * values[:, :1]
         return weighted
 
     def integrand(self, expressions: Sequence[Expr]) -> Integrand:

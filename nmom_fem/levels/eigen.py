@@ -7,6 +7,7 @@ dependent directions, and measures in the preconditioner's norm.
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 from mpi4py import MPI
@@ -85,23 +86,24 @@ def lowest_eigenpairs(
         values, weights = _ritz(comm, block, size)
         if len(values) == 0:
             break
-        steps = weights[:, rows:] @ block[:, rows:]
-        block = steps + weights[:, :rows] @ block[:, :rows]
-        rows = len(values)
-        residuals = block[2] - values[:, None] * block[1]
-        corrections = np.array([pencil.precondition(each) for each in _paced(pencil, residuals)])
-        norms = np.sqrt(np.abs(total(comm, np.einsum("kn,kn->k", residuals.conj(), corrections))))
+        steps = weights[:, rows:] @ block[:, rows:] if iteration else np.zeros((3, 1, 1))
+        block = weights[:, :rows] @ block[:, :rows]
+        block += steps
+        residuals = values[:, None] * block[1]
+        np.subtract(block[2], residuals, out=residuals)
+        corrections = [pencil.precondition(each) for each in _paced(pencil, residuals)]
+        norms = np.sqrt(np.abs(total(comm, np.array([*map(np.vdot, residuals, corrections)]))))
         is_open = pencil.find_open(values, norms, np.asarray(tolerance(values)), iteration)
         if not is_open[:count].any():
             errors = norms**2 / np.maximum(values[-1] - values, np.maximum(norms, 1e-300))
             found, left, sizes = (each[:count].tolist() for each in (values, errors, norms))
-            return Eigenpairs(found, list(block[0, :count]), left, sizes)
-        parts = [block, _with_images(pencil, list(corrections[is_open]))]
+            return Eigenpairs(found, list(block[0, :count].copy()), left, sizes)
+        parts = [block, _with_images(pencil, list(compress(corrections, is_open)))]
         if iteration - last >= 20:  # the images drift by rounding
             parts[0], last = _with_images(pencil, list(block[0])), iteration
         elif iteration:
             parts.append(steps[:, is_open])
-        block = np.concatenate(parts, axis=1)
+        block, rows = np.concatenate(parts, axis=1), len(values)
     return Eigenpairs([], [])
 
 

@@ -50,6 +50,8 @@ class InnerProduct:
         self._borrowed: RieszMap | None = None
         self._riesz: RieszMap | None = None
         self._lift_image: Array | None = None
+        self._followed_image: Array | None = None
+        self._slopes: tuple[Array, float] | None = None  # the latest, after its state
 
     @property
     def riesz(self) -> RieszMap:
@@ -81,16 +83,20 @@ class InnerProduct:
 
     def slopes(self, x: Array) -> float:
         """Integrate |∇u|² for a state with its boundary values."""
-        whole = self._assembler.lifted(x)
-        return dot(self._assembler.comm, whole, self.laplace(whole))
+        if self._slopes is None or self._slopes[0] is not x:
+            whole = self._assembler.lifted(x)
+            self._slopes = x, dot(self._assembler.comm, whole, self.laplace(whole))
+        return self._slopes[1]
 
     def is_stale(self, x: Array, image: Array) -> bool:
         """Tell whether x, with `image` = A x, is far from the state that was last followed."""
         if self.followed is None:
             return True
-        change = x - self.followed.x
-        moved, size = dots(self._assembler.comm, (change, self.riesz.inner(change)), (x, image))
-        return moved > _STALE**2 * size
+        if self._followed_image is None:
+            self._followed_image = self.riesz.inner(self.followed.x)
+        change = x - self.followed.x, image - self._followed_image
+        moved, size = dots(self._assembler.comm, change, (x, image))
+        return abs(moved) > _STALE**2 * size
 
     def follow(self, x: Array, multipliers: Multipliers, functional: Functional) -> bool:
         """Take the metric at this state; False if it stays as it was."""
@@ -118,7 +124,7 @@ class InnerProduct:
     def close(self) -> None:
         if self._riesz is not None and not self._borrowed:
             self._riesz.close()
-        self._riesz = self._lift_image = None
+        self._riesz = self._lift_image = self._followed_image = None
 
     @cached_property
     def action(self) -> Linear:

@@ -99,6 +99,11 @@ class FactoredTable:
         factors = tuple(a * b for a, b in zip(self.factors, other.factors, strict=True))
         return replace(self, factors=factors)
 
+    def __matmul__(self, other: "FactoredTable") -> "FactoredTable":
+        """Multiply by a table whose rows are these columns."""
+        factors = tuple(a @ b for a, b in zip(self.factors, other.factors, strict=True))
+        return FactoredTable(factors, self.rows, other.columns)
+
     def __rmatmul__(self, values: Array) -> Array:
         (first, _, _), (gather, scatter) = self.factors, self._orders
         values = values if gather is None else values.take(gather, axis=1)

@@ -5,8 +5,9 @@ follows a curved valley, as of a kink that slides, where a straight Newton step 
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import pairwise
 
 import numpy as np
 
@@ -85,17 +86,20 @@ class SplitNewton(_Split):
     def __init__(self, objective: Objective) -> None:
         self.objective, self._modes, self._share = objective, list[Array](), _LONGEST
         self._last: Array | None = None  # step
-        self._norms: list[float] = []
+        self._energies, self._norms = list[float](), list[float]()
+        self._lowest: list[Array] = []  # those modes, and the next
 
     def __call__(self, point: Point, gradient: Gradient) -> Array:
         def is_enough(found: Eigenpairs) -> bool:
             return found.values[-1] > _SOFT or len(found.values) > _MOST_MODES
 
         with _pencil(self.objective, point) as pencil:
-            count, guesses = len(self._modes) + 1, map(self._onto(point), self._modes)
-            pairs = eigenpairs_until(pencil, is_enough, count, precise_near_zero, list(guesses))
+            count, guesses = len(self._modes) + 1, [*map(self._onto(point), self._lowest)]
+            spare = 1 if guesses else 2
+            pairs = eigenpairs_until(pencil, is_enough, count, _to_a_percent, guesses, spare)
         bends = [value for value in pairs.values if value < _SOFT]
         self._modes, comm = pairs.vectors[: len(bends)], self.objective.comm
+        self._lowest = pairs.vectors[: len(bends) + 1]
         if not 0 < len(bends) <= _MOST_MODES:
             self._modes = []
             return 0 * point.x
@@ -109,16 +113,33 @@ class SplitNewton(_Split):
 
     def accept(self, point: Point, gradient: Gradient, direction: Array) -> Step | None:
         objective, comm = self.objective, self.objective.comm
+        self._energies.append(point.energy)
         self._norms.append(gradient.norm)
-        is_slow = len(self._norms) > _PATIENCE and gradient.norm > self._norms[-_PATIENCE]
-        is_hopeless = is_slow or not self._modes or self._share < _LONGEST / 100
+        is_hopeless = self._wanders() or not self._modes or self._share < _LONGEST / 100
         if is_hopeless or (moved := objective.retract(point, direction)) is None:
             return None
         new = relax_across(objective, moved, self._modes, _FORCING * gradient.norm / point.norm)
         return Step(new, largest(comm, np.abs(direction)) / largest(comm, np.abs(point.x)))
 
+    def _wanders(self) -> bool:
+        """Tell whether it neither nears a root nor climbs: the foot of a hill gets ever steeper."""
+        energies, norms = self._energies, self._norms
+        return (
+            len(norms) > _PATIENCE and norms[-1] > norms[-_PATIENCE] and not is_climbing(energies)
+        )
+
     def _onto(self, point: Point) -> Linear:
         return self.objective.manifold.perturbations(point).vector
+
+
+def is_climbing(energies: Sequence[float]) -> bool:
+    """Tell whether iterates have long risen at each step, as when fronts slide to a summit."""
+    return len(energies) >= _PATIENCE and all(a < b for a, b in pairwise(energies[-_PATIENCE:]))
+
+
+def _to_a_percent(values: Array) -> Array:
+    """Allow residuals whose squares, over a gap of `_SOFT`, are a hundredth of the values."""
+    return np.clip(np.sqrt(0.01 * _SOFT * np.abs(values)), 3e-6, None)
 
 
 def find_lowest_mode(

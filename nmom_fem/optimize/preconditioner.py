@@ -43,10 +43,11 @@ class Preconditioner:
 
     def refresh(self, point: Point, steps: int) -> bool:
         """Suit it to a point so many steps into a descent; False if it was suited."""
-        inner_product = self._level.inner_product
+        inner_product, has_base = self._level.inner_product, self._manifold.base is not None
         # Beside a factor of the Hessian the metric is only a norm, and need not be near.
         may_follow = self._follows and not (self._is_soft and inner_product.followed)
-        if has_followed := may_follow and inner_product.is_stale(point.x, point.image):
+        image = self._level.riesz.inner(point.x) if may_follow and has_base else point.image
+        if has_followed := may_follow and inner_product.is_stale(point.x, image):
             self._level.follow(point.x, point.multipliers)
             self.close()
         is_due = steps % _REFACTOR_EVERY == 0 and (self._can_factor if steps else self._is_soft)

@@ -120,8 +120,7 @@ class ConvexMetric(Metric):
     def begin(self, stiffness: float) -> None:
         problem, floor = self.problem, stiffness * diameter(self.problem.mesh) ** -2
         near_zero = [np.full(len(problem.u.x.array), height) for height in _NEAR_ZERO]
-        linear = problem.linear_coefficient()
-        for group, own, a in zip(problem.groups, self._reactions, linear, strict=True):
+        for group, own, a in zip(problem.groups, self._reactions, self._linear, strict=True):
             at_zero, beside = (self._bend(u, group) for u in near_zero)
             a = a + np.where(np.isclose(at_zero, beside, 1e-3, 0), at_zero, 0)  # F's quadratic part
             if problem.constraints.count:  # the multiplier takes up any constant
@@ -132,11 +131,10 @@ class ConvexMetric(Metric):
         self, u: fem.Function, multipliers: Multipliers, stiffness: float, rate: float
     ) -> None:
         problem, floor = self.problem, (stiffness + self._added.value) * rate
-        linear = problem.linear_coefficient()
         for number, (shift, multiplier) in enumerate(zip(self._shifts, multipliers, strict=True)):
             # The multiplier offsets the reaction that holds the trap, wherever that is stated.
             shift.value = 0.0 if problem.is_semilinear else -multiplier
-            reaction = linear[number] - multiplier - shift.value
+            reaction = self._linear[number] - multiplier - shift.value
             reaction = reaction + self._bend(u.x.array, problem.groups[number])
             fill(self._reactions[number], np.minimum(np.fmax(reaction, 0), 1e30) + floor)
         self._state.x.array[:] = np.where(u.x.array == 0, self._state.x.array, u.x.array)
@@ -151,6 +149,10 @@ class ConvexMetric(Metric):
         points = quadrature_points(problem.mesh, problem.quadrature_degree)
         values = [part.at(u, points) + NEARLY_ZERO for part in components(problem.space)]
         return Pointwise([bend], problem.mesh, points, problem.u)(slice(None), values)[0]
+
+    @cached_property
+    def _linear(self) -> Array:
+        return self.problem.linear_coefficient()
 
     @cached_property
     def _reactions(self) -> list[fem.Function]:

@@ -224,7 +224,9 @@ def _iterate(
             objective.hold(start, [])
             start = objective.remeasured(start)
         direction, _ = parts = compose(method, objective, plan.soft_modes)
-        may_pin = may_pin and method.name not in PAPER_METHODS
+        is_unique = manifold.level.problem.has_one_minimum and not method.seeks_saddle
+        is_unique &= manifold.morse_index == 0  # and so it has every symmetry, and no orbit
+        may_pin = may_pin and method.name not in PAPER_METHODS and not is_unique
         review = _Review(run, objective, start, may_pin, method.seeks_saddle)
         outcome = minimise(objective, start, parts, stopping, monitor, review)
     descent = Descent(manifold, outcome, history, plan.seeks_saddle, objective.pin)

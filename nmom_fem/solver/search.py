@@ -120,10 +120,13 @@ class Search:
     def _explore_cheaply(self, known: list[Descent]) -> tuple[list[Descent], int]:
         manifold, level, count = self.manifold, self.manifold.level, self.run.settings.starts
         cheap = manifold_on(manifold, self.starts.exploring_level(level)) or manifold
-        rough, well_starts = self._explore(cheap, count, known if cheap is manifold else [])
-        if cheap.level is level.coarse:
+        is_small = cheap.level is level.coarse
+        is_futile = partial(_count_resolving_nodes, level) if is_small else None
+        rough, well_starts = self._explore(cheap, count, known * (cheap is manifold), is_futile)
+        if is_small:
             # The small mesh may miss a narrow well, or fail to resolve any peak.
-            if rough and (finer := manifold_on(manifold, _find_resolving(level, rough[0]))):
+            nodes = _count_resolving_nodes(level, rough[0]) if rough else 0
+            if nodes and (finer := manifold_on(manifold, level.shrunk(nodes))):
                 rough, well_starts = self._explore(finer, count)
             is_resolved = bool(rough and rough[0].is_resolved)
             if not is_resolved or may_hide_well(level.problem, cheap.level.problem):
@@ -144,9 +147,16 @@ class Search:
         return [replace(descent, number=_FURTHER + descent.number) for descent in found]
 
     def _explore(
-        self, manifold: Manifold, count: int | None, known: Sequence[Descent] = ()
+        self,
+        manifold: Manifold,
+        count: int | None,
+        known: Sequence[Descent] = (),
+        is_futile: Callable[[Descent], object] | None = None,
     ) -> tuple[list[Descent], int]:
-        """Find the rough minima but for the `known`, and count the starts from wells."""
+        """Find the rough minima but for the `known`, and count the starts from wells.
+
+        It ends early if the lowest so far shows that the level `is_futile`.
+        """
         starts, found = self.starts(self.run, manifold, count), list[Descent]()
         reached = [descent.point for descent in known if descent.outcome.converged]
         watch = None if metric_follows(manifold) else partial(_stop_beside, manifold.comm, reached)
@@ -162,6 +172,8 @@ class Search:
                 if descent and not (manifold.holds_zero and descent.outcome.has_run_off):
                     found = _sort_distinct([*found, replace(descent, number=number)])
                     reached += [descent.point] * descent.outcome.converged
+                    if is_futile and is_futile(found[0]):
+                        return found, starts.well_starts
         found = leave_edges(self.run, found, Plan(ROUGH), starts.well_starts)
         if starts.trial_steps:
             close = [d for d in found if d.energy < found[0].energy + 15 * starts.trust * d.scale]
@@ -223,14 +235,13 @@ class Search:
         return close[: self.starts.most_close] + distant[: self.starts.most_distant]
 
 
-def _find_resolving(level: Level, descent: Descent) -> Level | None:
-    """Make a mesh that should resolve a peak, if its own does not and that is still small."""
+def _count_resolving_nodes(level: Level, descent: Descent) -> int:
+    """Size a mesh that should resolve a peak; 0 if its own does, or if that would not be small."""
     if descent.is_resolved:
-        return None
+        return 0
     lack = _AMPLE_NODES_ACROSS / count_nodes_across(descent.manifold, descent.point)
     nodes = descent.level.dofs // level.problem.components * lack**level.dimension
-    is_small = 3 * nodes < level.problem.mesh.topology.index_map(0).size_global
-    return level.shrunk(round(nodes)) if is_small else None
+    return round(nodes) * (3 * nodes < level.problem.mesh.topology.index_map(0).size_global)
 
 
 def _sort_distinct(descents: list[Descent]) -> list[Descent]:

@@ -60,7 +60,7 @@ def find_slides(
     axes = np.array(geometry.coordinates.translations())
     if not len(axes) or mesh.geometry.dim > mesh.topology.dim:
         return []
-    wall, u = geometry.extent.wall(), manifold.level.assembler.function(manifold.offset(point))
+    wall, u = geometry.extent.wall, manifold.level.assembler.function(manifold.offset(point))
     felt, steepest = _feel_wall(manifold.level, u, wall)
     has_wall = anywhere(mesh.comm, len(wall.cells) > 0)
     for potential in manifold.functional.potentials(point.x).values() if has_wall else ():

@@ -285,7 +285,7 @@ class Symmetries:
 
     def _keeps_walls(self, motion: Motion) -> bool:
         problem, mesh = self._problem, self._problem.mesh
-        wall = problem.geometry.extent.wall()
+        wall = problem.geometry.extent.wall
         facets = cell_facets(mesh)[wall.cells, wall.sides]
         marks = [np.isin(facets, held) for held in problem.held_facets]
         for integral in problem.integrals("exterior_facet"):

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -40,8 +41,9 @@ class Bounded:
     def __init__(self, mesh: TaggedMesh) -> None:
         self.mesh = mesh
 
+    @cached_property
     def wall(self) -> Wall:
-        """Find the facets of the true boundary."""
+        """The facets of the true boundary."""
         return find_wall(self.mesh)
 
     def translations(self, axes: list[Array]) -> list[Array]:
@@ -50,7 +52,7 @@ class Bounded:
 
     def depth(self, points: Array) -> Array:
         """Measure how far inside the domain points lie, up to a constant."""
-        centres = self.wall().centres
+        centres = self.wall.centres
         walls = np.concatenate(self.mesh.comm.allgather(centres[:: 1 + len(centres) // 2000]))
         return scipy.spatial.cKDTree(walls).query(points)[0] if len(walls) else 0 * points[:, 0]
 
@@ -146,6 +148,7 @@ class WholeSpace(Bounded):
             )
             self.walls_bind_states = True
 
+    @cached_property
     def wall(self) -> Wall:
         return Wall(*(column[:0] for column in vars(find_wall(self.mesh)).values()))
 

@@ -124,10 +124,8 @@ class PurePower(LocalPotential):
 class _AssembledPotential(AssembledTerm):
     def __init__(self, term: LocalPotential, problem: "Problem", cells: CellQuadrature) -> None:
         self._term, self._u, self._comm = term, problem.u, problem.mesh.comm
-        self._cells = cells.times(
-            fem.Constant(problem.mesh, 1.0) if term.g is None else term.g, "g"
-        )
-        self._cells.weights *= -1  # the energy has -F
+        g = fem.Constant(problem.mesh, 1.0) if term.g is None else term.g
+        self._cells = cells.times(g, "g", -1)  # the energy has -F
         self._forces = self._cells.integrand(term.forces(self._u))
         self._homogeneity = term.homogeneity(problem)
 

@@ -1,5 +1,6 @@
 """Raise the degree and refine until the error estimate meets the request."""
 
+import math
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
@@ -74,6 +75,7 @@ class _Adaptation:
         self.rounds = [_summarise(self.best)]
         self._most_accurate = self.best
         self._factor = 1.0  # on raw estimates, as a singularity showed
+        self._earlier_truncation = math.inf
 
     @property
     def best(self) -> VerifiedSolution:
@@ -124,7 +126,8 @@ class _Adaptation:
         self._require_progress()
         level, degree = self.best.descent.level, _suitable_degree(self.solutions, self.aim)
         if is_spectral(level.problem.mesh):
-            if level.problem.degree == HIGHEST_DEGREE and self._is_cramped():
+            is_cramped = level.problem.degree == HIGHEST_DEGREE and self._is_cramped()
+            if is_cramped and may_move_walls(level.problem.mesh):
                 return widen_grid(self.run, level)
             worst = max(each.relative_error or 1 for each in self.solutions)
             return enrich_grid(self.run, level, worst / self.aim)
@@ -144,6 +147,8 @@ class _Adaptation:
         """Rank the solutions of a new round; False if there are none."""
         if not moved:
             return False
+        assert self.best.estimate is not None
+        self._earlier_truncation = self.best.estimate.truncation
         self.run.aim_at(moved[0].descent.level)
         moved = [s.with_error(s.error * max(self._factor, calibrate(s.trail))) for s in moved]
         best, *others = sorted(moved, key=lambda each: each.energy)
@@ -162,9 +167,10 @@ class _Adaptation:
     def _require_progress(self) -> None:
         best, level, estimate = self.best, self.best.descent.level, self.best.estimate
         assert estimate is not None
-        # At a lower degree, ripples at a spectral mesh's walls pass for a tail.
-        mesh, is_rough = level.problem.mesh, level.problem.degree < HIGHEST_DEGREE
-        if self._is_cramped() and not (may_move_walls(mesh) or (is_spectral(mesh) and is_rough)):
+        # Ripples at a spectral mesh's walls pass for a tail, but refinement lowers them.
+        mesh = level.problem.mesh
+        may_be_ripples = is_spectral(mesh) and estimate.truncation < self._earlier_truncation / 2
+        if self._is_cramped() and not (may_move_walls(mesh) or may_be_ripples):
             raise RefinementFailed("the walls of the box cost more than that; give a larger size")
         is_cut = estimate.cuts and estimate.cuts.error > 0.3 * estimate.raw and level.dimension > 1
         cells = global_cells(level.problem.mesh) * (estimate.relative / self.aim) ** (2 / 3)

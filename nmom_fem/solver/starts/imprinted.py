@@ -46,7 +46,7 @@ class ImprintedStarts(Starts):
             middle = self.find_middle(cloud)
             following = np.exp(1j * gauge.transport(middle[None], self.places))[:, None]
             starts += [following * assembler.as_complex(cloud) * f for f in self.wind(cloud)]
-        if anywhere(self.comm, len(self.level.problem.geometry.extent.wall().cells) > 0):
+        if anywhere(self.comm, len(self.level.problem.geometry.extent.wall.cells) > 0):
             starts += self._from_modes(np.abs(assembler.as_complex(clouds[0])))
         self.well_starts = len(starts)
         yield from map(assembler.from_complex, starts[: self.run.settings.starts])

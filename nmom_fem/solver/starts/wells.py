@@ -114,7 +114,7 @@ def _measure_room(level: Level, points: Array, slant: Array) -> Array:
 def _savings(level: Level, points: Array, widths: Array, stiffness: Array) -> Array:
     """Find the logarithm of the factor by which the walls make a spike cheaper."""
     problem, mesh = level.problem, level.problem.mesh
-    wall, hidden = problem.geometry.extent.wall(), problem.geometry.coordinates.hidden_dimensions
+    wall, hidden = problem.geometry.extent.wall, problem.geometry.coordinates.hidden_dimensions
     # Away from r = 0, a spike on a reduced mesh stands for a whole shell.
     savings = -hidden * np.log1p(np.abs(points[:, 0]) / widths)
     is_held = np.isin(np.arange(len(level.problem.u.x.array)), problem.held)

@@ -21,6 +21,7 @@ from nmom_fem.analysis.resolution import UNRESOLVED
 from nmom_fem.analysis.symmetry.copies import look_alike, take_signature
 from nmom_fem.manifolds.anchored import Passes
 from nmom_fem.manifolds.protocol import Manifold, Point
+from nmom_fem.optimize.ascent import is_climbing
 from nmom_fem.optimize.stopping import Stopping
 from nmom_fem.runtime.parallel import Array, anywhere
 from nmom_fem.solver.accuracy.verified import VerifiedSolution, estimate_error, make_estimator
@@ -49,8 +50,8 @@ _MOST_FRONTS, _TURNS = 3, 2  # that slide in turn: over a summit, and into the n
 _VANISHED = 1e-3  # of its first norm, at which an iterate is on its way to 0
 
 
-class _Known(Exception):
-    """Newton's method is about to find u = 0, or a solution that it has found before."""
+class _Needless(Exception):
+    """Newton's method is about to find u = 0, a solution that is known, or one that is too high."""
 
 
 class Exploration:
@@ -113,7 +114,7 @@ class Exploration:
         unstable = sorted((m for m in modes[fronts:] if m.is_unstable), key=lambda m: m.value)
         for start in self._push(point, unstable[self.manifold.morse_index :], _NUDGES):
             self._plan(point.energy, _WANTED, partial(self._try_below, start, 2))
-        for start in self._push(point, modes[:1], _NUDGES):
+        for start in self._push(point, modes[fronts:1], _NUDGES):  # no straight step moves a front
             self._plan(point.energy, _WANTED, partial(self._try_deflated, start))
         self._try_along(split_spikes(self.level, self._guesses.offset(point)))
         for other in [None, *self._used]:
@@ -128,14 +129,14 @@ class Exploration:
         """Where there are many minima, descend into the basins beside one."""
         if sum(map(self._is_stable, self.found)) >= RUGGED:
             for x in list_hops(self.level, minimum):
-                with suppress(_Known):
+                with suppress(_Needless):
                     plan = Plan(ROUGH, watch=self._stop_beside_known)
                     if end := descend_from(self.run, self.manifold, x, plan):
                         self._try_all([end.point], _WANTED)
 
     def _stop_beside_known(self, point: Point) -> None:
         if self._is_beside_known(point):
-            raise _Known
+            raise _Needless
 
     def _try_passes(self, minimum: Point) -> None:
         """Try the saddles toward the nearest minimum so far, of which there must be one."""
@@ -208,13 +209,17 @@ class Exploration:
             self._plan(start.energy, excess, partial(self._try, start))
 
     def _try(self, start: Point, plan: Plan = _NEWTON) -> None:
+        energies: list[float] = []
+
         def watch(point: Point) -> None:
             has_vanished = self._trivial and point.norm < _VANISHED * start.norm
-            if has_vanished or (self._is_beside_known(point) and not plan.deflated):
-                raise _Known
+            energies.append(point.energy)
+            is_too_high = point.energy > self._ceiling(_WANTED) and is_climbing(energies)
+            if has_vanished or is_too_high or (self._is_beside_known(point) and not plan.deflated):
+                raise _Needless
 
         self.tried += 1
-        with suppress(_Known):
+        with suppress(_Needless):
             descent = descend(self.run, self.manifold, start, replace(plan, watch=watch))
             if descent.outcome.converged and not descent.is_zero:
                 self._offer(VerifiedSolution(replace(descent, number=self.tried)))

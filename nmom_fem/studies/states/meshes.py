@@ -14,8 +14,10 @@ _GROWTH = 2.5  # of the unknowns, from one mesh to the next
 def list_exploring_levels(level: Level, count: int) -> Iterator[Level]:
     """Yield smaller meshes of a high degree, and last the given one, or the nearest to it."""
     nodes: float = _NODES_A_STATE[level.dimension] * max(count, USUAL_COUNT)
-    small = None
-    while nodes * level.problem.components < min(level.dofs / 1.5, 4 * _AFFORDABLE):
+    small, last = None, level.dofs
+    if level.dimension == 1:
+        last = max(last, last * _DEGREES_ON_A_LINE[0] // level.problem.degree)
+    while nodes * level.problem.components < min(last / 1.5, 4 * _AFFORDABLE):
         if small := level.shrunk(round(nodes), 4 if level.dimension < 3 else 2):
             yield small
         nodes *= _GROWTH
