@@ -38,9 +38,8 @@ class DenseForm:
         self._terms, self._width = terms, space.element.space_dimension
         self._dofs = space.dofmap.list[: owned_cells(space.mesh)]
         widest = max(self._width**2, *(12 * len(term.rule) for term in terms))
-        self._is_factored = isinstance(terms[0], _FactoredTerm)
         self._matrix_blocks = self._blocks = list(batches(len(self._dofs), widest))
-        if self._is_factored:
+        if isinstance(terms[0], _FactoredTerm):
             self._blocks = list(batches(len(self._dofs), 8 * max(len(term.rule) for term in terms)))
 
     @classmethod
@@ -77,8 +76,7 @@ class DenseForm:
     def add_action(self, values: Array, target: Array) -> None:
         """Add the form's product with `values` to `target`; both include the ghosts."""
         for cells, weights in self._weights(self._blocks, keep=True):
-            dofs = self._dofs[cells] if self._is_factored else self._dofs[cells].T
-            dofs = dofs.astype(np.intp, order="C")
+            dofs = self._dofs[cells].T.astype(np.intp, order="C")
             local = values.take(dofs, mode="wrap")
             image = sum(t.apply(w, local) for t, w in zip(self._terms, weights, strict=True))
             np.add.at(target, dofs.ravel(), np.ravel(image))
@@ -188,9 +186,12 @@ class _Term:
 
 
 class _FactoredTerm(_Term):
-    """The same by sum factorisation. Its unknowns and their images are (cells, functions)."""
+    """The same by sum factorisation."""
 
     def apply(self, weights: Array, local: Array) -> Array:
+        return self._apply_to_rows(weights, local.T).T
+
+    def _apply_to_rows(self, weights: Array, local: Array) -> Array:
         if weights.shape[1] == 1:  # so the points can be summed over beforehand
             pairs = ((each, w) for (i, j), w in self._coupled(weights) for each in {(i, j), (j, i)})
             return sum((w * (local @ self._cell_matrices[each]) for each, w in pairs), 0 * local)

@@ -1,7 +1,6 @@
 """The unknowns on a grid of boxes as one array of three axes, which every rank holds whole."""
 
 import numpy as np
-import scipy
 
 from nmom_fem.discrete.assembly import Assembler
 from nmom_fem.discrete.discretisation import Discretisation
@@ -63,8 +62,10 @@ class Line:
         """Find the values and the modes of -d²/dx² + c, which are 0 at both ends."""
         root, inner = np.sqrt(reaction), np.s_[1:-1, 1:-1]
         operator = self._stiffness + root[:, None] * self._mass * root
-        values, modes = scipy.linalg.eigh(operator[inner], self._mass[inner])
-        return values, np.pad(modes, [(1, 1), (0, 0)])
+        # By NumPy alone: importing SciPy would add a tenth to a run.
+        whiten = np.linalg.inv(np.linalg.cholesky(self._mass[inner]))
+        values, modes = np.linalg.eigh(whiten @ operator[inner] @ whiten.T)
+        return values, np.pad(whiten.T @ modes, [(1, 1), (0, 0)])
 
     def _assemble(self, order: int) -> Array:
         places, weights = np.polynomial.legendre.leggauss(self._element.degree + 1)

@@ -1,5 +1,7 @@
 """Coefficients as values at quadrature points."""
 
+from functools import cache
+
 import basix
 import basix.ufl
 import numpy as np
@@ -8,6 +10,7 @@ from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
 from nmom_fem.discrete.pointwise import values_at
+from nmom_fem.discrete.spaces import shared_space
 from nmom_fem.errors import InputError
 from nmom_fem.mesh.cellwise import physical_points
 from nmom_fem.mesh.reference import midpoint
@@ -25,7 +28,12 @@ def quadrature_points(mesh: Mesh, degree: int) -> Array:
 
 
 def quadrature_space(mesh: Mesh, degree: int) -> fem.FunctionSpace:
-    return fem.functionspace(mesh, basix.ufl.quadrature_element(mesh.basix_cell(), degree=degree))
+    return shared_space(mesh, _quadrature_element(mesh.basix_cell(), degree))
+
+
+@cache
+def _quadrature_element(cell: basix.CellType, degree: int) -> basix.ufl._ElementBase:
+    return basix.ufl.quadrature_element(cell, degree=degree)
 
 
 def as_quadrature_function(values: Array, mesh: Mesh, degree: int) -> fem.Function:

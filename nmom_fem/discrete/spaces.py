@@ -52,10 +52,14 @@ def require_continuous_lagrange(space: fem.FunctionSpace) -> None:
 
 
 def lagrange_space(mesh: Mesh, degree: int, shape: tuple[int] | None) -> fem.FunctionSpace:
+    return shared_space(mesh, _lagrange_element(mesh.basix_cell(), degree, shape))
+
+
+def shared_space(mesh: Mesh, element: basix.ufl._ElementBase) -> fem.FunctionSpace:
     """Make a space, or share a living one: a branch poses hundreds of problems. Collective."""
-    space = _LIVING.get(key := (id(mesh), degree, shape))
+    space = _LIVING.get(key := (id(mesh), id(element)))
     if anywhere(mesh.comm, space is None) or space is None:
-        space = _LIVING[key] = fem.functionspace(mesh, ("Lagrange", degree, shape))
+        space = _LIVING[key] = fem.functionspace(mesh, element)
     return space
 
 
@@ -74,7 +78,7 @@ def with_degree(space: fem.FunctionSpace, mesh: Mesh, degree: int) -> fem.Functi
         order = max(1, element.degree + shift)
         return _lagrange_element(mesh.basix_cell(), order, shape)
 
-    return fem.functionspace(mesh, shifted(space.ufl_element()) if shift else space.ufl_element())
+    return shared_space(mesh, shifted(space.ufl_element()) if shift else space.ufl_element())
 
 
 @cache  # one of a high degree takes tenths of a second

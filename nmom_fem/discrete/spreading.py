@@ -1,8 +1,9 @@
-"""Smooth interpolation onto a finer mesh of the same square or cube, with no search for points.
+"""Smooth interpolation between a coarse and a fine mesh of one square or cube, with no search.
 
 Up to degree 2 the nodes of such a mesh form an even grid, so each axis is done on its own.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,7 +16,7 @@ from nmom_fem.mesh.refinement import is_lattice
 from nmom_fem.mesh.tagged import tagged
 from nmom_fem.runtime.parallel import Array, total
 
-LARGEST_SOURCE = 300_000  # unknowns, since every rank holds all of them
+LARGEST_COARSE = 300_000  # unknowns, since every rank holds all of them
 _STENCIL = 4  # nodes along an axis
 
 
@@ -28,31 +29,38 @@ def lies_on_grid(space: fem.FunctionSpace) -> bool:
 def can_spread(source: fem.FunctionSpace, target: fem.FunctionSpace) -> bool:
     if not (lies_on_grid(source) and lies_on_grid(target)):
         return False
-    is_smaller = global_size(source) <= min(LARGEST_SOURCE, global_size(target) // 2)
-    return is_smaller and _count_steps(source) >= _STENCIL
+    small, large = sorted(map(global_size, (source, target)))
+    return small <= min(LARGEST_COARSE, large // 2) and _count_steps(source) >= _STENCIL
 
 
 def spread(
     vectors: Sequence[Array], source: fem.FunctionSpace, target: fem.FunctionSpace
 ) -> list[Array]:
     """Interpolate from the owned unknowns of one space to those of the other. Collective."""
-    comm, dimension = source.mesh.comm, source.mesh.geometry.dim
-    old, new = _count_steps(source), _count_steps(target)
-    wanted = _number_nodes(target)
-    steps = np.unravel_index(wanted, (new + 1,) * dimension)
-    spans = [np.arange(each.min(initial=new), each.max(initial=0) + 1) for each in steps]
-    if [len(span) for span in spans] != [new + 1] * dimension:
-        offsets = tuple(each - each.min(initial=new) for each in steps)
-        wanted = np.ravel_multi_index(offsets, [max(len(span), 1) for span in spans])
-    given, tables = _number_nodes(source), [_weigh(span * old / new, old) for span in spans]
-    spreads = []
+    comm, old, new = source.mesh.comm, _count_steps(source), _count_steps(target)
+    given, from_spans = _enclose(source, is_whole=old < new)
+    wanted, to_spans = _enclose(target, is_whole=old > new)
+    pairs, shape = zip(from_spans, to_spans, strict=True), [len(span) for span in from_spans]
+    tables, spreads = [_weigh(to * old / new, old)[:, span] for span, to in pairs], []
     for vector in vectors:
-        grid = total(comm, np.bincount(given, vector, (old + 1) ** dimension))
-        grid = grid.reshape((old + 1,) * dimension)
+        grid = np.bincount(given, vector, math.prod(shape)).reshape(shape)
+        grid = total(comm, grid) if old < new else grid
         for table in tables:
             grid = np.tensordot(grid, table, (0, 1))
-        spreads.append(grid.take(wanted))
+        spreads.append((grid if old < new else total(comm, grid)).take(wanted))
     return spreads
+
+
+def _enclose(space: fem.FunctionSpace, is_whole: bool) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Number the owned unknowns in the whole grid or in their own box, and list its steps."""
+    last, dimension, numbers = _count_steps(space), space.mesh.geometry.dim, _number_nodes(space)
+    if is_whole or len(numbers) == global_size(space):
+        return numbers, [np.arange(last + 1)] * dimension
+    steps = np.unravel_index(numbers, (last + 1,) * dimension)
+    firsts = [each.min(initial=last) for each in steps]
+    spans = [np.arange(a, each.max(initial=a) + 1) for a, each in zip(firsts, steps, strict=True)]
+    offsets = tuple(each - first for first, each in zip(firsts, steps, strict=True))
+    return np.ravel_multi_index(offsets, [len(span) for span in spans]), spans
 
 
 def _count_steps(space: fem.FunctionSpace) -> int:

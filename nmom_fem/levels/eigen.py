@@ -13,6 +13,7 @@ import numpy as np
 from mpi4py import MPI
 
 from nmom_fem.levels.level import Level
+from nmom_fem.mesh.reference import batches
 from nmom_fem.runtime.heartbeat import beat
 from nmom_fem.runtime.parallel import Array, Linear, total
 
@@ -80,30 +81,31 @@ def lowest_eigenpairs(
     `spare` vectors keep a cluster at the end of the block from slowing it.
     """
     comm, size = pencil.level.comm, count + spare
-    block = _with_images(pencil, [*guesses, *_random_starts(pencil, size - len(guesses))])
-    rows, last = len(block[0]), 0
+    starts = [*guesses, *_random_starts(pencil, size - len(guesses))]
+    block, last = _Block(pencil, starts, size), 0
+    del starts
     for iteration in range(_MOST_ITERATIONS):
-        values, weights = _ritz(comm, block, size)
+        values, weights = _ritz(comm, block.rows, size)
         if len(values) == 0:
             break
-        steps = weights[:, rows:] @ block[:, rows:] if iteration else np.zeros((3, 1, 1))
-        block = weights[:, :rows] @ block[:, :rows]
-        block += steps
-        residuals = values[:, None] * block[1]
-        np.subtract(block[2], residuals, out=residuals)
-        corrections = [pencil.precondition(each) for each in _paced(pencil, residuals)]
-        norms = np.sqrt(np.abs(total(comm, np.array([*map(np.vdot, residuals, corrections)]))))
+        vectors, in_metric, in_operator = block.advance(weights)
+        corrections, squares = [], []
+        for k in _paced(pencil, range(len(values))):
+            residual = in_operator[k] - values[k] * in_metric[k]
+            corrections.append(pencil.precondition(residual))
+            squares.append(np.vdot(residual, corrections[k]))
+        norms = np.sqrt(np.abs(total(comm, np.array(squares))))
         is_open = pencil.find_open(values, norms, np.asarray(tolerance(values)), iteration)
         if not is_open[:count].any():
             errors = norms**2 / np.maximum(values[-1] - values, np.maximum(norms, 1e-300))
             found, left, sizes = (each[:count].tolist() for each in (values, errors, norms))
-            return Eigenpairs(found, list(block[0, :count].copy()), left, sizes)
-        parts = [block, _with_images(pencil, list(compress(corrections, is_open)))]
+            return Eigenpairs(found, list(vectors[:count].copy()), left, sizes)
         if iteration - last >= 20:  # the images drift by rounding
-            parts[0], last = _with_images(pencil, list(block[0])), iteration
-        elif iteration:
-            parts.append(steps[:, is_open])
-        block, rows = np.concatenate(parts, axis=1), len(values)
+            block.restart()
+            last = iteration
+        else:
+            block.keep_steps(is_open)
+        block.extend(compress(corrections, is_open))
     return Eigenpairs([], [])
 
 
@@ -149,15 +151,50 @@ def _random_starts(pencil: Pencil, count: int) -> list[Array]:
     return starts
 
 
-def _with_images(pencil: Pencil, vectors: list[Array]) -> Array:
-    """Stack vectors with their images under A and H: (3, vectors, unknowns)."""
-    block: Array = np.empty(
-        (3, len(vectors), pencil.parts * pencil.level.assembler.size), pencil.dtype
-    )
-    for row, vector in enumerate(_paced(pencil, vectors)):
-        block[0, row], block[1, row] = vector, pencil.metric(vector)
-        block[2, row] = pencil.operator(vector)
-    return block
+class _Block:
+    """Vectors with their images under A and H: the best so far, their last steps, and new ones.
+
+    They are updated in place, as they set the peak of a large run's memory.
+    """
+
+    def __init__(self, pencil: Pencil, starts: list[Array], size: int) -> None:
+        shape = 3, max(3 * size, len(starts)), pencil.parts * pencil.level.assembler.size
+        self._pencil = pencil
+        self._room: Array = np.empty(shape, pencil.dtype)
+        self._used = self._best = 0
+        self.extend(starts)
+
+    @property
+    def rows(self) -> Array:
+        """(3, vectors, unknowns)."""
+        return self._room[:, : self._used]
+
+    def extend(self, vectors: Iterable[Array]) -> None:
+        for vector in _paced(self._pencil, vectors):
+            row, self._used = self._room[:, self._used], self._used + 1
+            row[0], row[1] = vector, self._pencil.metric(vector)
+            row[2] = self._pencil.operator(vector)
+
+    def advance(self, weights: Array) -> Array:
+        """Combine the rows into the new best, which it returns, and the steps that led there."""
+        count, rows = len(weights), self.rows
+        if self._best:
+            weights = np.vstack([weights, weights])
+            weights[count:, : self._best] = 0
+        self._best, self._used = count, len(weights)
+        for part in batches(rows.shape[2], 9 * rows.shape[1]):
+            self.rows[..., part] = weights @ rows[..., part]
+        return self._room[:, :count]
+
+    def keep_steps(self, wanted: np.ndarray) -> None:
+        steps, self._used = self.rows[:, self._best :], self._best
+        for number in np.flatnonzero(wanted[: steps.shape[1]]):
+            self._room[:, self._used], self._used = steps[:, number], self._used + 1
+
+    def restart(self) -> None:
+        """Drop the steps, and take the images of the best anew."""
+        self._used = 0
+        self.extend(self._room[0, : self._best])
 
 
 def _ritz(comm: MPI.Comm, block: Array, size: int) -> tuple[Array, Array]:

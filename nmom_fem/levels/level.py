@@ -196,7 +196,7 @@ class Level:
             return self._lowest_matrix_free
         if not spreading.lies_on_grid(self.problem.space):
             return self.linear
-        nodes = min(self.dofs // _MIDDLE_SHARE[self.dimension], spreading.LARGEST_SOURCE // 2)
+        nodes = min(self.dofs // _MIDDLE_SHARE[self.dimension], spreading.LARGEST_COARSE // 2)
         return self.shrunk(nodes) or self.linear
 
     def shrunk(self, nodes: int, degree: int = 2) -> "Level | None":

@@ -16,7 +16,7 @@ from basix.finite_element import FiniteElement
 from nmom_fem.mesh.reference import cached_for_element
 from nmom_fem.runtime.parallel import Array, Integers
 
-_LEAST_DEGREE = 4  # below it one dense product is as quick
+_LEAST_DEGREE = 3  # below it one dense product is as quick
 
 
 def is_factored(element: FiniteElement) -> bool:
@@ -105,16 +105,16 @@ class FactoredTable:
         return FactoredTable(factors, self.rows, other.columns)
 
     def __rmatmul__(self, values: Array) -> Array:
-        (first, _, _), (gather, scatter) = self.factors, self._orders
-        values = values if gather is None else values.take(gather, axis=1)
-        planes = values.reshape(-1, len(self._plane)) @ self._plane
-        found = first.T @ planes.reshape(len(values), len(first), planes.shape[1])
-        found = found.reshape(len(values), len(self.columns))
-        return found if scatter is None else found.take(scatter, axis=1)
-
-    @cached_property
-    def _plane(self) -> Array:
-        return np.asarray(np.kron(self.factors[1], self.factors[2]), np.float64)
+        """Work with the rows innermost, where each axis is a few long products."""
+        (gather, scatter), found, inner = self._orders, values.T, len(values)
+        if not inner:
+            return np.empty((0, len(self.columns)))
+        found = np.ascontiguousarray(found) if gather is None else found.take(gather, axis=0)
+        for factor in reversed(self.factors):
+            found = factor.T @ found.reshape(-1, len(factor), inner)
+            inner *= factor.shape[1]
+        found = found.reshape(len(self.columns), -1)
+        return (found if scatter is None else found.take(scatter, axis=0)).T
 
     @cached_property
     def _orders(self) -> list[Integers | None]:

@@ -7,7 +7,6 @@ from dolfinx.mesh import Mesh
 
 from nmom_fem.discrete.extrema import Extrema, extrema
 from nmom_fem.mesh.cellwise import Component, components, geometry
-from nmom_fem.mesh.points.locate import Locator
 from nmom_fem.mesh.reference import batches
 from nmom_fem.mesh.tagged import tagged
 from nmom_fem.problem.geometry import geometry_of
@@ -29,13 +28,14 @@ def asymmetry(u: fem.Function) -> float | None:
 
 def measure_asymmetry(u: fem.Function, extremes: Extrema) -> float | None:
     mesh, peak = u.function_space.mesh, np.pad(extremes.peak, (0, 3 - len(extremes.peak)))
-    if (sample := geometry_of(tagged(mesh)).coordinates.sample_symmetry(peak)) is None:
+    domain = geometry_of(tagged(mesh))
+    if (sample := domain.coordinates.sample_symmetry(peak)) is None:
         return None
     starts, motions = sample
     orbits = np.stack([starts, *(motion(starts) for motion in motions)], axis=1)
     mine = orbits[mesh.comm.rank :: mesh.comm.size]
     points = mine.reshape(-1, 3)
-    values, _ = Locator(mesh, only=points).evaluate(u, points)
+    values = domain.extent.evaluate(u, points)
     spread = largest(mesh.comm, np.ptp(values.reshape(*mine.shape[:2], values.shape[1]), axis=1))
     height = max(extremes.max_value, -extremes.min_value)
     if spread > _NEVER_NOISE * height or spread > max(_ITERATION_NOISE * height, _noise(u)):

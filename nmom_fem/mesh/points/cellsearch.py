@@ -17,6 +17,7 @@ from nmom_fem.runtime.parallel import Array, Indices
 
 type Pairs = tuple[Positions, Positions]  # rows of points, and a cell to try for each
 
+_FEW_CELLS, _FEW_POINTS = 1_000, 20_000  # whose boxes are searched before a k-d tree is imported
 # Cells at equal distances are told apart by direction, which no partition changes.
 _TIE_BREAK = 1e-9 * np.array([0.8147, 0.4759, 0.2893])
 
@@ -60,14 +61,15 @@ class CellSearch:
         self._reach = diameters.max(initial=0.0)
         self._rounding = np.zeros(owned_cells(mesh))  # in coordinates
         self._rounding[self._cells] = ROUNDING * (diameters + np.abs(self.centres) @ np.ones(3))
-        self._tree = scipy.spatial.cKDTree(self.centres, balanced_tree=False, compact_nodes=False)
+        self._has_few_cells = len(self._cells) <= _FEW_CELLS
 
     def holding(self, points: Array) -> Matches:
         """Find a cell that contains each point, where there is one."""
         matches = Matches.empty(len(points), self._dimension)
+        is_brief = self._has_few_cells and len(points) <= _FEW_POINTS
         for rows in batches(len(points), 8):
             left = np.arange(rows.start, rows.stop)
-            for neighbours in ([1], [2, 3], [4, 5, 6]):
+            for neighbours in () if is_brief else ([1], [2, 3], [4, 5, 6]):
                 self._accept_inside(points, *self._neighbours(points, left, neighbours), matches)
                 left = left[np.isinf(matches.scores[left])]
             # Beside a much smaller cell, the right one's centre can be far down the list.
@@ -101,7 +103,7 @@ class CellSearch:
         """Yield, in batches, every pair of a point and a cell whose bounding box contains it."""
         for part in batches(len(points), 50):
             rows, boxes = self._boxes.containing(points[part])
-            yield part.start + rows, self._cells[self._tree.indices[boxes]]
+            yield part.start + rows, self._cells[self._order[boxes]]
 
     def _neighbours(self, points: Array, rows: Positions, which: list[int]) -> Pairs:
         """Pair each point with the cells of its n-th nearest centres, for each n in `which`."""
@@ -126,7 +128,16 @@ class CellSearch:
 
     @cached_property
     def _boxes(self) -> BoxTree:
-        return BoxTree(self._lower[self._tree.indices], self._upper[self._tree.indices])
+        return BoxTree(self._lower[self._order], self._upper[self._order])
+
+    @cached_property
+    def _order(self) -> Positions:
+        """One that keeps neighbours together; a mesh's own does that roughly."""
+        return np.arange(len(self._cells)) if self._has_few_cells else self._tree.indices
+
+    @cached_property
+    def _tree(self) -> "scipy.spatial.cKDTree":
+        return scipy.spatial.cKDTree(self.centres, balanced_tree=False, compact_nodes=False)
 
 
 def _cell_boxes(mesh: Mesh, cells: Positions) -> tuple[Array, Array, Array]:

@@ -33,7 +33,7 @@ class Locator:
         self._search = search = CellSearch(mesh, cells)
         self._rank_boxes = self._comm.allgather(search.box)
         landmarks = search.centres[:: len(search.centres) // _LANDMARKS_PER_RANK + 1]
-        self._landmarks = scipy.spatial.cKDTree(np.concatenate(self._comm.allgather(landmarks)))
+        self._landmarks = np.concatenate(self._comm.allgather(landmarks))
 
     def evaluate(self, u: Functions, points: Array) -> tuple[Array, Array]:
         """Evaluate `u` at this rank's points: values (n, components), distances from the mesh (n,).
@@ -50,7 +50,7 @@ class Locator:
             values[left], distances[left] = self._query(u, points[left], self._search.beside)
             far = np.flatnonzero(np.isinf(distances))
             # No rank beyond the nearest landmark can own the nearest centre.
-            reach = self._landmarks.query(points[far])[0][:, None]
+            reach = scipy.spatial.cKDTree(self._landmarks).query(points[far])[0][:, None]
             values[far], distances[far] = self._query(u, points[far], self._search.nearest, reach)
         return values, distances
 

@@ -17,6 +17,7 @@ from nmom_fem.mesh.change import MeshChange, Remeshing
 from nmom_fem.mesh.domains.builtin import build
 from nmom_fem.mesh.domains.grading import GradedAxis
 from nmom_fem.mesh.measures import Wall, find_wall
+from nmom_fem.mesh.points.locate import Locator
 from nmom_fem.mesh.tagged import TaggedMesh, true_dimension
 from nmom_fem.problem.geometry.whole_space import exterior
 from nmom_fem.problem.geometry.whole_space.fitting import Fitting, fit_box
@@ -45,6 +46,10 @@ class Bounded:
     def wall(self) -> Wall:
         """The facets of the true boundary."""
         return find_wall(self.mesh)
+
+    def evaluate(self, u: fem.Function, points: Array) -> Array:
+        """Evaluate u at points of the domain, which the cells may just miss: (n, components)."""
+        return Locator(self.mesh, only=points).evaluate(u, points)[0]
 
     def translations(self, axes: list[Array]) -> list[Array]:
         """Select the axes along which a shift keeps the domain."""
@@ -151,6 +156,9 @@ class WholeSpace(Bounded):
     @cached_property
     def wall(self) -> Wall:
         return Wall(*(column[:0] for column in vars(find_wall(self.mesh)).values()))
+
+    def evaluate(self, u: fem.Function, points: Array) -> Array:
+        return np.nan_to_num(Locator(self.mesh, only=points).evaluate_inside(u, points))
 
     def translations(self, axes: list[Array]) -> list[Array]:
         return axes

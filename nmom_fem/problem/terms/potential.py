@@ -21,7 +21,7 @@ from nmom_fem.problem.forms import entries, modulus, squared_modulus
 from nmom_fem.problem.terms.complex_extension import extend_to_complex
 from nmom_fem.problem.terms.homogeneity import find_homogeneity
 from nmom_fem.problem.terms.term import AssembledTerm, Term
-from nmom_fem.runtime.parallel import Array, Linear, dot, largest
+from nmom_fem.runtime.parallel import Array, Linear, anywhere, dot
 
 if TYPE_CHECKING:
     from nmom_fem.problem.problem import Problem
@@ -155,7 +155,9 @@ class _AssembledPotential(AssembledTerm):
             return not is_repulsive
         ones = [np.ones(1)] * len(entries(self._u))
         (at_one,) = self._potential(slice(len(self._cells.weights)), ones)
-        return largest(self._comm, -at_one * self._cells.weights) > 0
+        weights = self._cells.weights
+        is_opposed = ((at_one > 0) & (weights < 0)) | ((at_one < 0) & (weights > 0))
+        return anywhere(self._comm, is_opposed.any())
 
     def _values(self, x: Array) -> Array:
         values = self._cells.assembler.lifted(x)

@@ -12,7 +12,6 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
-import scipy
 import ufl
 from ufl.core.expr import Expr
 
@@ -132,7 +131,7 @@ def intersect_planes(density: Density) -> Array:
     A lattice is alike everywhere, so its phases count only where nothing else fixes a direction.
     """
     rows, phases = (_list_equations(density, each) for each in (density.planes, density.phases))
-    free = scipy.linalg.null_space(rows[:, :-1]) if len(rows) else np.eye(density.axes)
+    free = np.eye(density.axes) - np.linalg.pinv(rows[:, :-1]) @ rows[:, :-1]  # a projection
     rows = np.vstack([rows, phases[np.linalg.norm(phases[:, :-1] @ free, axis=1) > _FAINT]])
     if not len(rows):
         return np.zeros((1, density.axes))
