@@ -44,6 +44,7 @@ class Assembler:
         is_owned = discretisation.held < self.size
         self.held: Indices = discretisation.held[is_owned]
         self._work = discretisation.u.copy().x
+        self._work_array = self._work.array  # each look-up costs as much as a small product
         self.lift: Array | None = None
         if (values := discretisation.boundary_values()) is not None:
             self.lift = np.zeros(self.size)
@@ -152,12 +153,12 @@ class Assembler:
 
     def cleared(self) -> Array:
         """Zero and return the work array of the local unknowns, which `collected` sums."""
-        self._work.array[:] = 0
-        return self._work.array
+        self._work_array.fill(0)
+        return self._work_array
 
     def collected(self) -> Array:
         self._work.scatter_reverse(la.InsertMode.add)
-        return self._work.array[: self.size].copy()
+        return self._work_array[: self.size].copy()
 
     def prepare(self, form: ufl.Form, is_novel: bool = False) -> Bilinear:
         """Compile a bilinear form, or read it for dense products, for repeated assembly.

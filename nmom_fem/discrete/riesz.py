@@ -17,7 +17,7 @@ PREFIX = "nmom_"
 _FACTORS = ("cholesky", "lu")
 _MOST_ITERATIONS = 2000
 # Unknowns, by dimension. Up to the first, PETSc's quick solves outweigh MUMPS's quick factoring.
-_OWN_FACTOR_LIMIT, _SHARED_FACTOR_LIMIT = {1: 200_000, 2: 30_000, 3: 5_000}, {2: 300_000, 3: 20_000}
+_OWN_FACTOR_LIMIT, _SHARED_FACTOR_LIMIT = {1: 200_000, 2: 30_000, 3: 3_000}, {2: 300_000, 3: 20_000}
 _BUSY_OWN_LIMIT = 110_000  # in 2D, where some twenty solves make up for the slower factoring
 _ALWAYS: dict[str, object] = {
     "pc_factor_zeropivot": 1e-300,  # PETSc's own is absolute, and so depends on the units

@@ -53,3 +53,9 @@ def matrix_of_rows(
         arrays = own, (before, columns[foreign], values[foreign])
     sizes = (len(lengths), None), (owned_columns, None)
     return PETSc.Mat().createAIJWithArrays(sizes, arrays, comm=comm)
+
+
+def compare_patterns(whole: PETSc.Mat, part: PETSc.Mat) -> PETSc.Mat.Structure:
+    """Tell whether a pattern that lies in another is all of it, which makes a sum quick."""
+    is_same = whole.getInfo()["nz_used"] == part.getInfo()["nz_used"]  # summed over the ranks
+    return PETSc.Mat.Structure.SAME if is_same else PETSc.Mat.Structure.SUBSET

@@ -209,4 +209,5 @@ def _ritz(comm: MPI.Comm, block: Array, size: int) -> tuple[Array, Array]:
     basis = scales[:, None] * axes[:, kept] / np.sqrt(spread[kept])
     values, vectors = np.linalg.eigh(basis.conj().T @ (projected + projected.conj().T) / 2 @ basis)
     # Ranks must agree to the bit, on any processors.
-    return comm.bcast((values[:size], (basis @ vectors[:, :size]).T))
+    found = values[:size], (basis @ vectors[:, :size]).T
+    return found if comm.size == 1 else comm.bcast(found)

@@ -54,6 +54,8 @@ class Sphere(Hypersurface):
         return self.functional.l2.mass(point.x)
 
     def pair(self, covector: Array, vector: Array) -> Array | float:
+        if self._masses.count == 1:
+            return super().pair(covector, vector)
         return self._spread(self._sum(covector, vector))
 
     def retracted_along(self, point: Point) -> list[Array]:

@@ -121,13 +121,14 @@ class KrylovSpace:
             vectors[k], covectors[k] = vector / length, image / length
         self._comm, self._size = comm, size
         self._basis, self._matrix = vectors[:k], np.nan_to_num(matrix[: k + 1, :k])
+        self._svd = np.linalg.svd(self._matrix, full_matrices=False)
 
     def solve(self, radius: float = math.inf) -> tuple[Array, float, float]:
         """Solve within a radius by Levenberg and Marquardt's damping.
 
         Returns the solution, its length, and the share of the load that it leaves.
         """
-        left, values, right = np.linalg.svd(self._matrix, full_matrices=False)
+        left, values, right = self._svd
         damped = values * self._size * left[0] / (values**2 + _DAMPINGS[:, None])
         lengths = np.linalg.norm(damped, axis=1)
         least = min(np.count_nonzero(lengths > radius), len(lengths) - 1)

@@ -1,8 +1,7 @@
 """The preconditioner of a descent: the metric's own, or near soft modes a factor of the Hessian."""
 
-from petsc4py import PETSc
-
 from nmom_fem.discrete.riesz import RieszMap, use_own_factor, use_positive_factor
+from nmom_fem.discrete.sparsity import compare_patterns
 from nmom_fem.manifolds.protocol import Manifold, Point
 from nmom_fem.runtime.parallel import Array
 
@@ -70,14 +69,16 @@ class Preconditioner:
     def _factor_hessian(self, point: Point, shift: float) -> None:
         """Add ever more of the metric, until the factor is positive or would gain nothing."""
         level, hessian = self._level, self._manifold.functional.sparse_hessian(point.x)
-        level.subtract_multipliers(hessian, point.multipliers, PETSc.Mat.Structure.SUBSET)
+        level.subtract_multipliers(
+            hessian, point.multipliers, compare_patterns(hessian, level.mass.matrix)
+        )
         self.close()
         is_small = level.factor is use_own_factor or level.comm.size == 1
         configure = use_positive_factor if is_small and level.dimension > 1 else level.factor
         assert configure is not None
         while shift < 1 and self.factor is None:
-            shifted = hessian.copy()
-            shifted.axpy(shift, level.riesz.inner.matrix, PETSc.Mat.Structure.SUBSET)
+            shifted, metric = hessian.copy(), level.riesz.inner.matrix
+            shifted.axpy(shift, metric, compare_patterns(shifted, metric))
             self.factor = RieszMap(shifted, configure, level.choice)
             if self.factor.has_negative_pivot():
                 self.close()

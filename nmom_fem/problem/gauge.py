@@ -13,8 +13,10 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives, extract_coefficients
+from ufl.classes import Division, Product, Sum
 from ufl.core.expr import Expr
 
+from nmom_fem.discrete.pointwise import OPERATIONS
 from nmom_fem.discrete.spaces import is_lagrange
 from nmom_fem.errors import InputError
 from nmom_fem.mesh.cellwise import physical_points
@@ -27,7 +29,7 @@ from nmom_fem.problem.expressions import evaluate, in_scalars, read_number, unin
 from nmom_fem.problem.geometry.motions import Motion
 from nmom_fem.runtime.parallel import Array, anywhere, largest
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
+_NODES = 12  # of Gauss's rule along a segment
 _STEP = 1e-5  # of a motion, for a central difference
 _DISTANCES = np.geomspace(1e-4, 1e2, 4000)  # in diameters, at which a uniform field shows itself
 _CORNERS = 24  # of the polygon that stands for a circle
@@ -53,9 +55,7 @@ class Gauge:
     def transport(self, start: Array, end: Array) -> Array:
         """Integrate A along straight segments. u follows the flow if its phase grows by this."""
         steps = end - start
-        mean = sum(
-            w / 2 * self(start + (1 + t) / 2 * steps) for t, w in zip(_NODES, _WEIGHTS, strict=True)
-        )
+        mean = sum(w / 2 * self(start + (1 + t) / 2 * steps) for t, w in self._rule)
         return np.einsum("ni,ni->n", mean, steps)
 
     def drift(self, centre: Array, points: Array, velocity: Callable[[Array], Array]) -> Array:
@@ -117,6 +117,12 @@ class Gauge:
         return np.sum(sides, axis=0), np.abs(sides).sum(axis=0) + reach
 
     @cached_property
+    def _rule(self) -> Array:
+        """Rows of a node and its weight. One is exact for a rotation or a uniform field."""
+        is_affine = all(_find_degree(part) <= 1 for part in self._parts)
+        return np.transpose(np.polynomial.legendre.leggauss(1 if is_affine else _NODES))
+
+    @cached_property
     def _triangles(self) -> list[Array]:
         """The corners of a small triangle in each of some cells, turned at random."""
         mesh, cell = self._mesh, self._mesh.basix_cell()
@@ -147,3 +153,15 @@ class Gauge:
             "the vector potential must be made of x, numbers, callables and Lagrange functions; "
             "interpolate anything else, such as a derivative, first"
         )
+
+
+def _find_degree(node: Expr) -> float:
+    """Bound the degree of a scalar expression as a polynomial in x; infinite if it may be none."""
+    if type(node) not in OPERATIONS:
+        is_coordinate = isinstance(unindexed(node)[0], ufl.SpatialCoordinate)
+        return 1 if is_coordinate else math.inf if read_number(node) is None else 0
+    degrees = [*map(_find_degree, node.ufl_operands)]
+    if isinstance(node, Product):
+        return sum(degrees)
+    is_linear = isinstance(node, Sum) or (isinstance(node, Division) and not degrees[1])
+    return max(degrees) if is_linear or not any(degrees) else math.inf

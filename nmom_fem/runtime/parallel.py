@@ -33,17 +33,22 @@ def dot(comm: MPI.Comm, left: Array, right: Array) -> float:
     return dots(comm, (left, right))[0]
 
 
+def reduced[T](comm: MPI.Comm, local: T, operation: MPI.Op) -> T:
+    """Reduce a Python value; on one rank without pickling it, which a small mesh would feel."""
+    return local if comm.size == 1 else comm.allreduce(local, op=operation)
+
+
 def largest(comm: MPI.Comm, local: Array) -> float:
-    return float(comm.allreduce(float(np.max(local, initial=-np.inf)), op=MPI.MAX))
+    return reduced(comm, float(np.max(local, initial=-np.inf)), MPI.MAX)
 
 
 def smallest(comm: MPI.Comm, local: Array) -> float:
-    return float(comm.allreduce(float(np.min(local, initial=np.inf)), op=MPI.MIN))
+    return reduced(comm, float(np.min(local, initial=np.inf)), MPI.MIN)
 
 
 def anywhere(comm: MPI.Comm, condition: bool | np.bool_) -> bool:
     """Whether the condition holds on any rank."""
-    return bool(comm.allreduce(bool(condition), op=MPI.LOR))
+    return reduced(comm, bool(condition), MPI.LOR)
 
 
 def best_row(comm: MPI.Comm, scores: Array, rows: Array) -> tuple[float, Array]:

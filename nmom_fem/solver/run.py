@@ -18,6 +18,7 @@ from nmom_fem.manifolds.protocol import Manifold, Point
 from nmom_fem.mesh.tagged import global_cells
 from nmom_fem.optimize.loop import Iterate, Status
 from nmom_fem.runtime import heartbeat, signals
+from nmom_fem.runtime.parallel import reduced
 from nmom_fem.runtime.progress import Progress
 from nmom_fem.solver.result import Result, versions
 from nmom_fem.solver.settings import Settings
@@ -110,7 +111,7 @@ class Run:
     def poll(self) -> None:
         """Write a checkpoint if one is due, and raise Stopped if any rank was signalled."""
         due = self.settings.out is not None and self._elapsed() >= self._next_checkpoint
-        stop, due = self.comm.allreduce((signals.pending(), due), op=MPI.MAX)
+        stop, due = reduced(self.comm, (signals.pending(), due), MPI.MAX)
         saved = bool(stop or due) and self._checkpoint()
         if stop:
             advice = f"; continue with --restart {self.settings.out}" if saved else ""
