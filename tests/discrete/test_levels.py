@@ -68,9 +68,10 @@ def test_spreading_is_exact_for_cubics(domain, options, degree):
         return Level(nm.power(mesh, 3, a=1, degree=degree, dirichlet="none"))
 
     with on(2, 2) as small, on(7, degree) as large:
-        assert spreading.can_spread(small.problem.space, large.problem.space)
-        spread = Transfer(small, large).state(cubic(small.problem.space))
-        assert largest(WORLD, np.abs(spread - cubic(large.problem.space))) < 1e-12
+        for source, target in ((small, large), (large, small)):
+            assert spreading.can_spread(source.problem.space, target.problem.space)
+            spread = Transfer(source, target).state(cubic(source.problem.space))
+            assert largest(WORLD, np.abs(spread - cubic(target.problem.space))) < 1e-12
 
 
 @pytest.mark.lengthy

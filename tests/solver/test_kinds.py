@@ -193,3 +193,11 @@ def test_quadratic_part_of_the_potential_counts_toward_the_negative_modes(a, in_
     whole = nm.solve(nm.power(mesh, 3, a=a - in_potential))
     assert split.energy == approx(whole.energy, rel=1e-9)
     assert (split.morse_index, split.negative_modes) == (whole.morse_index, whole.negative_modes)
+
+
+def test_too_many_angular_modes_give_no_index(monkeypatch):
+    problem = nm.henon(nm.domains.ball(radial=3), 3, 6)
+    assert nm.solve(problem).morse_index > 3
+    monkeypatch.setattr("nmom_fem.analysis.angular._MOST_MODES", 3)
+    result = nm.solve(problem)
+    assert result.morse_index is None and result.radial_morse_index == 1 and result.warnings

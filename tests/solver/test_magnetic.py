@@ -143,3 +143,13 @@ def test_a_current_about_a_ring_reverses_over_a_phase_slip(shared_tmp):
     sn = ellipj(np.linspace(0, 2 * ellipk(m), 400, endpoint=False), m)[0]
     assert result.energy == approx(-np.pi * (2 * m / (1 + m)) ** 2 * np.mean(sn**4), rel=1e-6)
     assert [end["energy"] for end in result.ends] == approx([-np.pi * 1.75**2 / 4] * 2, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("second", "integral"),
+    [("3*x/2 + 1", 2.5), ("x^2", 4 / 3), ("x*y", 2 / 3), ("1/(1 + x)", 0.5493061)],
+)
+def test_the_phase_along_a_segment_is_right_for_any_potential(second, integral):
+    problem = nm.gpe(nm.domains.square(2), vector_potential=["0", second])
+    phase = problem.gauge.transport(np.zeros((1, 3)), np.array([[2.0, 1.0, 0.0]]))
+    assert phase == approx([integral])

@@ -12,6 +12,7 @@ from pytest import approx
 
 import nmom_fem as nm
 from nmom_fem.problem.narrow_features import may_hide_well
+from nmom_fem.solver import search
 
 SOLITON = WHOLE_SPACE[0].energy  # on the line it scales as a^1.5 / g
 
@@ -90,6 +91,23 @@ def test_sliding_spike_is_centred_and_reported():
     assert error(result, SOLITON * 80**3) < 1e-8
     assert (result.nullity, result.peak) == (1, approx([0], abs=0.02))
     assert "its place is no result" in result.warnings[0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("corner", [(1, 1), (1, -1), (-1, 1), (-1, -1)], ids=str)
+def test_on_a_large_mesh_near_images_are_no_copies(corner):
+    """The tilt parts the four corners by far less than the cheap mesh's error."""
+    g = "r^2 * (1 + 1e-6*({}*x + {}*y))".format(*corner)
+    result = nm.solve(nm.power(nm.domains.square(200), 3, a=0, g=g))
+    assert result.dofs > search._LARGE and tuple(np.sign(result.peak)) == corner
+
+
+@pytest.mark.slow
+def test_on_a_large_mesh_one_mirror_image_is_finished(monkeypatch):
+    carried, carry_up = [], search.carry_up
+    monkeypatch.setattr(search, "carry_up", lambda *given: carried.append(1) or carry_up(*given))
+    result = nm.solve(nm.henon(nm.domains.square(200), 3, 2))
+    assert len(carried) == 1 and error(result, HENON["square", 3, 2].energy) < result.error_estimate
 
 
 def test_saddle_is_not_listed_among_the_minima():

@@ -82,6 +82,12 @@ def test_walls_that_are_too_near_move_out_unless_they_were_given(monkeypatch):
 
 
 @slow
+def test_ripples_at_walls_that_were_given_are_refined_away():
+    result = nm.solve(nm.gpe(space(size=6), interaction=200), accuracy=1e-6)
+    assert error(result, CONDENSATES[-1].energy) <= 1e-6 and result.warnings == []
+
+
+@slow
 def test_cells_that_were_chosen_keep_their_kind():
     result = nm.solve(nm.gpe(space(cell_type="tetrahedron")), accuracy=1e-2)
     assert cells_of(result) == "tetrahedron"

@@ -134,6 +134,13 @@ def test_dark_solitons_of_a_condensate():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("interaction", [100, 250])
+def test_each_state_of_a_condensate_on_a_line_has_one_more_soliton(interaction):
+    found = nm.states(nm.gpe(nm.domains.line(), interaction=interaction), 5)
+    assert [state.morse_index for state in found] == [0, 1, 2, 3, 4]
+
+
+@pytest.mark.slow
 @pytest.mark.exhaustive
 def test_fronts_in_a_flat_valley_count_once():
     found = nm.states(exact.double_well("interval", 100), 4)
