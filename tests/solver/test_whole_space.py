@@ -225,3 +225,11 @@ def test_growing_repulsion_holds_a_soliton_where_a_is_negative(a, g, energy, wit
 def test_overflow_in_a_given_box_is_not_taken_for_a_falling_energy():
     with pytest.raises(nm.InputError, match="not finite"):
         nm.solve(nm.general(line(size=40), "-exp(x^2)*u^4/4", -1), stable=True)
+
+
+@pytest.mark.slow
+def test_a_fine_lattice_in_a_trap_gets_the_room_that_the_cloud_needs():
+    trap = "r^2/2 + 0.5*sin(6*x)^2"
+    result = nm.solve(nm.gpe(nm.domains.plane(), trap))
+    across = nm.solve(nm.gpe(nm.domains.line(2000, size=8), trap), accuracy=1e-9).energy
+    assert error(result, across + 0.5) <= result.error_estimate < 1e-3

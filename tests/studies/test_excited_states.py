@@ -134,10 +134,17 @@ def test_dark_solitons_of_a_condensate():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("interaction", [100, 250])
+@pytest.mark.parametrize("interaction", [100, 600])
 def test_each_state_of_a_condensate_on_a_line_has_one_more_soliton(interaction):
     found = nm.states(nm.gpe(nm.domains.line(), interaction=interaction), 5)
     assert [state.morse_index for state in found] == [0, 1, 2, 3, 4]
+
+
+@pytest.mark.slow
+def test_solitons_that_a_rough_mesh_holds_do_not_end_the_search():
+    found = nm.states(nm.gpe(nm.domains.line(), interaction=2000), 5)
+    assert [state.morse_index for state in found] == [0, 1, 2, 3, 4]
+    assert [state.energy for state in found[1:3]] == approx([63.120897, 63.837991], rel=3e-6)
 
 
 @pytest.mark.slow

@@ -92,11 +92,11 @@ class Collection:
         known += [each for each in self._seeds if not each.leans_on_box]
         with self.run.phase("search"):
             for exploration in self._begin_explorations(known):
-                if exploration.go_on(may_give_up=True):
+                if (is_done := exploration.go_on(may_give_up=True)) and self._finish(exploration):
                     break
-            exploration.go_on(may_give_up=False)
-        self._guesses = exploration.tried
-        self._finish(exploration)
+            if not is_done:
+                exploration.go_on(may_give_up=False)
+                self._finish(exploration)
         if any(self._lowest_lost < each.energy for each in self.members[: self.count]):
             self.run.warn(
                 f"a solution with energy about {self._lowest_lost:.5g} was seen on another mesh "
@@ -117,8 +117,12 @@ class Collection:
             yield exploration
             rough = [each.descent for each in exploration.found[: 2 * self.count]]
 
-    def _finish(self, exploration: Exploration) -> None:
-        """Carry to the full mesh all that do not lie clearly too high."""
+    def _finish(self, exploration: Exploration) -> bool:
+        """Carry to the full mesh all that do not lie clearly too high.
+
+        False if too few are left: the rough mesh has then held fronts, and so ended its search.
+        """
+        self._guesses, self._lost, self._lowest_lost = exploration.tried, 0, math.inf
         for rough in exploration.found:
             descent, last = rough.descent, self.members[self.count - 1 : self.count]
             doubt = 3 * rough.error or _ROUGH_EXCESS * descent.scale
@@ -131,6 +135,7 @@ class Collection:
                 self._lowest_lost = min(self._lowest_lost, rough.energy)
             elif member := next((m for m in self.members if m.descent is finished), None):
                 self._compare_indices(member, rough, exploration.spectrum(rough))
+        return len(self.members) >= self.count or len(exploration.found) < self.count
 
     def _compare_indices(
         self, member: VerifiedSolution, rough: VerifiedSolution, spectrum: Spectrum | None

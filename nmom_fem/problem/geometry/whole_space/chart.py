@@ -55,6 +55,7 @@ class Chart:
     lattice_widths: list[float]  # by axis, of features that go on without end; inf if none do
     unseen: list[str]  # warnings
     ionisation_level: float = math.inf  # the multiplier of a state that cannot keep all its mass
+    is_trapped: bool = False  # so that a large enough box will hold the solution
 
     def along(self, axis: int) -> list[Feature]:
         return sorted((f for f in self.features if f.axis == axis), key=lambda f: f.place)

@@ -83,6 +83,16 @@ def _is_linear_tail(
     return np.isfinite(far) & (far < 2 * near)
 
 
+def is_trapped(problem: "Problem", density: Density, chart: Chart) -> bool:
+    """Tell whether a rises without bound in every direction, so that any lattice ends in effect."""
+    reactions = [summed(t.reaction(problem, g) for t in problem.terms) for g in problem.groups]
+    if not problem.is_semilinear or any(a is None for a in reactions):
+        return False
+    points = _far_points(problem, chart)[1]
+    samples = (density.evaluate_other(a, points, NEARLY_ZERO) for a in reactions)
+    return all((a[-1] > 10 * np.abs(a[: len(a) // 2]).max(axis=0)).all() for a in samples)
+
+
 def find_ionisation_level(problem: "Problem", density: Density, chart: Chart) -> float:
     """Find the multiplier from which a repulsion drives mass to infinity: a's one limit there."""
     a = summed(term.reaction(problem, problem.groups[0]) for term in problem.terms)

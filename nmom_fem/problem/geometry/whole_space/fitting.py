@@ -25,6 +25,7 @@ from nmom_fem.problem.geometry.whole_space.far_field import (
     bound_energy_at_infinity,
     find_ionisation_level,
     find_vacuum_density,
+    is_trapped,
     require_confinement,
 )
 from nmom_fem.problem.geometry.whole_space.spectral import (
@@ -48,6 +49,7 @@ if TYPE_CHECKING:
     from nmom_fem.problem.problem import Problem
 
 _APART = 4.0  # natural lengths
+_FINER_FOR_FRONTS = 4
 _WIDER_TOPS = (1, 4, 16)  # decay lengths
 
 
@@ -97,7 +99,8 @@ def fit_box(problem: "Problem", fitting: Fitting) -> "Problem":
         _warn_of_outside(chart, GradedAxis.all_of(source), fitting)
         chart = _confine(chart, source["size"])
     ionisation = on_root(comm, lambda: find_ionisation_level(cloud, density, chart))
-    chart = replace(chart, ionisation_level=ionisation)
+    has_trap = on_root(comm, lambda: is_trapped(cloud, density, chart))
+    chart = replace(chart, ionisation_level=ionisation, is_trapped=has_trap)
     survey = partial(
         Survey, _without_vacuum(cloud, vacuum), fitting.solve_roughly, fitting.accuracy
     )
@@ -111,8 +114,9 @@ def fit_box(problem: "Problem", fitting: Fitting) -> "Problem":
     box = [_widen(axis, widening) for axis in box]
     degree = 2 if is_spectral(problem.mesh) else problem.degree  # as on a restart
     source, usual = describe_cells(source, False), default_cells(source)
-    # On a line the cells can keep their width at little cost.
-    wanted = usual * math.ceil(widening) if len(box) == 1 else usual
+    # On a line the cells can keep their width at little cost, and be too fine to hold a front.
+    for_fronts = _FINER_FOR_FRONTS if fitting.states > 1 and not box[0].is_radius else 1
+    wanted = usual * math.ceil(widening) * for_fronts if len(box) == 1 else usual
     cells = enough_cells(box, wanted) if source["cells"] == usual else source["cells"]
     added = {"added_cells": cells - usual} if cells > source["cells"] == usual else {}
     return _without_vacuum(restate(problem, box, cells, degree, False, **added), vacuum)

@@ -109,7 +109,7 @@ class Survey:
             if fits:
                 return self._trim(following, best.tail)
             is_last = _growth(following) > 1.2 * _MOST_GROWTH[len(box)]
-            if is_last and (self.is_lattice or self.spare):
+            if is_last and (self.spare or (self.is_lattice and not self.chart.is_trapped)):
                 break
             box = following
         if self.spare is None:
