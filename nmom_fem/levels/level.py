@@ -14,7 +14,14 @@ from petsc4py import PETSc
 from nmom_fem.discrete import multigrid, spreading
 from nmom_fem.discrete.assembly import Assembler, Operator
 from nmom_fem.discrete.matrix_free import MatrixFree, use_fast_diagonalisation
-from nmom_fem.discrete.riesz import Configure, RieszMap, SolverChoice, choose_factor
+from nmom_fem.discrete.riesz import (
+    Configure,
+    RieszMap,
+    SolverChoice,
+    choose_factor,
+    use_positive_factor,
+    use_shared_factor,
+)
 from nmom_fem.discrete.separable import LEAST_SEPARABLE_DEGREE, is_separable
 from nmom_fem.discrete.spaces import global_size
 from nmom_fem.levels.functional import Functional
@@ -225,7 +232,12 @@ class Level:
             return None
         is_hard = self.problem.degree > 3 or self.problem.field.has_soft_modes
         is_hard |= self.problem.geometry.extent.has_slow_tail  # its cells are long and thin
-        return choose_factor(self.dofs, self.dimension, is_hard or self.choice.many_accurate_solves)
+        factor = choose_factor(
+            self.dofs, self.dimension, is_hard or self.choice.many_accurate_solves
+        )
+        is_positive = self.metric.can_follow and self.problem.field.has_soft_modes
+        is_alone = factor is use_shared_factor and self.comm.size == 1 and self.dimension > 1
+        return use_positive_factor if is_positive and is_alone else factor
 
     def solver_for(self, matrix: PETSc.Mat | MatrixFree) -> RieszMap:
         if isinstance(matrix, MatrixFree):

@@ -72,7 +72,10 @@ def components(space: fem.FunctionSpace) -> list[Component]:
     """The scalar fields of a scalar, vector-valued or mixed Lagrange space, in order."""
     if space.num_sub_spaces == 0:
         return [Component(space.element.basix_element, space.dofmap.list)]
-    return [part for i in range(space.num_sub_spaces) for part in components(space.sub(i))]
+    if not hasattr(space, "_components"):  # each subspace takes as long as a small solve
+        subspaces = map(space.sub, range(space.num_sub_spaces))
+        vars(space)["_components"] = [part for each in subspaces for part in components(each)]
+    return list(vars(space)["_components"])
 
 
 def geometry_element(mesh: Mesh) -> basix.finite_element.FiniteElement:

@@ -3,7 +3,7 @@
 from nmom_fem.discrete.riesz import RieszMap, use_own_factor, use_positive_factor
 from nmom_fem.discrete.sparsity import compare_patterns
 from nmom_fem.manifolds.protocol import Manifold, Point
-from nmom_fem.runtime.parallel import Array
+from nmom_fem.runtime.parallel import Array, dot
 
 # A descent this long has met soft modes, as of a vortex lattice. A factor of the Hessian, taken
 # so often, costs about as much as the steps between.
@@ -51,7 +51,8 @@ class Preconditioner:
             self.close()
         is_due = steps % _REFACTOR_EVERY == 0 and (self._can_factor if steps else self._is_soft)
         if is_due:
-            self._factor_hessian(point, max(self._shift / 4, _LEAST_SHIFT))
+            shift = max(self._shift / 4, _LEAST_SHIFT) if steps else self._first_shift(point)
+            self._factor_hessian(point, shift)
         return has_followed or is_due
 
     def focus(self, point: Point) -> None:
@@ -65,6 +66,14 @@ class Preconditioner:
         if self.factor is not None:
             self.factor.close()
         self.factor = None
+
+    def _first_shift(self, point: Point) -> float:
+        """Skip the shifts that would fail: a Hessian is about as negative as a start is steep."""
+        shift, residual = _FIRST_SHIFT / 4, point.residual
+        square = dot(self._level.comm, residual, self._level.riesz.precondition(residual))
+        while (4 * shift * point.norm) ** 2 < square and 4 * shift < 1:
+            shift *= 4
+        return shift
 
     def _factor_hessian(self, point: Point, shift: float) -> None:
         """Add ever more of the metric, until the factor is positive or would gain nothing."""

@@ -10,7 +10,7 @@ from dolfinx import fem
 from mpi4py import MPI
 
 from nmom_fem.analysis.resolution import count_nodes_across
-from nmom_fem.analysis.symmetry.copies import are_copies
+from nmom_fem.analysis.symmetry.copies import are_copies, look_alike, take_signature
 from nmom_fem.errors import InputError
 from nmom_fem.levels.level import Level
 from nmom_fem.levels.transfer import Transfer
@@ -32,6 +32,7 @@ _AMPLE_NODES_ACROSS = 3.5
 _FINALISTS = 6  # where starts have a trial run
 _FURTHER = 10_000  # the number of the first of the further starts
 _RUNNER_UP_STEPS = 100
+_ALIKE = 3e-6  # of the energy, within which a finalist may be a turned copy of an earlier one
 _ARRIVED = 0.03  # of ‖u‖_H; minima this close differ in energy by about its fourth power
 
 
@@ -177,7 +178,11 @@ class Search:
         found = leave_edges(self.run, found, Plan(ROUGH), starts.well_starts)
         if starts.trial_steps:
             close = [d for d in found if d.energy < found[0].energy + 15 * starts.trust * d.scale]
-            found = [resume(self.run, descent, Plan(FAIR)) for descent in close[:_FINALISTS]]
+            found = []
+            for descent in close[:_FINALISTS]:
+                with suppress(_Arrived):
+                    plan = Plan(FAIR, watch=partial(_stop_at_copy, found))
+                    found.append(resume(self.run, descent, plan))
         return self._rank(found), starts.well_starts
 
     def _rank(self, descents: list[Descent]) -> list[Descent]:
@@ -262,4 +267,12 @@ def _stop_beside(comm: MPI.Comm, reached: list[Point], point: Point) -> None:
         if 0 <= point.energy - other.energy < (_ARRIVED * other.norm) ** 2:
             square = dot(comm, point.x - other.x, point.image - other.image)
             if square < (_ARRIVED * other.norm) ** 2:
+                raise _Arrived
+
+
+def _stop_at_copy(reached: list[Descent], point: Point) -> None:
+    for other in reached:
+        if other.outcome.converged and abs(point.energy - other.energy) < _ALIKE * other.scale:
+            own = take_signature(other.level, point.x, point.energy, other.scale)
+            if look_alike(own, other.signature, _ALIKE):
                 raise _Arrived

@@ -103,7 +103,7 @@ class Estimator:
         self._rich.u.x.array[:] = u.x.array
         cuts = find_cuts(self._rich)
         gains = _GAIN_SAFETY / 2 * residual * correction
-        errors, sizes = self._compare_rules(point)
+        errors, sizes = self._compare_rules(point, x)
         # About a singular point the cells' changes may cancel by chance, and their errors do not.
         consistency = max(
             _CONSISTENCY_SAFETY * abs(energy - point.energy), largest(self.comm, errors)
@@ -133,13 +133,11 @@ class Estimator:
         sharing = self._assembler.function(self._assembler.summed(dofs, np.ones(dofs.shape)))
         return (by_node / np.maximum(sharing.x.array, 1))[dofs].sum(axis=1)
 
-    def _compare_rules(self, point: Point) -> tuple[Array, Array]:
-        problem, finer = self.level.problem, self._finer
-        u = SameCells(problem.mesh).function(point.u, finer.problem.space)
-        rough, fine = (
-            self.level.functional.energy_by_cell(point.x),
-            finer.energy_by_cell(finer.assembler.values(u)),
-        )
+    def _compare_rules(self, point: Point, rich_x: Array) -> tuple[Array, Array]:
+        finer, change = self._finer, SameCells(self.level.problem.mesh)
+        if finer is not self._functional:
+            rich_x = finer.assembler.values(change.function(point.u, finer.problem.space))
+        rough, fine = self.level.functional.energy_by_cell(point.x), finer.energy_by_cell(rich_x)
         return np.abs(fine - rough), np.abs(fine)
 
     @cached_property
