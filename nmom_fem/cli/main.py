@@ -16,6 +16,7 @@ from nmom_fem.cli.parser import parse
 from nmom_fem.errors import InputError, NmomError, Stopped
 from nmom_fem.runtime import signals
 from nmom_fem.runtime.abort import abort
+from nmom_fem.runtime.heap import keep_freed_memory
 from nmom_fem.runtime.installation.stack import require_stack
 from nmom_fem.runtime.job.launcher import launcher_rank
 
@@ -63,6 +64,7 @@ def _prepare_process() -> Any:
 def _run(options: Namespace) -> int:
     from nmom_fem.cli.commands import run
 
+    keep_freed_memory()
     errors = _prepare_process()
     try:
         return run(options)

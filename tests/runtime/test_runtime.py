@@ -1,6 +1,7 @@
 """The guards on threads and DOLFINx, and the doctor's report on them."""
 
 import os
+import platform
 from pathlib import Path
 
 import dolfinx
@@ -114,3 +115,21 @@ __version__ = "4.15"
     (failure,) = failures(done.stdout)
     assert "On rank 1: Gmsh cannot be loaded (libGLU.so.1" in failure
     assert done.returncode == 1
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="the settings are glibc's")
+def test_freed_memory_is_used_again_without_page_faults():
+    program = """
+import resource
+from nmom_fem.runtime.heap import keep_freed_memory
+
+def faults():
+    for _ in range(5):
+        before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+        len([bytearray(10**6) for _ in range(50)])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
+
+keep_freed_memory()
+print(faults())
+"""
+    assert int(run(["-c", program]).stdout) < 50

@@ -61,12 +61,13 @@ class CellSearch:
         self._reach = diameters.max(initial=0.0)
         self._rounding = np.zeros(owned_cells(mesh))  # in coordinates
         self._rounding[self._cells] = ROUNDING * (diameters + np.abs(self.centres) @ np.ones(3))
-        self._has_few_cells = len(self._cells) <= _FEW_CELLS
+        # Along a line the mesh's own order is as good as a tree's.
+        self._boxes_suffice = len(self._cells) <= _FEW_CELLS or self._dimension == 1
 
     def holding(self, points: Array) -> Matches:
         """Find a cell that contains each point, where there is one."""
         matches = Matches.empty(len(points), self._dimension)
-        is_brief = self._has_few_cells and len(points) <= _FEW_POINTS
+        is_brief = self._boxes_suffice and len(points) <= _FEW_POINTS
         for rows in batches(len(points), 8):
             left = np.arange(rows.start, rows.stop)
             for neighbours in () if is_brief else ([1], [2, 3], [4, 5, 6]):
@@ -133,7 +134,7 @@ class CellSearch:
     @cached_property
     def _order(self) -> Positions:
         """One that keeps neighbours together; a mesh's own does that roughly."""
-        return np.arange(len(self._cells)) if self._has_few_cells else self._tree.indices
+        return np.arange(len(self._cells)) if self._boxes_suffice else self._tree.indices
 
     @cached_property
     def _tree(self) -> "scipy.spatial.cKDTree":
