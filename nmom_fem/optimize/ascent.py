@@ -32,7 +32,7 @@ _FORCING = 0.02  # the share of the last gradient that may be left across the mo
 _SOFT, _MOST_MODES = 0.05, 12  # an eigenvalue below which a mode is split off, and how many may be
 _BLUR = 20  # the error of an eigenvalue in a curved valley, over the relative gradient
 _PATIENCE = 12  # steps, over which the gradient must fall
-_LONGEST = 0.5  # the most that a step along them may change u, over its height
+_LONGEST = 0.7  # the most that a step along them may change u, over its height
 _LEAST_SHARE = 1e-4  # of the manifold's stride, at which the steps have met no summit
 
 
@@ -97,14 +97,15 @@ class SplitNewton(_Split):
             count, guesses = len(self._modes) + 1, [*map(self._onto(point), self._lowest)]
             spare = 1 if guesses else 2
             pairs = eigenpairs_until(pencil, is_enough, count, _to_a_percent, guesses, spare)
-        bends = [value for value in pairs.values if value < _SOFT]
+        # Far from the root the gradient blurs the values: a front that was held stays so.
+        blur, held = _BLUR * gradient.norm / point.norm, len(self._modes)
+        bends = [b for k, b in enumerate(pairs.values) if b < _SOFT + blur * (k < held)]
         self._modes, comm = pairs.vectors[: len(bends)], self.objective.comm
         self._lowest = pairs.vectors[: len(bends) + 1]
         if not 0 < len(bends) <= _MOST_MODES:
             self._modes = []
             return 0 * point.x
-        # Far from the root a soft mode's sign is lost in the gradient. Fronts rest at summits.
-        bends = [b if b > _BLUR * gradient.norm / point.norm else -abs(b) for b in bends]
+        bends = [b if b > blur else -abs(b) for b in bends]  # fronts rest at summits
         step = -total(comm, np.array(self._modes) @ point.residual) / bends @ self._modes
         has_turned = self._last is not None and dot(comm, step, self._last) < 0
         self._share = self._share / 2 if has_turned else min(1.5 * self._share, _LONGEST)

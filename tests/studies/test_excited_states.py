@@ -148,6 +148,12 @@ def test_solitons_that_a_rough_mesh_holds_do_not_end_the_search():
 
 
 @pytest.mark.slow
+def test_guesses_on_a_finer_mesh_come_from_the_ground_state_and_not_the_last_found():
+    found = nm.states(nm.gpe(nm.domains.line(), interaction=1500), 4)
+    assert [state.morse_index for state in found] == [0, 1, 2, 3]
+
+
+@pytest.mark.slow
 @pytest.mark.exhaustive
 def test_fronts_in_a_flat_valley_count_once():
     found = nm.states(exact.double_well("interval", 100), 4)
