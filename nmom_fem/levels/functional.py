@@ -9,8 +9,9 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from nmom_fem.discrete.assembly import Assembler
+from nmom_fem.discrete.assembly import Assembler, Operator
 from nmom_fem.discrete.quadrature import CellQuadrature
+from nmom_fem.problem.forms import scaled, summed
 from nmom_fem.problem.problem import Problem
 from nmom_fem.problem.terms.nonlocal_term import AssembledNonlocal, FarError
 from nmom_fem.problem.terms.quadratic import QuadraticPart
@@ -35,6 +36,7 @@ class Functional:
         self._terms = self._linear + self._forcing
         self._nonlocal = [each for _, each in others if isinstance(each, AssembledNonlocal)]
         self._hessian: fem.Form | None = None
+        self._quadratic_matrix = quadratic.matrix if type(quadratic) is Operator else None
 
     def energy(self, x: Array) -> float:
         return sum(term.energy(x) for term in self._terms)
@@ -118,10 +120,19 @@ class Functional:
         return {f"phi{number or ''}": phi for number, phi in enumerate(found)}
 
     def sparse_hessian(self, x: Array) -> PETSc.Mat:
-        """Assemble the Hessian of the frozen problem."""
-        frozen = self.frozen(x)
-        self._hessian = self._hessian or compile_form(frozen.hessian_form())
-        return self.assembler.matrix(self._hessian, diagonal=0.0)
+        """Assemble the Hessian of the frozen problem, but for what the quadratic matrix has."""
+        frozen, known = self.frozen(x), self._quadratic_matrix
+        if self._hessian is None:
+            skipped = [] if known is None else self.problem.quadratic_terms
+            terms = (term for term in frozen.terms if not any(term is each for each in skipped))
+            form = frozen.weighted(*(term.hessian_form(frozen) for term in terms))
+            # The rest may vanish, as a source's does, and no matrix is made of an empty form.
+            nothing = scaled(frozen.mass_form(), fem.Constant(frozen.mesh, 0.0))
+            self._hessian = compile_form(summed([form, nothing]))
+        hessian = self.assembler.matrix(self._hessian, diagonal=0.0)
+        if known is not None:
+            hessian.axpy(1, known, PETSc.Mat.Structure.UNKNOWN)
+        return hessian
 
     @cached_property
     def _nonlocal_stiffness(self) -> Linear:

@@ -1,6 +1,6 @@
 """What the loop promises of its iterates."""
 
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from itertools import pairwise
 
 import pytest
@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from pytest import approx
 
 import nmom_fem as nm
+from nmom_fem.discrete.assembly import Operator
 from nmom_fem.levels.level import Level
 from nmom_fem.manifolds.free import Free
 from nmom_fem.manifolds.nehari import nehari_manifold
@@ -105,3 +106,21 @@ def test_newtons_step_keeps_within_any_radius(radius):
             step, length, _ = KrylovSpace(manifold.comm, model, model.residual, 0.01).solve(radius)
         true_length = dot(manifold.comm, step, manifold.riesz.inner(step)) ** 0.5
     assert 0 < length <= radius and true_length / length == approx(1)
+
+
+@pytest.mark.parametrize(
+    ("make", "options"),
+    [
+        (nm.gpe, {"interaction": 50, "rotation": 0.5}),
+        (nm.gpe, {"interaction": 0}),
+        (nm.general, {"potential": "x*u", "mass": 1}),
+    ],
+)
+def test_the_sparse_hessian_is_the_operator(make, options):
+    problem = make(nm.domains.square(6, size=4), **options)
+    with Level(problem.prepared()) as level:
+        x, w = smooth(level, 1), smooth(level, 2)
+        with closing(Operator(level.functional.sparse_hessian(x))) as matrix:
+            product = matrix(w)
+        with level.functional.hessian(x) as operator:
+            assert product == approx(operator(w), rel=1e-10, abs=1e-11)
