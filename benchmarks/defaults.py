@@ -29,10 +29,8 @@ def defaults(report: Report) -> None:
         _FOURIER: alternative("fourier", "--interaction", 200, "--points", 48),
     }
     commands |= {run: nmom(*shlex.split(run)) for run in _RUNS}
-    # Apart, so that each follows the other: memory that was just freed is quicker to get.
-    large = {_ONE_RANK: nmom(*_LARGE.split()), _TWO_RANKS: nmom(*_LARGE.split(), ranks=2)}
-    timings = in_turns(commands, report.rounds) | in_turns(large, report.rounds)
-    found = {name: each.seconds for name, each in timings.items()}
+    commands |= {_ONE_RANK: nmom(*_LARGE.split()), _TWO_RANKS: nmom(*_LARGE.split(), ranks=2)}
+    found = {name: each.seconds for name, each in in_turns(commands, report.rounds).items()}
     rows = [
         {"run": run, "seconds": found[run], "over": by, "ratio": found[run] / found[by]}
         for run, by in (_RUNS | {_TWO_RANKS: _ONE_RANK}).items()

@@ -14,6 +14,8 @@ from nmom_fem.runtime.job.launcher import OPEN_MPI_PERMISSIONS, own_mpirun
 
 type Command = list[str]
 
+_MOST_WARMED = 7.5  # GB
+
 
 @dataclass(frozen=True)
 class Timing:
@@ -49,9 +51,21 @@ def in_turns[Key: Hashable](commands: Mapping[Key, Command], rounds: int) -> dic
     found: dict[Key, list[Timing]] = {key: [] for key in commands}
     for _ in range(rounds):
         for key, command in commands.items():
+            if found[key]:
+                _warm_memory(min(2 * found[key][-1].gigabytes, _MOST_WARMED))
             found[key].append(timed(command))
             print(f"  {key}: {found[key][-1].seconds:.2f} s", file=sys.stderr, flush=True)
     return {key: _quickest(timings) for key, timings in found.items()}
+
+
+def _warm_memory(gigabytes: float) -> None:
+    """Write to memory and free it, or a run's time would depend on the size of the one before.
+
+    A virtual machine gives idle pages back to its host, and is slow to get them again.
+    """
+    subprocess.run(
+        python("-c", f"import numpy; numpy.ones({round(gigabytes * 1e9 / 8)})"), check=True
+    )
 
 
 def _quickest(timings: list[Timing]) -> Timing:
