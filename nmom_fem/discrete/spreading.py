@@ -52,31 +52,22 @@ def spread(
 
 
 def _enclose(space: fem.FunctionSpace, is_whole: bool) -> tuple[np.ndarray, list[np.ndarray]]:
-    """Number the owned unknowns in the whole grid or in their own box, and list its steps."""
-    last, dimension, numbers = _count_steps(space), space.mesh.geometry.dim, _number_nodes(space)
-    if is_whole or len(numbers) == global_size(space):
-        return numbers, [np.arange(last + 1)] * dimension
-    steps = np.unravel_index(numbers, (last + 1,) * dimension)
-    firsts = [each.min(initial=last) for each in steps]
-    spans = [np.arange(a, each.max(initial=a) + 1) for a, each in zip(firsts, steps, strict=True)]
-    offsets = tuple(each - first for first, each in zip(firsts, steps, strict=True))
-    return np.ravel_multi_index(offsets, [len(span) for span in spans]), spans
+    """Number the owned unknowns in the whole grid or in their cells' box, and list its steps."""
+    mesh, last, shape = space.mesh, _count_steps(space), geometry(space.mesh)
+    (lower, upper), corners, spans = bounds(mesh), np.zeros(len(mesh.geometry.x)), []
+    for axis in range(mesh.geometry.dim):
+        steps = np.rint(last * (mesh.geometry.x[:, axis] - lower[axis]) / (upper - lower)[axis])
+        first = 0 if is_whole else int(steps.min(initial=last))
+        spans.append(np.arange(first, (last if is_whole else int(steps.max(initial=first))) + 1))
+        corners = corners * len(spans[-1]) + (steps - first)
+    table = basis(shape.element, space.element.basix_element.points).T
+    numbers = np.zeros(space.dofmap.list.max(initial=-1) + 1, np.intp)
+    numbers[space.dofmap.list] = corners.take(shape.dofs) @ table + 0.5
+    return numbers[: owned_size(space)], spans
 
 
 def _count_steps(space: fem.FunctionSpace) -> int:
     return tagged(space.mesh).labels.source["cells"] * degree_of(space)
-
-
-def _number_nodes(space: fem.FunctionSpace) -> np.ndarray:
-    """Find the place of each owned unknown in the flattened grid."""
-    mesh, steps, shape = space.mesh, _count_steps(space), geometry(space.mesh)
-    dimension, (lower, upper) = mesh.geometry.dim, bounds(mesh)
-    places = (mesh.geometry.x - lower)[:, :dimension] / (upper - lower)[:dimension]
-    corners = np.rint(steps * places) @ (steps + 1.0) ** np.arange(dimension)[::-1]
-    table = basis(shape.element, space.element.basix_element.points).T
-    numbers = np.zeros(space.dofmap.list.max(initial=-1) + 1, np.intp)
-    numbers[space.dofmap.list] = corners.take(shape.dofs) @ table + 0.5
-    return numbers[: owned_size(space)]
 
 
 def _weigh(places: Array, steps: int) -> Array:
