@@ -50,12 +50,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 @cache
 def _prepare_process() -> Any:
-    """Freeze what was imported, and make the communicator for errors.
+    """Set the allocator, freeze what was imported, and make the communicator for errors.
 
-    Done for each command, either would use up MPI's communicators: frozen meshes are never freed.
+    Done for each command, it would use up MPI's communicators: frozen meshes are never freed.
     """
     from mpi4py import MPI
 
+    keep_freed_memory()
     gc.freeze()  # or each full collection walks through all that was imported
     # A rank that fails alone must not meet the others in a collective call of theirs.
     return MPI.COMM_WORLD.Dup()
@@ -64,7 +65,6 @@ def _prepare_process() -> Any:
 def _run(options: Namespace) -> int:
     from nmom_fem.cli.commands import run
 
-    keep_freed_memory()
     errors = _prepare_process()
     try:
         return run(options)

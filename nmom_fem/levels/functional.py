@@ -120,7 +120,7 @@ class Functional:
         return {f"phi{number or ''}": phi for number, phi in enumerate(found)}
 
     def sparse_hessian(self, x: Array) -> PETSc.Mat:
-        """Assemble the Hessian of the frozen problem, but for what the quadratic matrix has."""
+        """Assemble the Hessian of the frozen problem, reusing the quadratic terms' matrix."""
         frozen, known = self.frozen(x), self._quadratic_matrix
         if self._hessian is None:
             skipped = [] if known is None else self.problem.quadratic_terms
