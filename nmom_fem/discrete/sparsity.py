@@ -48,7 +48,8 @@ def matrix_of_rows(
     if comm.size > 1:
         is_own = (columns >= first) & (columns < first + owned_columns)
         foreign = np.flatnonzero(~is_own)
-        before = np.searchsorted(foreign, starts).astype(PETSc.IntType)
+        gaps = np.diff(np.searchsorted(starts, foreign, "right"), prepend=0, append=len(starts))
+        before = np.repeat(np.arange(len(gaps), dtype=PETSc.IntType), gaps)
         own = starts - before, columns[is_own] - first, values[is_own]
         arrays = own, (before, columns[foreign], values[foreign])
     sizes = (len(lengths), None), (owned_columns, None)
