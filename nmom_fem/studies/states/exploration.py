@@ -22,7 +22,6 @@ from nmom_fem.analysis.symmetry.copies import look_alike, take_signature
 from nmom_fem.manifolds.anchored import Passes
 from nmom_fem.manifolds.protocol import Manifold, Point
 from nmom_fem.optimize.ascent import is_climbing
-from nmom_fem.optimize.preconditioner import metric_follows
 from nmom_fem.optimize.stopping import Stopping
 from nmom_fem.runtime.parallel import Array, anywhere
 from nmom_fem.solver.accuracy.verified import VerifiedSolution, estimate_error, make_estimator
@@ -80,8 +79,6 @@ class Exploration:
         points = [each.descent.point for each in self.found]
         minima = [each.descent.point for each in self.found if self._is_stable(each)]
         count = max(self.count, USUAL_COUNT)
-        if points and metric_follows(self.manifold):  # the guesses are the metric's modes
-            self.level.follow(points[0].x, points[0].multipliers)
         self._guesses = Guesses(self.run, self.manifold, count, points, minima)
         for start in self._distinct(self._guesses.from_fronts()):
             self._plan(start.energy, _HOPELESS, partial(self._try_below, start, 1))

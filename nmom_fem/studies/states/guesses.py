@@ -12,6 +12,7 @@ from nmom_fem.analysis.symmetry.images import Images
 from nmom_fem.manifolds.nehari import nehari_manifold
 from nmom_fem.manifolds.protocol import Manifold, Point
 from nmom_fem.manifolds.turns import HEIGHTS, find_turns
+from nmom_fem.optimize.preconditioner import metric_follows
 from nmom_fem.problem.geometry.motions import Motion, Rotation
 from nmom_fem.runtime.parallel import Array, Linear, anywhere, largest, total
 from nmom_fem.solver.descent import Descent
@@ -86,6 +87,7 @@ class Guesses:
 
     def from_modes(self) -> Iterator[list[Point]]:
         """Yield batches of starts: from the linear modes, the lowest solution's, and their sums."""
+        self._restore_metric()
         yield self.along(find_landscape(self.level))
         groups = self._group_modes(self.level.functional.l2.mass, 2 * self.count + 4)
         yield [start for mode in self._combine(groups) for start in self.along(mode)]
@@ -121,6 +123,11 @@ class Guesses:
         weight = self.level.assembler.values(self.known[0].u) / largest(self.comm, np.abs(u))
         return self._combine(self._group_modes(lambda w: weight * l2.mass(weight * w), self.count))
 
+    def _restore_metric(self) -> None:
+        """Take the metric at the lowest solution: each start that is tried takes it elsewhere."""
+        if self.known and metric_follows(self.manifold):
+            self.level.follow(self.known[0].x, self.known[0].multipliers)
+
     def _complete(self, x: Array) -> Array:
         """Give each group of components that a state lacks its part of the lowest solution."""
         if not self.known or len(self.level.problem.groups) == 1:
@@ -153,6 +160,7 @@ class Guesses:
 
     def _group_modes(self, mass: Linear, count: int) -> list[Array]:
         """Find the metric's lowest eigenfunctions against a mass, in groups of equal values."""
+        self._restore_metric()
         values, vectors = find_lowest_modes(self.level, mass, count)
         breaks = np.flatnonzero(np.diff(values) > _CLUSTER * (values[1:] - values[:1])) + 1
         groups = np.split(np.array(vectors), breaks)
