@@ -27,7 +27,8 @@ def find_residual_at_zero(level: Level) -> Array:
     if anywhere(level.comm, not np.isfinite(residual).all()):
         raise InputError(
             "the energy is not finite near u = 0, so it is not C², which breaks assumption A1; "
-            "look for a coefficient that is not finite, or write abs(u)^q in place of u^q"
+            "look for a coefficient or a potential that is not finite there, or write abs(u)^q in "
+            "place of u^q"
         )
     return residual
 

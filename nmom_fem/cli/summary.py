@@ -155,13 +155,21 @@ def of_sweep(records: Sequence[dict[str, Any]]) -> str:
     columns |= _dynamics_columns(records) | {"status": ("status", "s")}
     errors = [f"{r['parameter']} = {r['value']:.8g}: {r['error']}" for r in records if r["error"]]
     changes = _list_changes(records[0]["parameter"], sorted(records, key=itemgetter("value")))
-    return "\n".join([_table(records, columns), *changes, *errors, *_warnings(records)])
+    warnings = [
+        f"warning, at {len(numbers)} of the {len(records)} points: {text}"
+        for text, numbers in _number_warnings(records).items()
+    ]
+    return "\n".join([_table(records, columns), *changes, *errors, *warnings])
 
 
 def of_states(records: Sequence[dict[str, Any]]) -> str:
     numbered = [record | {"number": number} for number, record in enumerate(records, 1)]
     columns = {"number": ("state", "d"), **_COLUMNS, **_dynamics_columns(records)}
-    return "\n".join([_table(numbered, columns), *_warnings(records)])
+    warnings = [
+        f"warning, for state {', '.join(numbers)}: {text}"
+        for text, numbers in _number_warnings(records).items()
+    ]
+    return "\n".join([_table(numbered, columns), *warnings])
 
 
 def of_curve(points: Sequence[dict[str, Any]], fit: dict[str, Any] | None) -> str:
@@ -226,9 +234,13 @@ def _list_changes(parameter: str, points: Sequence[dict[str, Any]]) -> list[str]
     )
 
 
-def _warnings(records: Sequence[dict[str, Any]]) -> list[str]:
-    texts = [text for record in records for text in record["warnings"] or []]
-    return [f"warning, for {texts.count(t)} of {len(records)}: {t}" for t in dict.fromkeys(texts)]
+def _number_warnings(records: Sequence[dict[str, Any]]) -> dict[str, list[str]]:
+    """List, for each warning, the numbers of the records that have it."""
+    numbers: dict[str, list[str]] = {}
+    for number, record in enumerate(records, 1):
+        for text in record["warnings"] or []:
+            numbers.setdefault(text, []).append(str(number))
+    return numbers
 
 
 def _table(records: Sequence[dict[str, Any]], columns: dict[str, tuple[str, str]]) -> str:

@@ -96,3 +96,11 @@ def test_restart_does_not_replace_an_excited_state_unasked(tmp_path):
     done = launch.cli(*LANE_EMDEN, "--restart", tmp_path, "--out", tmp_path)
     assert done.returncode == 2 and "--sign-changing" in done.stderr
     assert (tmp_path / "result.json").read_text() == before
+
+
+def test_a_study_says_where_its_warnings_hold():
+    rough = ["henon", "--p", 3, "--domain", "interval", "--cells", 6, "--quiet"]
+    done = launch.cli("sweep", *rough, "--l", "0:20:2")
+    assert "warning, at 1 of the 2 points: the mesh does not resolve the peak" in done.stdout
+    done = launch.cli("states", *rough, "--count", 3)
+    assert "warning, for state 3: the mesh does not resolve the peak" in done.stdout
