@@ -15,7 +15,7 @@ from nmom_fem.runtime.installation.home import replace_unusable_home as _replace
 from nmom_fem.runtime.installation.import_order import load_mpi_first as _load_mpi_first
 from nmom_fem.runtime.threads import default_to_one_thread as _default_to_one_thread
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "InputError",
     "NmomError",

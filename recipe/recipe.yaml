@@ -1,7 +1,7 @@
 # rattler-build build --recipe recipe --channel conda-forge
 package:
   name: nmom-fem
-  version: 0.2.0
+  version: 0.3.0
 
 source:
   path: ..

@@ -209,6 +209,16 @@ def test_complex_result_of_format_1_opens():
     assert again.energy == approx(record["energy"], rel=1e-10)
 
 
+@pytest.mark.parametrize("name", ["mixture", "hexahedra", "axisymmetric", "barrier"])
+def test_other_results_of_format_1_open(name):
+    record, result = (
+        json.loads((SAMPLES / name / "result.json").read_text()),
+        nm.load(SAMPLES / name),
+    )
+    assert {key: result.record()[key] for key in record} == record
+    assert result(np.array([result.peak])).max() == approx(record["max_value"], rel=1e-10)
+
+
 @pytest.mark.serial
 def test_diagram_of_format_1_opens(tmp_path):
     copy = shutil.copytree(SAMPLES / "branch", tmp_path / "branch")

@@ -104,7 +104,7 @@ def test_mypy_catches_a_misspelt_keyword(tmp_path):
     assert 'argument "degre"' in done.stdout and 'argument "acuracy"' in done.stdout
 
 
-@pytest.mark.parametrize("release", ["0_1", "0_2"])
+@pytest.mark.parametrize("release", ["0_1", "0_2", pytest.param("0_3", marks=pytest.mark.slow)])
 def test_program_for_release(release, tmp_path):
     done = launch.run([TESTS / "samples" / "programs" / f"release_{release}.py"], cwd=tmp_path)
     assert done.returncode == 0, done.stderr
