@@ -358,3 +358,28 @@ def test_stopped_barrier_goes_on_from_its_checkpoint(ranks, number, tmp_path):
     assert nm.load(tmp_path).status == "interrupted"
     assert launch.cli(*command, "--restart", tmp_path, ranks=3 - ranks).returncode == 0
     assert nm.load(tmp_path).barrier == approx(BARRIERS["square"][1], rel=1e-4)
+
+
+SIGNALS_DURING_FACTORS = """
+import os, signal, subprocess
+import nmom_fem as nm
+from nmom_fem.discrete import riesz
+from nmom_fem.discrete.assembly import Assembler
+
+problem, heard = nm.henon(nm.domains.cube(15), 3), []
+matrix = Assembler(problem).matrix(problem.laplace_form())
+signal.signal(signal.SIGTERM, lambda *_: heard.append(1))
+sending = 'exec >/dev/null 2>&1; while kill -TERM "$0"; do sleep 0.01; done'
+sender = subprocess.Popen(["sh", "-c", sending, str(os.getpid())])
+solver = riesz.RieszMap(matrix, riesz.use_shared_factor, riesz.SolverChoice())
+print(solver.has_negative_pivot(), bool(heard))
+sender.kill()
+sender.wait()
+solver.close()
+"""
+
+
+@pytest.mark.serial
+def test_factoring_leaves_sigterm_to_its_handler():
+    done = launch.run(["-c", SIGNALS_DURING_FACTORS])
+    assert (done.returncode, done.stdout) == (0, "False True\n"), done.stderr
