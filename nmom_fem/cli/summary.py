@@ -43,7 +43,7 @@ def of_result(result: Result) -> str:
         "range": _range(result),
         **_optional_lines(result),
         "asymmetry": None if result.asymmetry is None else f"{result.asymmetry:.4g}",
-        "minima found": ", ".join(f"{e:.8g}" for e in result.local_minima) or None,
+        "minima found": _minima(result) or None,
         "iteration": f"{result.iterations} steps of {method}, "
         f"‖gradient‖ {result.gradient_norm:.1e}, ‖u‖ {result.h_norm:.8g}",
         "size": f"{size}; {result.seconds['total']:.1f} s on {_ranks(result.ranks)}",
@@ -88,6 +88,15 @@ def _optional_lines(result: Result) -> dict[str, str]:
     if "box" in result.problem:
         lines["box"] = "half-width " + ", ".join(f"{width:.3g}" for width in result.problem["box"])
     return lines
+
+
+def _minima(result: Result) -> str:
+    """List them, with the errors of all but the result itself: `--accuracy` leaves those rough."""
+    pairs = zip(result.local_minima, result.local_minima_errors or repeat(0.0), strict=False)
+    return ", ".join(
+        f"{energy:.8g}" + f" ± {error:.2g}" * (error > 0 and energy != result.energy)
+        for energy, error in pairs
+    )
 
 
 def _index(result: Result) -> str:

@@ -41,16 +41,27 @@ def conclude(run: Run, ranking: Ranking) -> Result:
     warn_of_lower_at_infinity(run, best)
     result = report(run, best)
     if not best.descent.outcome.converged or result.status == Status.SADDLE:
-        return replace(result, local_minima=[each.energy for each in ranking.listed])
+        return _with_minima(result, [(each.energy, each.error) for each in ranking.listed])
     # The list is from the first mesh, on which the best has its own start's number.
     others = [each for each in ranking.listed if each.descent.number != best.descent.number]
     others = [each for each in others if not each.looks_like(best)]
     # One that seems lower by less than the errors has been refined as a candidate, and has lost.
-    lower = [each.energy for each in others if each.energy + each.error < best.energy - best.error]
+    known = sorted(ranking.beaten.get(s.descent.number, (s.energy, s.error)) for s in others)
+    lower = [each for each in known if sum(each) < best.energy - best.error]
     lower = lower if best.descent.manifold.holds_zero else []
-    higher = [each.energy for each in others if each.energy > best.energy]
-    warnings = result.warnings + [LOWER_MINIMUM.format(energy) for energy in lower[:1]]
-    return replace(result, local_minima=[*lower, best.energy, *higher], warnings=warnings)
+    higher = [each for each in known if each[0] > best.energy]
+    warnings = result.warnings + [LOWER_MINIMUM.format(energy) for energy, _ in lower[:1]]
+    minima = [*lower, (best.energy, best.error), *higher]
+    return _with_minima(replace(result, warnings=warnings), minima)
+
+
+def _with_minima(result: Result, minima: list[tuple[float, float]]) -> Result:
+    """List the energies, and their errors if the run has estimated any."""
+    energies, errors = ([each[k] for each in minima] for k in (0, 1))
+    is_estimated = result.error_estimate is not None
+    return replace(
+        result, local_minima=energies, local_minima_errors=errors if is_estimated else None
+    )
 
 
 def report(run: Run, solution: VerifiedSolution) -> Result:

@@ -53,6 +53,18 @@ def test_search_finds_the_narrow_well(seed):
     assert result.local_minima[:2] == approx([result.energy, WIDE_WELL_ENERGY], rel=5e-3)
 
 
+@pytest.mark.parametrize(("accuracy", "gap"), [(None, 0.3), (1e-8, 0.3), (1e-8, 0.01)])
+def test_higher_minimum_has_an_error_that_holds(accuracy, gap):
+    g = f"1 + exp(-(x-0.5)^2/0.02) + {1 - gap}*exp(-(x+0.5)^2/0.02)"
+    problem = nm.power(nm.domains.interval(24), 3, a=200, g=g)
+    exact = nm.solve(problem, initial="exp(-50*(x+0.5)^2)", accuracy=1e-9).energy
+    result = nm.solve(problem, accuracy=accuracy)
+    higher, its_error = result.local_minima[1], result.local_minima_errors[1]
+    assert its_error / 10 < abs(higher - exact) < 3 * its_error
+    assert its_error < exact - result.energy  # or the two were not told apart
+    assert f"{higher:.8g} ± {its_error:.2g}" in of_result(result)
+
+
 @pytest.mark.lengthy
 def test_search_finds_the_neumann_corner():
     result = nm.solve(CORNER_SPIKE.problem(48))

@@ -62,7 +62,8 @@ def adapt(run: Run, ranking: Ranking, keep: ExitStack) -> Ranking:
             status = reason.status
             run.warn(f"the accuracy {accuracy:g} was not reached: {reason}")
     best = replace(check_index(run, adaptation.best), status=status, adaptation=adaptation.rounds)
-    return replace(ranking, best=best, candidates=adaptation.solutions[1:])
+    candidates = adaptation.solutions[1:]
+    return replace(ranking, best=best, candidates=candidates, beaten=adaptation.beaten)
 
 
 class _Adaptation:
@@ -73,6 +74,7 @@ class _Adaptation:
     ) -> None:
         self.run, self.solutions, self.aim, self.keep = run, solutions, aim, keep
         self.rounds = [_summarise(self.best)]
+        self.beaten: dict[int, tuple[float, float]] = {}
         self._most_accurate = self.best
         self._factor = 1.0  # on raw estimates, as a singularity showed
         self._earlier_truncation = math.inf
@@ -153,6 +155,8 @@ class _Adaptation:
         moved = [s.with_error(s.error * max(self._factor, calibrate(s.trail))) for s in moved]
         best, *others = sorted(moved, key=lambda each: each.energy)
         self.solutions = [best, *find_candidates(self.run, best, others)]
+        higher = (each for each in others if each.energy - each.error > best.energy)
+        self.beaten |= {each.descent.number: (each.energy, each.error) for each in higher}
         self.rounds.append(_summarise(best))
         self.run.progress.say(_report(self.rounds[-1], len(self.solutions) - 1))
         if not _is_clearly_better(self._most_accurate, best):

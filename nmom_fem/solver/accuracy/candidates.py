@@ -25,6 +25,8 @@ class Ranking:
     best: VerifiedSolution
     candidates: list[VerifiedSolution] = field(default_factory=list)  # that may yet prove lower
     listed: list[VerifiedSolution] = field(default_factory=list)  # distinct minima, ascending
+    # By a start's number: the energy and the error with which refinement showed it to be higher.
+    beaten: dict[int, tuple[float, float]] = field(default_factory=dict)
 
 
 def verify(run: Run, minima: list[Descent]) -> Ranking:
