@@ -181,6 +181,8 @@ def test_constant_in_the_potential_does_not_measure_the_box():
 
 NOT_FOUND = {
     "no bound state was found": lambda: nm.gpe(space(radial=3), "-1.0*(r<1)"),
+    "nothing depends on z": lambda: nm.gpe(space(), "(x^2+y^2)/2", interaction=80),
+    "nothing depends on z and": lambda: nm.gpe(space(axisymmetric=True), "x^2+y^2", interaction=0),
     "may still exist as a saddle": lambda: nm.power(space(radial=3), 3, mass=10),
     "family that differs by scale": lambda: nm.power(space(radial=3), 5),
     "only special sources": lambda: nm.general(line(), "u*(3*sech(x)^3-2*sech(x))-u^4/4", a=-1),

@@ -35,6 +35,7 @@ class Density:
         self.coefficients: list[Expr] = []
         self.planes: list[Expr] = []
         self.phases: list[Expr] = []
+        self.absent_axes = set(range(self.axes))  # on which it surely does not depend
         self.has_callables, self._kinds = False, dict[Expr, int]()
         forms = filter(None, (term.form(problem) for term in problem.terms))
         parts = (each.integrand() for form in forms for each in form.integrals_by_type("cell"))
@@ -94,13 +95,15 @@ class Density:
 
     def _classify_leaf(self, node: Expr) -> int:
         self._leaf(node, np.zeros((1, self.axes)), 0.0, None)
-        terminal, _ = unindexed(node)
+        terminal, index = unindexed(node)
         if isinstance(terminal, Sampled):
             self.has_callables = True
+            self.absent_axes.clear()
             return _CURVED
-        if terminal is self._u or isinstance(terminal, kinds.Grad):
-            return _WITH_U
-        return _AFFINE if isinstance(terminal, kinds.SpatialCoordinate) else _CONSTANT
+        if isinstance(terminal, kinds.SpatialCoordinate):
+            self.absent_axes.discard(index[0])
+            return _AFFINE
+        return _WITH_U if terminal is self._u or isinstance(terminal, kinds.Grad) else _CONSTANT
 
     def _combine(self, node: Expr) -> int:
         operands = [self._classify(each) for each in node.ufl_operands]

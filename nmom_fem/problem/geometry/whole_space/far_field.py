@@ -8,6 +8,7 @@ from ufl.core.expr import Expr
 
 from nmom_fem.discrete.assembly import NEARLY_ZERO
 from nmom_fem.errors import InputError
+from nmom_fem.mesh.tagged import is_axisymmetric
 from nmom_fem.problem.coefficients import distance_from_axis
 from nmom_fem.problem.forms import summed
 from nmom_fem.problem.geometry.whole_space.chart import Chart
@@ -34,6 +35,19 @@ def require_confinement(
             reactions.append(2 * abs(winding.applied) / distance_from_axis(problem.mesh))  # |B|
         if reactions:
             _require_decay(problem, density, chart, reactions, flow)
+    if problem.constraints.count and problem.has_one_minimum and flow is None:
+        _require_no_free_axis(problem, density)
+
+
+def _require_no_free_axis(problem: "Problem", density: Density) -> None:
+    """Refuse a convex energy that a shift keeps: its one minimum would be the same after it."""
+    shifts = {int(axis.argmax()) for axis in problem.geometry.coordinates.translations()}
+    if free := shifts & density.absent_axes:
+        name = "z" if is_axisymmetric(problem.mesh) else "xyz"[min(free)]
+        raise InputError(
+            f"no bound state was found: nothing depends on {name} and nothing attracts, so the "
+            "mass spreads along that axis. It needs a trap there, or a domain without that axis"
+        )
 
 
 def _require_decay(
