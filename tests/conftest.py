@@ -13,7 +13,8 @@ from nmom_fem.runtime.threads import default_to_one_thread
 
 default_to_one_thread()
 
-# Every run, and every rank, draws the same examples.
+# Hypothesis also draws numbers from the modules that are loaded, and those differ between ranks.
+# So its tests must not be collective.
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, suppress_health_check=[HealthCheck.too_slow]
 )

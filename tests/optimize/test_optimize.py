@@ -3,10 +3,9 @@
 from contextlib import closing, contextmanager
 from itertools import pairwise
 
+import numpy as np
 import pytest
 from calculus import norm, smooth
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from pytest import approx
 
 import nmom_fem as nm
@@ -46,9 +45,9 @@ def test_fast_path_equals_the_assembled_ufl_forms(p):
 
 
 @pytest.mark.parametrize("name", ["steepest", "lbfgs", "cg", "newton"])
-@settings(max_examples=8, database=None)
-@given(p=st.floats(1.2, 7), l=st.floats(0, 4), seed=st.integers(0, 1000))
-def test_iterates_stay_on_the_manifold_and_descend(name, p, l, seed):
+@pytest.mark.parametrize("seed", range(8))
+def test_iterates_stay_on_the_manifold_and_descend(name, seed):
+    p, l = np.linspace(1.2, 7, 8)[seed], np.linspace(0, 4, 8)[3 * seed % 8]
     with manifold_of(nm.henon(nm.domains.square(8), p, l)) as manifold:
         objective = Objective(manifold)
         direction, step_rule = compose(Method(name), objective)
