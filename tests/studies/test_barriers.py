@@ -38,6 +38,11 @@ def test_reference_barrier(name):
     assert result.ends[0]["min_value"] < -0.8 and result.ends[1]["max_value"] > 0.8
 
 
+@pytest.mark.parametrize("k", [20, 23])
+def test_soft_saddle_that_is_found_twice_is_no_candidate(k):
+    assert nm.barrier(double_well("interval", k), accuracy=1e-6).warnings == []
+
+
 def test_way_back_has_the_same_saddle(shared_tmp):
     problem, barrier, within = BARRIERS["tilted"]
     nm.solve(problem(), stable=True, out=shared_tmp)

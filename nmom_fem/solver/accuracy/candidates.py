@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass, field, replace
 
+from nmom_fem.analysis.morse import FLAT
 from nmom_fem.analysis.symmetry.copies import are_copies
 from nmom_fem.analysis.symmetry.orbits import find_slides
+from nmom_fem.optimize.stopping import DEFAULT_TOLERANCE
 from nmom_fem.solver.accuracy.observation import check_singularities, require_no_collapse
 from nmom_fem.solver.accuracy.verified import (
     VerifiedSolution,
@@ -132,6 +134,8 @@ def _may_be_lower(other: VerifiedSolution, best: VerifiedSolution) -> bool:
 
 def _is_copy(run: Run, best: VerifiedSolution, other: VerifiedSolution) -> bool:
     descent, error = best.descent, best.blur() + other.blur()
+    if best.spectrum:  # each iteration stops short along a soft mode, and |u|² shows that twice
+        error += (4 * DEFAULT_TOLERANCE / max(best.spectrum.softest, FLAT)) ** 2
     if not descent.looks_like(other.descent, error):
         return False
     # A mesh may hold a narrow spike in place, so that its spectrum shows no sliding.
