@@ -92,9 +92,9 @@ def _optional_lines(result: Result) -> dict[str, str]:
 
 def _minima(result: Result) -> str:
     """List them, with the errors of all but the result itself: `--accuracy` leaves those rough."""
-    pairs = zip(result.local_minima, result.local_minima_errors or repeat(0.0), strict=False)
+    pairs = zip(result.local_minima, result.local_minima_errors or repeat(None), strict=False)
     return ", ".join(
-        f"{energy:.8g}" + f" ± {error:.2g}" * (error > 0 and energy != result.energy)
+        f"{energy:.8g} ± {error:.2g}" if error and energy != result.energy else f"{energy:.8g}"
         for energy, error in pairs
     )
 

@@ -23,8 +23,6 @@ _ALWAYS: dict[str, object] = {
     "pc_factor_zeropivot": 1e-300,  # PETSc's own is absolute, and so depends on the units
     "mat_mumps_icntl_13": 1,  # or the count of negative pivots leaves out the root block
 }
-# MUMPS orders by least fill instead: METIS would take over SIGTERM, and lose it or crash on it.
-WITHOUT_METIS: dict[str, object] = {"mat_mumps_icntl_7": 2}
 _NOT_POSITIVE = 81  # PETSc's PETSC_ERR_MAT_CH_ZRPVT, with which CHOLMOD stops
 _MUMPS_LACKS_MEMORY, _MUMPS_FINDS_NO_PIVOT = (5, 7, 8, 9, 11, 13, 14, 17, 19, 20), (6, 10, 40)
 
@@ -218,11 +216,13 @@ def use_positive_factor(pc: PETSc.PC) -> dict[str, object]:
     return {"mat_cholmod_factor": "supernodal", "mat_cholmod_print": 0}
 
 
-def use_shared_factor(pc: PETSc.PC) -> dict[str, object]:
-    pc.setType("cholesky")
+def use_shared_factor(pc: PETSc.PC, kind: str = "cholesky") -> dict[str, object]:
+    """Let the ranks factor a matrix together, with MUMPS."""
+    pc.setType(kind)
     if PETSc.Sys.hasExternalPackage("mumps"):
         pc.setFactorSolverType("mumps")
-    return dict(WITHOUT_METIS)
+    # Order by least fill: METIS would take over SIGTERM, and lose it or crash on it.
+    return {"mat_mumps_icntl_7": 2}
 
 
 @contextmanager

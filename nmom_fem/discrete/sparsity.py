@@ -48,6 +48,7 @@ def matrix_of_rows(
     if comm.size > 1:
         is_own = (columns >= first) & (columns < first + owned_columns)
         foreign = np.flatnonzero(~is_own)
+        # Count the foreign entries before each row: they are few, so search for them, not for rows.
         gaps = np.diff(np.searchsorted(starts, foreign, "right"), prepend=0, append=len(starts))
         before = np.repeat(np.arange(len(gaps), dtype=PETSc.IntType), gaps)
         own = starts - before, columns[is_own] - first, values[is_own]

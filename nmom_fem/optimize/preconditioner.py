@@ -19,6 +19,13 @@ def metric_follows(manifold: Manifold) -> bool:
     return level.metric.can_follow and (index == 0 or is_needed)
 
 
+def restore_metric(manifold: Manifold, point: Point) -> None:
+    """Take a metric that follows states at this point, unless it is there: that costs a factor."""
+    followed = manifold.level.inner_product.followed
+    if metric_follows(manifold) and not (followed and followed.x is point.x):
+        manifold.level.follow(point.x, point.multipliers)
+
+
 class Preconditioner:
     """Suits the metric to the iterates, and applies a rough inverse of the Hessian."""
 

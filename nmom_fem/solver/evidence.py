@@ -15,11 +15,11 @@ from nmom_fem.levels.level import Level
 from nmom_fem.manifolds.protocol import Point
 from nmom_fem.mesh.measures import measure
 from nmom_fem.optimize.loop import Status
-from nmom_fem.optimize.preconditioner import metric_follows
+from nmom_fem.optimize.preconditioner import restore_metric
 from nmom_fem.runtime.forms.jit import compile_form
 from nmom_fem.runtime.parallel import dot, largest
 from nmom_fem.solver.accuracy.candidates import Ranking
-from nmom_fem.solver.accuracy.verified import VerifiedSolution
+from nmom_fem.solver.accuracy.verified import EstimatedEnergy, VerifiedSolution
 from nmom_fem.solver.caveats import (
     LOWER_MINIMUM,
     list_caveats,
@@ -41,35 +41,34 @@ def conclude(run: Run, ranking: Ranking) -> Result:
     warn_of_lower_at_infinity(run, best)
     result = report(run, best)
     if not best.descent.outcome.converged or result.status == Status.SADDLE:
-        return _with_minima(result, [(each.energy, each.error) for each in ranking.listed])
+        return _with_minima(result, [each.estimated_energy for each in ranking.listed])
     # The list is from the first mesh, on which the best has its own start's number.
     others = [each for each in ranking.listed if each.descent.number != best.descent.number]
     others = [each for each in others if not each.looks_like(best)]
     # One that seems lower by less than the errors has been refined as a candidate, and has lost.
-    known = sorted(ranking.beaten.get(s.descent.number, (s.energy, s.error)) for s in others)
-    lower = [each for each in known if sum(each) < best.energy - best.error]
+    known = [ranking.beaten.get(each.descent.number, each.estimated_energy) for each in others]
+    known.sort(key=lambda each: each.energy)
+    lower = [each for each in known if each.energy + (each.error or 0) < best.energy - best.error]
     lower = lower if best.descent.manifold.holds_zero else []
-    higher = [each for each in known if each[0] > best.energy]
-    warnings = result.warnings + [LOWER_MINIMUM.format(energy) for energy, _ in lower[:1]]
-    minima = [*lower, (best.energy, best.error), *higher]
+    higher = [each for each in known if each.energy > best.energy]
+    warnings = result.warnings + [LOWER_MINIMUM.format(each.energy) for each in lower[:1]]
+    minima = [*lower, best.estimated_energy, *higher]
     return _with_minima(replace(result, warnings=warnings), minima)
 
 
-def _with_minima(result: Result, minima: list[tuple[float, float]]) -> Result:
+def _with_minima(result: Result, minima: list[EstimatedEnergy]) -> Result:
     """List the energies, and their errors if the run has estimated any."""
-    energies, errors = ([each[k] for each in minima] for k in (0, 1))
-    is_estimated = result.error_estimate is not None
-    return replace(
-        result, local_minima=energies, local_minima_errors=errors if is_estimated else None
-    )
+    energies = [each.energy for each in minima]
+    errors = None if result.error_estimate is None else [each.error for each in minima]
+    return replace(result, local_minima=energies, local_minima_errors=errors)
 
 
 def report(run: Run, solution: VerifiedSolution) -> Result:
     """Make the Result of a solution, with its facts and the warnings that they call for."""
     descent, spectrum, status = solution.descent, solution.spectrum, judge_status(solution)
     with run.phase("analysis"):
-        if spectrum is not None:
-            _restore_metric(descent)
+        if spectrum is not None:  # which was found in the metric at the solution
+            restore_metric(descent.manifold, descent.point)
         point = _turn_upright(descent)
         facts = _describe(run, descent, point)
     if spectrum is not None:
@@ -109,13 +108,6 @@ def describe_sizes(level: Level, point: Point, extremes: Extrema) -> dict[str, A
 
 def describe_base(base: Point) -> dict[str, float]:
     return {"energy": base.energy, "max_value": extrema(base.u).max_value}
-
-
-def _restore_metric(descent: Descent) -> None:
-    """Take the metric at the solution, as for its spectrum, if it has followed another since."""
-    followed, point = descent.level.inner_product.followed, descent.point
-    if metric_follows(descent.manifold) and followed and followed.x is not point.x:
-        descent.level.follow(point.x, point.multipliers)
 
 
 def judge_status(solution: VerifiedSolution) -> Status:

@@ -74,7 +74,7 @@ class Result:
     saddles: list[dict[str, Any]] | None = None
     dynamics: dict[str, Any] | None = None
     local_minima: list[float] = field(default_factory=list)
-    local_minima_errors: list[float] | None = None
+    local_minima_errors: list[float | None] | None = None
     warnings: list[str] = field(default_factory=list)
     adaptation: list[dict[str, Any]] = field(default_factory=list, repr=False)
     problem: dict[str, Any] = field(repr=False)

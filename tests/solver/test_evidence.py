@@ -10,6 +10,7 @@ from pytest import approx
 
 import nmom_fem as nm
 from nmom_fem.cli.summary import of_result
+from nmom_fem.solver.accuracy import candidates
 
 
 def test_rotation_counts_as_nullity():
@@ -63,6 +64,17 @@ def test_higher_minimum_has_an_error_that_holds(accuracy, gap):
     assert its_error / 10 < abs(higher - exact) < 3 * its_error
     assert its_error < exact - result.energy  # or the two were not told apart
     assert f"{higher:.8g} ± {its_error:.2g}" in of_result(result)
+
+
+def test_higher_minimum_without_an_estimate_does_not_pass_for_exact(monkeypatch):
+    def leave_unestimated(run, best, descents):
+        return list(map(candidates.VerifiedSolution, descents))
+
+    monkeypatch.setattr(candidates, "_estimate_others", leave_unestimated)
+    g = "1 + exp(-(x-0.5)^2/0.02) + 0.5*exp(-(x+0.5)^2/0.02)"
+    result = nm.solve(nm.power(nm.domains.interval(48), 3, a=200, g=g))
+    assert result.local_minima_errors == [approx(result.error_estimate * result.energy), None]
+    assert f"{result.local_minima[1]:.8g}\n" in of_result(result)
 
 
 @pytest.mark.lengthy

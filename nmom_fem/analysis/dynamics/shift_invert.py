@@ -14,7 +14,7 @@ from petsc4py import PETSc
 from nmom_fem.analysis.dynamics.modes import Eigenmode
 from nmom_fem.analysis.sectors.operators import Complement, Operators
 from nmom_fem.discrete.assembly import Bridge
-from nmom_fem.discrete.riesz import PREFIX, WITHOUT_METIS, choose_factor, petsc_options
+from nmom_fem.discrete.riesz import PREFIX, choose_factor, petsc_options, use_shared_factor
 from nmom_fem.levels.level import Level
 from nmom_fem.runtime.heartbeat import beat
 from nmom_fem.runtime.parallel import Array, Linear, dots, total
@@ -74,11 +74,8 @@ class _Resolvent:
         else:
             self._ksp.setOperators(matrix)
             self._ksp.setType("preonly")
-        self._ksp.getPC().setType("lu")
-        if PETSc.Sys.hasExternalPackage("mumps"):
-            self._ksp.getPC().setFactorSolverType("mumps")
         self._ksp.setOptionsPrefix(PREFIX)
-        with petsc_options(WITHOUT_METIS, as_defaults=True):
+        with petsc_options(use_shared_factor(self._ksp.getPC(), "lu"), as_defaults=True):
             self._ksp.setUp()
         self._bridge = _kept(Bridge(matrix), self._keep)
         self._comm, normals = within.operators.level.comm, within.normals

@@ -28,7 +28,12 @@ from nmom_fem.solver.accuracy.refinement import (
     widen_grid,
 )
 from nmom_fem.solver.accuracy.remeshing import remesh
-from nmom_fem.solver.accuracy.verified import VerifiedSolution, check_index, solve_again
+from nmom_fem.solver.accuracy.verified import (
+    EstimatedEnergy,
+    VerifiedSolution,
+    check_index,
+    solve_again,
+)
 from nmom_fem.solver.run import Run
 
 _AIM = 0.5  # of the request, since an estimate is no bound
@@ -74,7 +79,7 @@ class _Adaptation:
     ) -> None:
         self.run, self.solutions, self.aim, self.keep = run, solutions, aim, keep
         self.rounds = [_summarise(self.best)]
-        self.beaten: dict[int, tuple[float, float]] = {}
+        self.beaten: dict[int, EstimatedEnergy] = {}
         self._most_accurate = self.best
         self._factor = 1.0  # on raw estimates, as a singularity showed
         self._earlier_truncation = math.inf
@@ -156,7 +161,7 @@ class _Adaptation:
         best, *others = sorted(moved, key=lambda each: each.energy)
         self.solutions = [best, *find_candidates(self.run, best, others)]
         higher = (each for each in others if each.energy - each.error > best.energy)
-        self.beaten |= {each.descent.number: (each.energy, each.error) for each in higher}
+        self.beaten |= {each.descent.number: each.estimated_energy for each in higher}
         self.rounds.append(_summarise(best))
         self.run.progress.say(_report(self.rounds[-1], len(self.solutions) - 1))
         if not _is_clearly_better(self._most_accurate, best):

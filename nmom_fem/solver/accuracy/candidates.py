@@ -8,6 +8,7 @@ from nmom_fem.analysis.symmetry.orbits import find_slides
 from nmom_fem.optimize.stopping import DEFAULT_TOLERANCE
 from nmom_fem.solver.accuracy.observation import check_singularities, require_no_collapse
 from nmom_fem.solver.accuracy.verified import (
+    EstimatedEnergy,
     VerifiedSolution,
     check_index,
     estimate_error,
@@ -28,7 +29,7 @@ class Ranking:
     candidates: list[VerifiedSolution] = field(default_factory=list)  # that may yet prove lower
     listed: list[VerifiedSolution] = field(default_factory=list)  # distinct minima, ascending
     # By a start's number: the energy and the error with which refinement showed it to be higher.
-    beaten: dict[int, tuple[float, float]] = field(default_factory=dict)
+    beaten: dict[int, EstimatedEnergy] = field(default_factory=dict)
 
 
 def verify(run: Run, minima: list[Descent]) -> Ranking:

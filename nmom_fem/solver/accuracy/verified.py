@@ -3,7 +3,7 @@
 import math
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from nmom_fem.analysis.error.estimate import Estimate, Estimator
 from nmom_fem.analysis.morse import Spectrum
@@ -23,6 +23,13 @@ from nmom_fem.solver.run import Run
 
 # Of the energy scale: the least and the most error within which solutions are taken for one.
 _LEAST_BLUR, _MOST_BLUR = 1e-8, 1e-3
+
+
+class EstimatedEnergy(NamedTuple):
+    """An energy and its error in the same units, which outlast the level that gave them."""
+
+    energy: float
+    error: float | None
 
 
 @dataclass(frozen=True)
@@ -46,6 +53,10 @@ class VerifiedSolution:
     def error(self) -> float:
         """The estimate in units of energy; 0 if there is none."""
         return self.estimate.error if self.estimate else 0.0
+
+    @property
+    def estimated_energy(self) -> EstimatedEnergy:
+        return EstimatedEnergy(self.energy, self.error if self.estimate else None)
 
     @property
     def relative_error(self) -> float | None:

@@ -12,7 +12,7 @@ from nmom_fem.analysis.symmetry.images import Images
 from nmom_fem.manifolds.nehari import nehari_manifold
 from nmom_fem.manifolds.protocol import Manifold, Point
 from nmom_fem.manifolds.turns import HEIGHTS, find_turns
-from nmom_fem.optimize.preconditioner import metric_follows
+from nmom_fem.optimize.preconditioner import restore_metric
 from nmom_fem.problem.geometry.motions import Motion, Rotation
 from nmom_fem.runtime.parallel import Array, Linear, anywhere, largest, total
 from nmom_fem.solver.descent import Descent
@@ -125,8 +125,8 @@ class Guesses:
 
     def _restore_metric(self) -> None:
         """Take the metric at the lowest solution: each start that is tried takes it elsewhere."""
-        if self.known and metric_follows(self.manifold):
-            self.level.follow(self.known[0].x, self.known[0].multipliers)
+        if self.known:
+            restore_metric(self.manifold, self.known[0])
 
     def _complete(self, x: Array) -> Array:
         """Give each group of components that a state lacks its part of the lowest solution."""
