@@ -15,6 +15,7 @@ from nmom_fem.runtime.job.launcher import OPEN_MPI_PERMISSIONS, own_mpirun
 type Command = list[str]
 
 _MOST_WARMED = 7.5  # GB
+_WARMED = 4  # times the peak of a run's largest process: there may be two, and each needs room
 
 
 @dataclass(frozen=True)
@@ -52,7 +53,7 @@ def in_turns[Key: Hashable](commands: Mapping[Key, Command], rounds: int) -> dic
     for _ in range(rounds):
         for key, command in commands.items():
             if found[key]:
-                _warm_memory(min(2 * found[key][-1].gigabytes, _MOST_WARMED))
+                _warm_memory(min(_WARMED * found[key][-1].gigabytes, _MOST_WARMED))
             found[key].append(timed(command))
             print(f"  {key}: {found[key][-1].seconds:.2f} s", file=sys.stderr, flush=True)
     return {key: _quickest(timings) for key, timings in found.items()}
