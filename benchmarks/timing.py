@@ -15,7 +15,7 @@ from nmom_fem.runtime.job.launcher import OPEN_MPI_PERMISSIONS, own_mpirun
 type Command = list[str]
 
 _MOST_WARMED = 7.5  # GB
-_WARMED = 4  # times the peak of a run's largest process: there may be two, and each needs room
+_WARMED = 2  # times the peak of each of a run's processes
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,10 @@ class Timing:
 def python(*arguments: object, ranks: int = 1) -> Command:
     launcher = [own_mpirun() or "mpirun", "-n", str(ranks)] if ranks > 1 else []
     return [*launcher, sys.executable, *map(str, arguments)]
+
+
+def _ranks_of(command: Command) -> int:
+    return int(command[2]) if command[1] == "-n" else 1
 
 
 def timed(command: Command) -> Timing:
@@ -53,7 +57,8 @@ def in_turns[Key: Hashable](commands: Mapping[Key, Command], rounds: int) -> dic
     for _ in range(rounds):
         for key, command in commands.items():
             if found[key]:
-                _warm_memory(min(_WARMED * found[key][-1].gigabytes, _MOST_WARMED))
+                needed = _ranks_of(command) * found[key][-1].gigabytes
+                _warm_memory(min(_WARMED * needed, _MOST_WARMED))
             found[key].append(timed(command))
             print(f"  {key}: {found[key][-1].seconds:.2f} s", file=sys.stderr, flush=True)
     return {key: _quickest(timings) for key, timings in found.items()}
